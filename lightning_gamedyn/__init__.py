@@ -1,0 +1,1 @@
+"""The distribution of strategies in noisy continuous games."""
