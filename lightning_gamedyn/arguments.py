@@ -1,0 +1,99 @@
+"""Checks that turn what users pass, from Python or YAML, into numbers and tensors."""
+
+import math
+import reprlib
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.errors import InputError
+
+Numbers = float | Sequence[float]
+Walls = float | Sequence[float | None] | None
+
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 60
+_SHORT.maxlist = _SHORT.maxtuple = 8
+
+
+def shown(value: Any) -> str:
+    """Return the value as an error message quotes it: short, whatever its size."""
+    return _SHORT.repr(unwrapped(value))
+
+
+def unwrapped(value: Any) -> Any:
+    """Return arrays, tensors and their scalars as lists and Python numbers, and the rest as it is."""
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        return np.asarray(value).tolist()
+    return value
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
+def number(name: str, value: Any, infinite: bool = False) -> float:
+    """Return a finite float. Text is read too, since YAML 1.1 takes ``1e-3`` for a string."""
+    value = unwrapped(value)
+    try:
+        result = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        result = math.nan
+    if math.isnan(result):
+        raise InputError(f"{name} must be a number, such as 0.5 or 1e-3, but is {shown(value)}.")
+    if math.isinf(result) and not infinite:
+        raise InputError(f"{name} is {shown(value)}. Give a finite number.")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    result = number(name, value)
+    if result <= 0:
+        raise InputError(f"{name} must be positive, but is {shown(value)}. Give a number above 0.")
+    return result
+
+
+def whole(name: str, value: Any, minimum: int = 1) -> int:
+    """Return an int. ``1e4`` and ``"1e4"`` count as whole."""
+    value = unwrapped(value)
+    problem = InputError(f"{name} must be a whole number of at least {minimum}, but is {shown(value)}.")
+    try:
+        exact = isinstance(value, Integral) and not isinstance(value, bool)
+        result = value if exact else number(name, value)
+    except InputError:
+        raise problem from None
+    if result != int(result) or result < minimum:
+        raise problem
+    return int(result)
+
+
+def numbers(name: str, value: Any, infinite: bool = False) -> Tensor:
+    """Return one number as a 0-d, or a flat list as a 1-d, float64 CPU tensor."""
+    value = unwrapped(value)
+    if not is_list(value):
+        return torch.tensor(number(name, value, infinite), dtype=torch.float64, device="cpu")
+    if len(value) == 0:
+        raise InputError(f"{name} is an empty list. Give one number, or one for each strategy.")
+    entries = [number(f"entry {i} of {name}", entry, infinite) for i, entry in enumerate(value, 1)]
+    return torch.tensor(entries, dtype=torch.float64, device="cpu")
+
+
+def per_coordinate(name: str, value: Any, dim: int, infinite: bool = False) -> Tensor:
+    """Return a ``(dim,)`` tensor from one number for all coordinates, or a list with one for each."""
+    result = numbers(name, value, infinite)
+    if result.ndim == 1 and len(result) != dim:
+        raise InputError(
+            f"{name} has {counted(len(result), 'value')}, {shown(value)}, but the game has "
+            f"{counted(dim, 'strategy', 'strategies')}. Give one number for all, or a list of {dim}."
+        )
+    return result.expand(dim).clone()
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count} {noun if count == 1 else plural or noun + 's'}"

@@ -1,0 +1,28 @@
+"""Games: who plays, what they earn, how noisy they are, and where the walls stand."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games.formula import Formula
+from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.kopel import Kopel
+from lightning_gamedyn.games.quadratic import Quadratic
+
+__all__ = ["Formula", "Game", "Kopel", "Quadratic"]
+
+
+def rebuild(spec: Mapping[str, Any]) -> Game | None:
+    """Return the game that ``Game.spec`` recorded, or None if its class is not the package's own.
+
+    A spec may come from someone else's checkpoint, so the class it names is never imported.
+    """
+    for kind in (Formula, Kopel, Quadratic):
+        if spec.get("class_path") == f"{__name__}.{kind.__name__}":
+            try:
+                return kind(**spec["init_args"])
+            except (KeyError, TypeError) as error:
+                raise InputError(
+                    f"The stored {kind.__name__} game is damaged ({error}). Fit it again from its config."
+                ) from None
+    return None

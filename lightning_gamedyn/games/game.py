@@ -1,0 +1,209 @@
+"""The base class, which derives the drift from payoffs written in torch."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import Numbers, Walls, counted, shown, whole
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import setting
+from lightning_gamedyn.games.setting import Strategies
+from lightning_gamedyn.games.user_code import MatchTensors, WatchTensor, named_arguments, plain
+
+_JACOBIAN_ENTRIES_A_PASS = 2**19
+
+
+class Game:
+    """A game in which each player climbs their own payoff, with noise.
+
+    Strategy ``i`` moves by ``dx_i = ∂Π/∂x_i dt + σ_i dW_i``, where Π is the payoff of its owner.
+    Subclass it and write ``payoffs``:
+
+    >>> class Duopoly(Game):
+    ...     def __init__(self, demand: float = 16.0, sigma: float = 0.5):
+    ...         super().__init__(players=2, sigma=sigma)
+    ...         self.demand = demand
+    ...
+    ...     def payoffs(self, x, t):
+    ...         return (self.demand - x.sum(1, keepdim=True)) * x
+    >>> Duopoly().drift(torch.tensor([[1.0, 2.0]]), 0.0)
+    tensor([[12., 11.]])
+    """
+
+    _call: tuple[list[Any], dict[str, Any]]
+    _match_tensors = False
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        game = super().__new__(cls)
+        game._call = ([], {}) if _is_built_in(cls) else (plain(args), plain(kwargs))
+        return game
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # A parent's closed forms describe the parent's payoffs, so they must not outlive an override.
+        super().__init_subclass__(**kwargs)
+        stale = ["drift"] * ("payoffs" in vars(cls))
+        if stale or "drift" in vars(cls):
+            stale += ["jacobian", "autonomous", "_describe_payoffs"]
+        for name in stale:
+            if name not in vars(cls):
+                setattr(cls, name, vars(Game)[name])
+
+    def __init__(
+        self,
+        players: int,
+        sigma: Numbers,
+        lower: Walls = None,
+        upper: Walls = None,
+        strategies: Strategies = None,
+    ) -> None:
+        """Set up a game whose payoffs a subclass writes.
+
+        Args:
+            players: The number of players.
+            sigma: The strength of the noise: one number, or one for each strategy.
+            lower: Reflecting walls below: one number, or a list with null where there is none.
+            upper: Reflecting walls above, in the same form.
+            strategies: Each player's variable name, or list of names. By default x1, x2, ...
+        """
+        if type(self).payoffs is Game.payoffs:
+            raise InputError(
+                f"{type(self).__name__} has no payoffs. Write payoffs(self, x, t) in a subclass of Game, "
+                "or give the payoffs as text to Formula."
+            )
+        self.players = whole("players", players)
+        groups = setting.strategy_names(strategies, self.players)
+        self.names = [name for group in groups for name in group]
+        self.owners = [player for player, group in enumerate(groups) for _ in group]
+        self.dim = len(self.names)
+        self.sigma = setting.noise(sigma, self.dim)
+        self.lower, self.upper = setting.walls(lower, upper, self.names)
+
+    def payoffs(self, x: Tensor, t: Any) -> Tensor:
+        """Return ``(n, players)`` payoffs at ``(n, dim)`` strategies, each row from that row alone.
+
+        ``t`` arrives as a tensor with no dimensions, which suits ``torch.sin`` and ``math.sin`` alike.
+        """
+        raise NotImplementedError
+
+    def drift(self, x: Tensor, t: float) -> Tensor:
+        """Return each payoff's slope in its player's own strategies, as ``(n, dim)``."""
+        differentiable = x.requires_grad and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            point = x if differentiable else x.detach().clone().requires_grad_()
+            payoffs = self.checked_payoffs(point, t)
+            if not payoffs.requires_grad:
+                raise InputError(
+                    f"{type(self).__name__}.payoffs returned values that autograd cannot trace back to x. "
+                    "Compute them from x in torch, without NumPy, detach() or torch.tensor(...)."
+                )
+            columns: list[Tensor] = []
+            for player, payoff in enumerate(payoffs.sum(0)):
+                (slopes,) = torch.autograd.grad(
+                    payoff, point, retain_graph=True, create_graph=differentiable, materialize_grads=True
+                )
+                columns.append(slopes.narrow(1, self.owners.index(player), self.owners.count(player)).clone())
+            return torch.cat(columns, dim=1)
+
+    def jacobian(self, x: Tensor, t: float) -> Tensor:
+        """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift ``i`` in strategy ``j``."""
+        rows = max(1, _JACOBIAN_ENTRIES_A_PASS // self.dim**2)
+        return torch.cat([self._jacobian_by_autograd(part, t) for part in x.split(rows)])
+
+    def _jacobian_by_autograd(self, x: Tensor, t: float) -> Tensor:
+        # With a copy of each point for each component of the drift, one backward pass gives every row.
+        n, d = x.shape
+        with torch.inference_mode(False), torch.enable_grad():
+            copies = x.detach().clone().repeat_interleave(d, dim=0).requires_grad_()
+            total = self.drift(copies, t).reshape(n, d, d).diagonal(dim1=1, dim2=2).sum()
+            if not total.requires_grad:
+                return x.new_zeros(n, d, d)
+            return torch.autograd.grad(total, copies, materialize_grads=True)[0].reshape(n, d, d)
+
+    def checked_payoffs(self, x: Tensor, t: float) -> Tensor:
+        """Call ``payoffs`` as the package does, and make sure of the result's shape."""
+        result = self._run_payoffs(x, torch.tensor(float(t), dtype=torch.float64, device="cpu"))
+        if isinstance(result, list | tuple) and result and all(_is_column(c, len(x)) for c in result):
+            result = torch.stack(list(result), dim=1)
+        if self.players == 1 and _is_column(result, len(x)):
+            result = result[:, None]
+        if not isinstance(result, Tensor) or result.shape != (len(x), self.players):
+            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+            raise InputError(
+                f"{type(self).__name__}.payoffs returned {got} for x of shape {tuple(x.shape)}. Return a "
+                f"tensor of shape {(len(x), self.players)}, a column a player, as torch.stack([...], dim=1) does."
+            )
+        return result
+
+    def _run_payoffs(self, x: Tensor, t: Tensor) -> Any:
+        if not self._match_tensors:
+            try:
+                return self.payoffs(x, t)
+            except RuntimeError:
+                # Most often the game's own tensors are float32, or on another device than x.
+                self._match_tensors = True
+        try:
+            with MatchTensors(x):
+                return self.payoffs(x, t)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise InputError(
+                f"{type(self).__name__}.payoffs failed for x of shape {tuple(x.shape)}: {error} "
+                "It must use torch operations only, and take a row a sample and a column a strategy."
+            ) from error
+
+    @property
+    def autonomous(self) -> bool:
+        """Whether the drift is known not to depend on time."""
+        t = torch.zeros((), dtype=torch.float64, device="cpu")
+        x = torch.ones(self.dim + 1, self.dim, dtype=torch.float64, device="cpu").clamp(
+            self.lower, self.upper
+        )
+        call: Any = self._run_payoffs if type(self).drift is Game.drift else self.drift
+        with WatchTensor(t) as watch:
+            call(x, t)
+        return not watch.read
+
+    def spec(self) -> dict[str, Any]:
+        """Return the class and its arguments as plain data, equal for equal games."""
+        kind = type(self)
+        shared = {name: setting.compact(getattr(self, name)) for name in ("sigma", "lower", "upper")}
+        if _is_built_in(kind):
+            return {"class_path": f"{__package__}.{kind.__name__}", "init_args": self._arguments() | shared}
+        given = named_arguments(kind.__init__, *self._call)
+        return {"class_path": f"{kind.__module__}.{kind.__qualname__}", "init_args": given | shared}
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return a built-in game's arguments, other than noise and walls, in a canonical form."""
+        raise NotImplementedError
+
+    def describe(self) -> list[str]:
+        """Return plain lines that tell people what the game is."""
+        return self._describe_payoffs() + setting.describe_setting(
+            self.names, self.sigma, self.lower, self.upper
+        )
+
+    def _describe_payoffs(self) -> list[str]:
+        given = self.spec()["init_args"].items()
+        told = ("players", "sigma", "lower", "upper", "strategies")
+        constants = ", ".join(f"{name} = {shown(value)}" for name, value in given if name not in told)
+        return [
+            f"{type(self).__name__}: {counted(self.players, 'player')}, with payoffs written in Python",
+            f"Strategies: {', '.join(self.names)}",
+            *([f"Constants: {constants}"] if constants else []),
+        ]
+
+    def _names_by_player(self) -> list[list[str]]:
+        groups: list[list[str]] = [[] for _ in range(self.players)]
+        for name, owner in zip(self.names, self.owners, strict=True):
+            groups[owner].append(name)
+        return groups
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+def _is_column(value: Any, rows: int) -> bool:
+    return isinstance(value, Tensor) and value.shape == (rows,)

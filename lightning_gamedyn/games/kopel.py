@@ -1,0 +1,86 @@
+"""Kopel's Cournot game, for any number of firms."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import Numbers, Walls, counted, number
+from lightning_gamedyn.games.game import Game
+
+
+class Kopel(Game):
+    """Cournot competition in which a firm's cost depends on S, the total output of its rivals.
+
+    Firm ``i`` sells at the price ``a - b (x_i + S)``, and its cost is
+    ``fixed_cost + a x_i - b x_i S (1 + 2 mu) + 2 b mu x_i S²``. The drift is ``2 b (mu S (1 - S) - x_i)``.
+
+    >>> Kopel(players=2, sigma=0.1).drift(torch.tensor([[0.5, 0.5]]), 0.0)
+    tensor([[0., 0.]])
+    """
+
+    def __init__(
+        self,
+        players: int,
+        sigma: Numbers,
+        mu: float = 2.0,
+        a: float = 3.0,
+        b: float = 1.0,
+        fixed_cost: float = 1.0,
+        lower: Walls = None,
+        upper: Walls = None,
+    ) -> None:
+        """Set up the market.
+
+        Args:
+            players: The number of firms.
+            sigma: The strength of the noise: one number, or one for each firm.
+            mu: How strongly a firm's cost responds to its rivals' output.
+            a: The price at zero output.
+            b: The fall in price for each unit of output.
+            fixed_cost: The cost of producing nothing.
+            lower: Reflecting walls below: one number, or a list with null where there is none.
+            upper: Reflecting walls above, in the same form.
+        """
+        super().__init__(players, sigma, lower, upper)
+        self.mu = number("mu", mu)
+        self.a = number("a", a)
+        self.b = number("b", b)
+        self.fixed_cost = number("fixed_cost", fixed_cost)
+
+    def payoffs(self, x: Tensor, t: Any) -> Tensor:
+        rivals = x.sum(1, keepdim=True) - x
+        price = self.a - self.b * (x + rivals)
+        unit_cost = self.a - self.b * rivals * (1 + 2 * self.mu) + 2 * self.b * self.mu * rivals**2
+        return (price - unit_cost) * x - self.fixed_cost
+
+    def drift(self, x: Tensor, t: float) -> Tensor:
+        rivals = x.sum(1, keepdim=True) - x
+        return 2 * self.b * (self.mu * rivals * (1 - rivals) - x)
+
+    def jacobian(self, x: Tensor, t: float) -> Tensor:
+        rivals = x.sum(1, keepdim=True) - x
+        own = torch.eye(self.dim, dtype=torch.bool, device=x.device)
+        return torch.where(own, -2 * self.b, (2 * self.b * self.mu * (1 - 2 * rivals))[:, :, None])
+
+    @property
+    def autonomous(self) -> bool:
+        return True
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "players": self.players,
+            "mu": self.mu,
+            "a": self.a,
+            "b": self.b,
+            "fixed_cost": self.fixed_cost,
+        }
+
+    def _describe_payoffs(self) -> list[str]:
+        return [
+            f"Kopel's Cournot game with {counted(self.players, 'firm')}",
+            "Payoff of a firm with output x, whose rivals produce S in all: "
+            "(a - b*(x + S))*x - (fixed_cost + a*x - b*x*S*(1 + 2*mu) + 2*b*mu*x*S^2)",
+            f"Constants: mu = {self.mu:.12g}, a = {self.a:.12g}, b = {self.b:.12g}, "
+            f"fixed_cost = {self.fixed_cost:.12g}",
+        ]

@@ -1,0 +1,91 @@
+"""Games with quadratic payoffs, whose drift is linear."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import (
+    Numbers,
+    Walls,
+    counted,
+    is_list,
+    numbers,
+    per_coordinate,
+    shown,
+    unwrapped,
+)
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games.game import Game
+
+_MOST_ROWS_DESCRIBED = 10
+
+
+class Quadratic(Game):
+    """The game whose drift is ``matrix @ x + offset``, with one strategy a player.
+
+    >>> Quadratic([[-2, -1], [-1, -2]], offset=16, sigma=0.5).drift(torch.tensor([[1.0, 2.0]]), 0.0)
+    tensor([[12., 11.]])
+    """
+
+    def __init__(
+        self,
+        matrix: Sequence[Sequence[float]],
+        offset: Numbers,
+        sigma: Numbers,
+        lower: Walls = None,
+        upper: Walls = None,
+    ) -> None:
+        """Set up the game from its drift.
+
+        Args:
+            matrix: A square matrix, as a list of rows. Row i says how player i responds to each strategy.
+            offset: The drift at the origin: one number, or one for each player.
+            sigma: The strength of the noise: one number, or one for each player.
+            lower: Reflecting walls below: one number, or a list with null where there is none.
+            upper: Reflecting walls above, in the same form.
+        """
+        self.matrix = _square(matrix)
+        super().__init__(len(self.matrix), sigma, lower, upper)
+        self.offset = per_coordinate("offset", offset, self.dim)
+
+    def payoffs(self, x: Tensor, t: Any) -> Tensor:
+        matrix = self.matrix.to(x)
+        return x * (x @ matrix.T + self.offset.to(x) - matrix.diagonal() * x / 2)
+
+    def drift(self, x: Tensor, t: float) -> Tensor:
+        return torch.addmm(self.offset.to(x), x, self.matrix.to(x).T)
+
+    def jacobian(self, x: Tensor, t: float) -> Tensor:
+        return self.matrix.to(x).repeat(len(x), 1, 1)
+
+    @property
+    def autonomous(self) -> bool:
+        return True
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"matrix": self.matrix.tolist(), "offset": self.offset.tolist()}
+
+    def _describe_payoffs(self) -> list[str]:
+        lines = [f"A quadratic game with {counted(self.players, 'player')}: the drift is matrix @ x + offset"]
+        if self.dim <= _MOST_ROWS_DESCRIBED:
+            for name, row, offset in zip(self.names, self.matrix.tolist(), self.offset.tolist(), strict=True):
+                terms = [f"{c:.6g}*{other}" for c, other in zip(row, self.names, strict=True) if c]
+                lines.append(
+                    f"Drift of {name}: " + " + ".join([f"{offset:.6g}", *terms]).replace("+ -", "- ")
+                )
+        return lines
+
+
+def _square(matrix: Any) -> Tensor:
+    matrix = unwrapped(matrix)
+    remedy = "Give a square list of rows, as in [[-2, -1], [-1, -2]]."
+    if not is_list(matrix) or len(matrix) == 0:
+        raise InputError(f"matrix is {shown(matrix)}. {remedy}")
+    for i, row in enumerate(map(unwrapped, matrix), 1):
+        if not is_list(row) or len(row) != len(matrix):
+            raise InputError(
+                f"matrix has {counted(len(matrix), 'row')}, but row {i} is {shown(row)}. {remedy}"
+            )
+    return torch.stack([numbers(f"row {i} of matrix", row) for i, row in enumerate(matrix, 1)])

@@ -1,0 +1,97 @@
+"""What every game has besides payoffs: named strategies, noise and walls."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from lightning_gamedyn.arguments import counted, is_list, per_coordinate, shown, unwrapped
+from lightning_gamedyn.errors import InputError
+
+Strategies = Sequence[str | Sequence[str]] | None
+
+MAX_STRATEGIES = 10_000
+
+
+def strategy_names(strategies: Strategies, players: int) -> list[list[str]]:
+    """Return each player's list of variable names."""
+    if players > MAX_STRATEGIES:
+        raise InputError(f"players is {players}, above the limit of {MAX_STRATEGIES:,}. Use fewer.")
+    given = [f"x{i + 1}" for i in range(players)] if strategies is None else unwrapped(strategies)
+    if not is_list(given) or len(given) != players:
+        raise InputError(
+            f"strategies is {shown(given)}, but the game has {counted(players, 'player')}. Give a list with "
+            "one entry a player: a name, or a list of names, as in [[p1, q1], p2]."
+        )
+    groups = [list(entry) if is_list(entry) else [entry] for entry in given]
+    seen: set[str] = set()
+    for player, group in enumerate(groups, 1):
+        if not group:
+            raise InputError(f"strategies gives player {player} no variable. Give each at least one name.")
+        for name in group:
+            check_name("strategies", name)
+            if name in seen:
+                raise InputError(f"strategies holds {name!r} twice. Give each variable its own name.")
+            seen.add(name)
+    return [[str(name) for name in group] for group in groups]
+
+
+def check_name(argument: str, name: Any) -> None:
+    if isinstance(name, str) and name.isidentifier():
+        return
+    hint = " YAML reads on, off, yes and no as truth values: put them in quotes." * isinstance(name, bool)
+    raise InputError(
+        f"{argument} holds {shown(name)}, which is not a name. Use letters, digits and underscores, "
+        f"starting with a letter, as in price_1.{hint}"
+    )
+
+
+def noise(sigma: Any, dim: int) -> Tensor:
+    result = per_coordinate("sigma", sigma, dim)
+    if (result < 0).any():
+        raise InputError(f"sigma must not be negative, but is {shown(sigma)}. Use 0 for no noise.")
+    return result
+
+
+def walls(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+    """Return the lower and upper walls, infinite where there is none."""
+    low, high = _side("lower", lower, len(names), -math.inf), _side("upper", upper, len(names), math.inf)
+    for name, a, b in zip(names, low.tolist(), high.tolist(), strict=True):
+        if a >= b:
+            raise InputError(
+                f"lower must be below upper, but for {name} lower is {a:.12g} and upper is {b:.12g}. "
+                "Move one of them, or give null for no wall."
+            )
+    return low, high
+
+
+def _side(name: str, value: Any, dim: int, absent: float) -> Tensor:
+    value = unwrapped(value)
+    if is_list(value):
+        value = [absent if entry is None else entry for entry in value]
+    result = per_coordinate(name, absent if value is None else value, dim, infinite=True)
+    # An infinity of either sign can only mean that there is no wall.
+    return result.masked_fill(result.isinf(), absent)
+
+
+def compact(values: Tensor) -> Any:
+    """Return one number if all are equal, else a list. Infinities become None, which JSON can hold."""
+    entries = [value if math.isfinite(value) else None for value in values.tolist()]
+    return entries[0] if len(set(entries)) == 1 else entries
+
+
+def describe_setting(names: Sequence[str], sigma: Tensor, lower: Tensor, upper: Tensor) -> list[str]:
+    lines = [f"Noise (sigma): {_listed(names, sigma)}"]
+    for side, values in (("Lower", lower), ("Upper", upper)):
+        if values.isfinite().any():
+            lines.append(f"{side} wall: {_listed(names, values)}")
+    return lines
+
+
+def _listed(names: Sequence[str], values: Tensor) -> str:
+    entries = compact(values)
+    if not isinstance(entries, list):
+        return f"{entries:.12g} for every strategy"
+    pairs = zip(names, entries, strict=True)
+    return ", ".join(f"{value:.12g} for {name}" for name, value in pairs if value is not None)

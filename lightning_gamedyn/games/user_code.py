@@ -1,0 +1,86 @@
+"""Means of running and recording a user's subclass, which knows nothing of dtypes, devices or specs."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import PurePath
+from typing import Any
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from lightning_gamedyn.arguments import is_list, unwrapped
+
+_MAX_DEPTH = 8
+_WRITING = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__", "__set__"}
+
+
+class MatchTensors(TorchFunctionMode):
+    """Gives every tensor that the code touches the device and precision of ``like``."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.dtype, self.device = like.dtype, like.device
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        kwargs = {key: value if key == "out" else self._match(value) for key, value in (kwargs or {}).items()}
+        if args and (name in _WRITING or (name.endswith("_") and not name.endswith("__"))):
+            # The target of an in-place operation must not be swapped for a copy.
+            return func(args[0], *self._match(args[1:]), **kwargs)
+        result = func(*self._match(args), **kwargs)
+        return self._match(result) if isinstance(result, Tensor) else result
+
+    def _match(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return value.to(self.device, self.dtype if value.is_floating_point() else value.dtype)
+        if type(value) in (list, tuple):
+            return type(value)(self._match(entry) for entry in value)
+        return value
+
+
+class WatchTensor(TorchFunctionMode):
+    """Notes whether the code reads one tensor at all, which no finite set of trial values could tell."""
+
+    def __init__(self, watched: Tensor) -> None:
+        super().__init__()
+        self.watched = watched
+        self.read = False
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        self.read |= any(leaf is self.watched for leaf in _leaves([args, list(kwargs.values())]))
+        return func(*args, **kwargs)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, list | tuple):
+        for entry in value:
+            yield from _leaves(entry)
+    else:
+        yield value
+
+
+def named_arguments(init: Callable, args: list[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return a constructor call's arguments by name, defaults included, as plain data."""
+    bound = inspect.signature(init).bind_partial(None, *args, **kwargs)
+    bound.apply_defaults()
+    named: dict[str, Any] = {}
+    for name, value in list(bound.arguments.items())[1:]:
+        is_keywords = bound.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+        named |= value if is_keywords else {name: value}
+    return plain(named)
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """Return lists, dicts, numbers and text only. Anything else is reduced to its name."""
+    value = unwrapped(value.state_dict() if isinstance(value, nn.Module) else value)
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, PurePath):
+        return str(value)
+    if isinstance(value, Mapping) and depth < _MAX_DEPTH:
+        return {str(key): plain(entry, depth + 1) for key, entry in value.items()}
+    if is_list(value) and depth < _MAX_DEPTH:
+        return [plain(entry, depth + 1) for entry in value]
+    # repr() would often hold an address, and make equal games differ.
+    return f"<{getattr(value, '__qualname__', type(value).__qualname__)}>"
