@@ -1,0 +1,57 @@
+"""The processes that share one fit, and the sums they take together."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Group:
+    """One process by default. Each reduction is one collective, and every rank must call it."""
+
+    rank: int = 0
+    size: int = 1
+    device: torch.device | str = "cpu"
+
+    @classmethod
+    def world(cls, device: torch.device | str = "cpu") -> "Group":
+        if dist.is_available() and dist.is_initialized():
+            return cls(dist.get_rank(), dist.get_world_size(), device)
+        return cls(device=device)
+
+    def rows(self, count: int) -> slice:
+        """Return this rank's share of ``count`` rows."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def sum(self, x: Tensor) -> Tensor:
+        return x if self.size == 1 else self._reduce(x, dist.ReduceOp.SUM)
+
+    def max(self, x: Tensor) -> Tensor:
+        return x if self.size == 1 else self._reduce(x, dist.ReduceOp.MAX)
+
+    def sums(self, *parts: Tensor) -> list[Tensor]:
+        """Sum several tensors in one collective."""
+        if self.size == 1:
+            return list(parts)
+        totals = self.sum(torch.cat([part.reshape(-1) for part in parts])).split([p.numel() for p in parts])
+        return [total.reshape(part.shape).to(part.dtype) for total, part in zip(totals, parts, strict=True)]
+
+    def gather(self, x: Tensor) -> Tensor:
+        """Return every rank's rows, in rank order. Ranks may hold different numbers, or none."""
+        if self.size == 1:
+            return x
+        mine = torch.zeros(self.size, dtype=torch.int64, device=self.device)
+        mine[self.rank] = len(x)
+        counts = self.sum(mine).tolist()
+        padded = torch.zeros(max(*counts, 1), *x.shape[1:], dtype=x.dtype, device=self.device)
+        padded[: len(x)] = x
+        pieces = [torch.empty_like(padded) for _ in counts]
+        dist.all_gather(pieces, padded)
+        return torch.cat([piece[:count] for piece, count in zip(pieces, counts, strict=True)]).to(x.device)
+
+    def _reduce(self, x: Tensor, op: "dist.ReduceOp.RedOpType") -> Tensor:
+        total = x.detach().to(self.device, copy=True).contiguous()
+        dist.all_reduce(total, op)
+        return total.to(x.device)

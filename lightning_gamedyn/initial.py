@@ -1,0 +1,240 @@
+"""Where the players start."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import Numbers, counted, numbers, per_coordinate, shown
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.walls import fold
+
+__all__ = ["Initial", "Normal", "Point", "Samples", "Uniform"]
+
+
+class _Space(Protocol):
+    """What a start needs to know of a game."""
+
+    dim: int
+    names: list[str]
+    lower: Tensor
+    upper: Tensor
+
+
+class Initial:
+    """The base of the starting laws. A number given for an argument stands for every strategy."""
+
+    _arguments: tuple[str, ...] = ()
+
+    def check(self, game: _Space) -> None:
+        """Raise an InputError unless this start suits the game."""
+        raise NotImplementedError
+
+    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+        """Return ``(n, dim)`` independent starting points, in float64 on the CPU."""
+        raise NotImplementedError
+
+    def spec(self) -> dict[str, Any]:
+        """Return the class and its arguments as plain data."""
+        given = {name: getattr(self, name).tolist() for name in self._arguments}
+        return {"class_path": f"{__name__}.{type(self).__name__}", "init_args": given}
+
+    def describe(self) -> list[str]:
+        """Return plain lines that tell people what the start is."""
+        raise NotImplementedError
+
+    def _inside(self, name: str, game: _Space) -> Tensor:
+        values = per_coordinate(name, getattr(self, name), game.dim)
+        _check_inside(f"The start's {name}", values[None], game)
+        return values
+
+
+class Uniform(Initial):
+    """Every point of a box is as likely as any other."""
+
+    _arguments = ("low", "high")
+
+    def __init__(self, low: Numbers, high: Numbers) -> None:
+        """Set up the box.
+
+        Args:
+            low: The lower ends: one number, or one for each strategy.
+            high: The upper ends, in the same form.
+        """
+        self.low, self.high = numbers("low", low), numbers("high", high)
+        _check_same_length(low=self.low, high=self.high)
+        if (self.low > self.high).any():
+            raise InputError(f"low is {shown(low)}, which is above high, {shown(high)}. Swap them.")
+
+    def check(self, game: _Space) -> None:
+        self._inside("low", game)
+        self._inside("high", game)
+
+    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+        low, high = self._inside("low", game), self._inside("high", game)
+        share = torch.rand(n, game.dim, generator=generator, dtype=torch.float64, device="cpu")
+        return torch.lerp(low, high, share)
+
+    def describe(self) -> list[str]:
+        return [f"Start: uniform between {_text(self.low)} and {_text(self.high)}"]
+
+
+class Normal(Initial):
+    """Independent normal strategies. Mass beyond a wall is mirrored back."""
+
+    _arguments = ("mean", "std")
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        """Set up the bell.
+
+        Args:
+            mean: The centre: one number, or one for each strategy.
+            std: The standard deviation, in the same form.
+        """
+        self.mean, self.std = numbers("mean", mean), numbers("std", std)
+        _check_same_length(mean=self.mean, std=self.std)
+        if (self.std < 0).any():
+            raise InputError(f"std must not be negative, but is {shown(std)}. Give 0 or more.")
+
+    def check(self, game: _Space) -> None:
+        self._inside("mean", game)
+        per_coordinate("std", self.std, game.dim)
+
+    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+        self.check(game)
+        noise = torch.randn(n, game.dim, generator=generator, dtype=torch.float64, device="cpu")
+        return fold(self.mean + self.std * noise, game.lower, game.upper)[0]
+
+    def describe(self) -> list[str]:
+        return [f"Start: normal around {_text(self.mean)}, with standard deviation {_text(self.std)}"]
+
+
+class Point(Initial):
+    """All the mass at one profile of strategies."""
+
+    _arguments = ("at",)
+
+    def __init__(self, at: Numbers) -> None:
+        """Set the point.
+
+        Args:
+            at: One number, or one for each strategy.
+        """
+        self.at = numbers("at", at)
+
+    def check(self, game: _Space) -> None:
+        self._inside("at", game)
+
+    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+        return self._inside("at", game).repeat(n, 1)
+
+    def describe(self) -> list[str]:
+        return [f"Start: the point {_text(self.at)}"]
+
+
+class Samples(Initial):
+    """Equal mass on each of the given points."""
+
+    def __init__(self, source: str | os.PathLike | Sequence[Sequence[float]] | Any) -> None:
+        """Take the points. A file is read once the game, and so the names of its columns, is known.
+
+        Args:
+            source: An array with a row a sample, or the path of a table or .npy file that holds one.
+        """
+        self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+        self._points = None if self.path else _table(source)
+
+    def points(self, game: _Space) -> Tensor:
+        if self._points is None:
+            from lightning_gamedyn.tables import read_points
+
+            self._points = _table(read_points(self.path or "", game.names))
+        if self._points.shape[1] != game.dim:
+            raise InputError(
+                f"source has shape {tuple(self._points.shape)}, but the game has "
+                f"{counted(game.dim, 'strategy', 'strategies')}. Give a row a sample and a column a strategy."
+            )
+        return self._points
+
+    def stand_in(self, stored: "Samples") -> None:
+        """Take a checkpoint's points if the file they came from has gone."""
+        if self._points is None and self.path and not self.path.exists():
+            self._points = stored._points
+
+    def check(self, game: _Space) -> None:
+        _check_inside("Row {row} of the start's source", self.points(game), game)
+
+    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+        points = self.points(game)
+        return points[torch.randint(len(points), (n,), generator=generator, device="cpu")]
+
+    def spec(self) -> dict[str, Any]:
+        source = str(self.path) if self._points is None else self._points
+        return {"class_path": f"{__name__}.Samples", "init_args": {"source": source}}
+
+    def describe(self) -> list[str]:
+        count = "samples" if self._points is None else counted(len(self._points), "sample")
+        return [f"Start: {count}" + (f" from {self.path.name}" if self.path else "")]
+
+
+def rebuild(spec: Mapping[str, Any]) -> Initial:
+    """Return the start that ``Initial.spec`` recorded. A stored start never names a file to read."""
+    kinds = {f"{__name__}.{kind.__name__}": kind for kind in (Normal, Point, Samples, Uniform)}
+    if isinstance(spec["init_args"].get("source"), str):
+        raise KeyError("source")
+    return kinds[spec["class_path"]](**spec["init_args"])
+
+
+def fingerprint(initial: Initial, game: _Space) -> str:
+    """Return text that is equal for equal starts, however they were written."""
+    if isinstance(initial, Samples):
+        parts = [initial.points(game)]
+    else:
+        parts = [per_coordinate(name, getattr(initial, name), game.dim) for name in initial._arguments]
+    return type(initial).__name__ + hashlib.sha256(torch.cat(parts).numpy().tobytes()).hexdigest()
+
+
+def _table(source: Any) -> Tensor:
+    remedy = "Give an array of numbers with a row a sample, or the path of a file."
+    try:
+        array = np.array(
+            source.detach().cpu().double().numpy() if isinstance(source, Tensor) else source, float
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"source is {shown(source)}. {remedy}") from None
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise InputError(f"source has shape {array.shape}. {remedy}")
+    points = torch.from_numpy(np.ascontiguousarray(array.reshape(len(array), -1)))
+    for row in (~points.isfinite()).any(1).nonzero()[:1, 0].tolist():
+        raise InputError(f"Row {row + 1} of source is {shown(points[row])}. Give finite numbers only.")
+    return points
+
+
+def _check_same_length(**given: Tensor) -> None:
+    lengths = {name: len(values) for name, values in given.items() if values.ndim}
+    if len(set(lengths.values())) > 1:
+        told = " and ".join(f"{name} has {counted(length, 'value')}" for name, length in lengths.items())
+        raise InputError(f"{told}. Give each one number, or one for each strategy.")
+
+
+def _check_inside(subject: str, points: Tensor, game: _Space) -> None:
+    for name, wall, beyond in (
+        ("lower", game.lower, points < game.lower),
+        ("upper", game.upper, points > game.upper),
+    ):
+        for row, column in beyond.nonzero()[:1].tolist():
+            raise InputError(
+                f"{subject.format(row=row + 1)} is {points[row, column]:.12g} for {game.names[column]}, outside "
+                f"the wall {name} = {wall[column]:.12g}. Move the start inside, or move the wall."
+            )
+
+
+def _text(values: Tensor) -> str:
+    if values.ndim == 0:
+        return f"{values:.6g}"
+    return "(" + ", ".join(f"{value:.6g}" for value in values.tolist()) + ")"
