@@ -1,0 +1,69 @@
+"""The one rule for which points have escaped, for the map's samples and the SDE's paths alike."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_LEAST_SHARE = 0.01
+_LEAST_POINTS = 3
+# In half-widths of the bulk. For a normal law this is ten standard deviations.
+_ESCAPE_DISTANCE = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bulk:
+    """A box around the mass of a law, with ``(dim,)`` corners ``low`` and ``high``.
+
+    In each coordinate it reaches from the median to the largest distance r such that 1% of the points lie
+    between r and 2r away. A minor mode is such a crowd, however far off. Paths on their way to infinity
+    are strung out over orders of magnitude, and are not.
+
+    >>> points = torch.cat([torch.linspace(0, 1, 200), torch.tensor([50.0, torch.nan])])[:, None]
+    >>> Bulk.of(points).escaped(points).nonzero().flatten().tolist()
+    [200, 201]
+    """
+
+    low: Tensor
+    high: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, earlier: "Bulk | None" = None) -> "Bulk":
+        """Return the bulk of ``(n, dim)`` points.
+
+        It includes an ``earlier`` bulk, since a point that lags where the law once was has not escaped.
+        """
+        points = points.detach()
+        finite = points[points.isfinite().all(1)].T.contiguous()
+        if finite.shape[1] == 0:
+            # The empty box, which adds nothing to a later one.
+            low = points.new_full(points.shape[1:], math.inf)
+            high = -low
+        else:
+            centre = finite.median(1).values
+            reach = _reach((finite - centre[:, None]).abs())
+            low, high = centre - reach, centre + reach
+        if earlier is not None:
+            low, high = low.minimum(earlier.low.to(low)), high.maximum(earlier.high.to(high))
+        return cls(low, high)
+
+    def escaped(self, points: Tensor) -> Tensor:
+        """Return which of ``(n, dim)`` points are not finite, or far outside the bulk."""
+        low, high = self.low.to(points.device), self.high.to(points.device)
+        centre, reach = low / 2 + high / 2, high / 2 - low / 2
+        # Without a spread, the only yardstick is the coordinate's own size, and at 0 there is none.
+        reach = torch.where(reach > 0, reach, centre.abs())
+        far = ((points - centre).abs() > _ESCAPE_DISTANCE * reach) & (reach > 0)
+        return (far | ~points.isfinite()).any(1)
+
+
+def _reach(distances: Tensor) -> Tensor:
+    """Return how far the bulk reaches, from ``(dim, n)`` distances to the median."""
+    n = distances.shape[1]
+    ordered = distances.sort(1).values
+    if n < 2 * _LEAST_POINTS:
+        return ordered[:, -1]
+    crowd = max(_LEAST_POINTS, math.ceil(_LEAST_SHARE * n))
+    inner, outer = ordered[:, : n - crowd + 1], ordered[:, crowd - 1 :]
+    return torch.where(outer <= 2 * inner, inner, 0).amax(1).maximum(ordered[:, n // 2])
