@@ -1,0 +1,117 @@
+"""From a table's text to its numbers, with a message for the first row that is not a point."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from lightning_gamedyn.arguments import counted, shown
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.tables.cells import (
+    ONE_COLUMN,
+    SPACES,
+    DecimalMark,
+    is_missing,
+    is_number,
+    split,
+    value_of,
+)
+from lightning_gamedyn.tables.layout import Layout, Line, find_layout, is_comment
+
+_CELLS_A_CHUNK = 2**16
+# Spreadsheets write an empty row as its separators. A lone "" is a one-column table's empty cell, though.
+_EMPTY_ROW = re.compile(r'[\s,;|]*+(?:(?:""\s*+[,;|\t ][\s,;|]*+)++(?:"")?\s*+)?')
+_EMPTY_STARTS = set(',;|"')
+
+
+def read_table(text: str, names: Sequence[str] | None) -> np.ndarray:
+    lines = [
+        (row, line)
+        for row, line in enumerate(text.split("\n"), 1)
+        if (start := line.lstrip()[:1]) and not (start in _EMPTY_STARTS and _EMPTY_ROW.fullmatch(line))
+    ]
+    layout = find_layout(lines, names)
+    body = lines[layout.first :]
+    if "#" in text:
+        body = [line for line in body if not is_comment(line[1])]
+    decimal = _decimal_mark(body, layout)
+    size = max(1, _CELLS_A_CHUNK // layout.width)
+    parts = []
+    for begin in range(0, len(body), size):
+        chunk = body[begin : begin + size]
+        plain = _plain_rows(chunk, layout, decimal)
+        parts.append(np.array([_row(line, layout, decimal) for line in chunk]) if plain is None else plain)
+    return np.concatenate(parts)
+
+
+def _decimal_mark(body: Sequence[Line], layout: Layout) -> str:
+    if layout.separator == "," and not any('"' in text for _, text in body):
+        return "."
+    mark = DecimalMark(layout.separator)
+    for row, text in body:
+        if "." in text or "," in text:
+            cells = split(text, layout.separator)
+            for column in layout.columns:
+                if column < len(cells) and (found := mark.settled_by(cells[column], row)):
+                    return found
+    return mark.unsettled()
+
+
+def _plain_rows(chunk: Sequence[Line], layout: Layout, decimal: str) -> np.ndarray | None:
+    """Read rows all at once if there is nothing unusual in them. ``_row`` says what is right."""
+    separator = layout.separator
+    text = "\n".join([line for _, line in chunk])
+    if layout.margin or not text.isascii() or "_" in text:
+        return None
+    if decimal == ",":
+        if "." in text or separator == ",":
+            return None
+        text = text.replace(",", ".")
+    rows = [line.split(None if separator == SPACES else separator) for line in text.split("\n")]
+    if set(map(len, rows)) != {layout.width} or (separator != ONE_COLUMN and _quotes_span(text, separator)):
+        return None
+    try:
+        columns = [[float(cells[i].strip('"')) for cells in rows] for i in layout.columns]
+    except ValueError:
+        return None
+    values = np.array(columns).T
+    return values if np.isfinite(values).all() else None
+
+
+def _quotes_span(text: str, separator: str) -> bool:
+    """Whether a pair of quotes holds a separator or a line end."""
+    quoted = "".join(text.split('"')[1::2])
+    return separator in quoted or "\n" in quoted or "\t" in quoted
+
+
+def _row(line: Line, layout: Layout, decimal: str) -> list[float]:
+    row, text = line
+    cells = split(text, layout.separator)
+    while len(cells) > layout.width and not cells[-1]:
+        cells.pop()
+    if len(cells) != layout.width or any(cells[: layout.margin]):
+        raise InputError(
+            f"row {row}, {shown(text)}, has {counted(len(cells) - layout.margin * (not cells[0]), 'column')} where "
+            f"{layout.width - layout.margin} are expected. Give every row the same columns, or remove this one."
+        )
+    values = []
+    for column in layout.columns:
+        value = value_of(cells[column], decimal)
+        if value is None or not math.isfinite(value):
+            raise InputError(f"row {row}, column {column + 1} {_fault(cells[column], value, decimal)}")
+        values.append(value)
+    return values
+
+
+def _fault(cell: str, value: float | None, decimal: str) -> str:
+    if not cell:
+        return "is empty. Fill it in, or remove the row."
+    if value is not None or is_missing(cell):
+        return f"holds {shown(cell)}, which is not a finite number. Replace it, or remove the row."
+    if is_number(cell):
+        mark = "comma" if decimal == "," else "point"
+        return f"holds {shown(cell)}, but other cells have a decimal {mark}. Use one decimal mark throughout."
+    return (
+        f"holds {shown(cell)}, which is not a number. Write a plain number, such as 0.5, or remove the row."
+    )

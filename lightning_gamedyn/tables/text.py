@@ -1,0 +1,45 @@
+"""From bytes to text, whichever program saved them."""
+
+import codecs
+
+from lightning_gamedyn.errors import InputError
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def decode(data: bytes) -> str:
+    r"""Return UTF-8, UTF-16, UTF-32 or Windows-1252 as text, with no byte-order mark and ``\n`` line ends.
+
+    >>> decode("prix,quantité\r\n".encode("cp1252"))
+    'prix,quantité\n'
+    """
+    known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None) or _utf16(data)
+    for encoding in [known] if known else ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            # Joined files have a mark at each seam, and DOS programs end a file with Ctrl-Z.
+            return text.replace("\ufeff", "").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    problem = (
+        f"it is damaged or cut-off {known.upper()} text" if known else "it is not text in a known encoding"
+    )
+    raise InputError(f"{problem}. Save it again as UTF-8.")
+
+
+def _utf16(data: bytes) -> str | None:
+    """Recognise UTF-16 that has no mark, by the zero byte beside each digit."""
+    even, odd = data[0:4096:2], data[1:4096:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
