@@ -1,0 +1,140 @@
+"""The rest points of a game's drift, each with its stability and whether it is a Nash equilibrium."""
+
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, whole
+from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
+from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.newton import solve
+from lightning_gamedyn.equilibria.roots import distinct_roots, on_continuum, spread_out
+from lightning_gamedyn.equilibria.starts import carried_along, default_count, scattered
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import Game
+
+__all__ = ["Equilibrium", "EquilibriumWarning", "find_equilibria"]
+
+MAX_STARTS = 1_000_000
+
+_REPRESENTATIVES = 7
+_JACOBIAN_ENTRIES = 2**22
+
+
+class EquilibriumWarning(UserWarning):
+    """The list of equilibria is not the whole story."""
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A point at which, without noise, nobody moves.
+
+    Attributes:
+        point: The strategies, as ``(dim,)`` float64.
+        stability: "stable" or "unstable", or "degenerate" when the linearised drift does not decide.
+        is_nash: Whether no player gains by a small move of their own.
+        isolated: False if it is one of a continuum of rest points.
+        eigenvalues: The Jacobian's, largest real part first, without the coordinates pressed against a wall.
+        on_wall: Whether any coordinate lies on a wall.
+    """
+
+    point: Tensor
+    stability: Stability
+    is_nash: bool
+    isolated: bool
+    eigenvalues: Tensor
+    on_wall: bool
+
+
+@torch.no_grad()
+def find_equilibria(
+    game: Game, low: Numbers, high: Numbers, t: float = 0.0, starts: int | None = None
+) -> list[Equilibrium]:
+    """Return the rest points found from starts in and around a box, the stable ones first.
+
+    >>> from lightning_gamedyn.games import Kopel
+    >>> for found in find_equilibria(Kopel(players=2, sigma=0.1), low=0.0, high=1.0):
+    ...     print(found.point.round(decimals=9).tolist(), found.stability, found.is_nash)
+    [0.5, 0.5] stable True
+    [0.0, 0.0] unstable True
+
+    Args:
+        game: The game. Its walls count, and its noise does not.
+        low: The box's lower corner: one number, or one for each strategy.
+        high: Its upper corner. The box sets the scale of the search, and finds outside it are kept.
+        t: The time at which a game that changes is frozen.
+        starts: The number of starting points. By default from 4,096 down to 64, as the dimension grows.
+    """
+    field = _field(game, low, high, t)
+    count = default_count(game.dim) if starts is None else whole("starts", starts)
+    if count > MAX_STARTS:
+        raise InputError(f"starts is {count:,}, above the limit of {MAX_STARTS:,}. Use fewer.")
+    begin = scattered(field, count)
+    drift = field.drift(begin)
+    defined = ~drift.isnan().any(1)
+    if not defined.any():
+        raise InputError(
+            f"The payoffs have no slope anywhere near low = {shown(low)} and high = {shown(high)}. "
+            "Search where they are defined, or keep the strategies there with lower and upper."
+        )
+    small_drift = drift[defined].abs().sort(0).values[int(defined.sum()) // 10]
+    begin = begin[defined]
+    begin = torch.cat([begin, carried_along(field, begin[: max(32, count // 16)])])
+    runs = [solve(field, part) for part in begin.split(max(1, _JACOBIAN_ENTRIES // game.dim**2))]
+    ends = torch.cat([points[converged] for points, converged in runs])
+    points, radii, hits = distinct_roots(field, ends, small_drift)
+
+    continuum = on_continuum(field, points)
+    chosen = (~continuum).nonzero()[:, 0].tolist()
+    _warn_if_incomplete(hits[~continuum & (field.distance(points, field.centre) <= 1)], count)
+    if continuum.any():
+        members = continuum.nonzero()[:, 0]
+        few = members[spread_out(field, points[members], _REPRESENTATIVES)].tolist()
+        chosen += few
+        message = (
+            "The equilibria form a continuum, so they cannot all be listed. "
+            f"The list has {len(few)} of its points, marked as not isolated."
+        )
+        warnings.warn(message, EquilibriumWarning, stacklevel=3)
+    found = [_classified(field, points[i], radii[i].item(), not continuum[i]) for i in chosen]
+    return sorted(found, key=lambda equilibrium: _rank(field, equilibrium))
+
+
+def _field(game: Game, low: Numbers, high: Numbers, t: float) -> Field:
+    if not isinstance(game, Game):
+        raise InputError(f"game is {shown(game)}. Give a game, such as Kopel(players=2, sigma=0.1).")
+    corners = per_coordinate("low", low, game.dim), per_coordinate("high", high, game.dim)
+    for name, a, b in zip(game.names, *(corner.tolist() for corner in corners), strict=True):
+        if a > b:
+            raise InputError(
+                f"For {name}, low is {a:.12g} and high is {b:.12g}. Give a low that is below high."
+            )
+    return Field(game, number("t", t), *(corner.clamp(game.lower, game.upper) for corner in corners))
+
+
+def _warn_if_incomplete(hits: Tensor, starts: int) -> None:
+    # Many points that just one start found mean others that none did (the Good-Turing estimate).
+    once = int((hits == 1).sum())
+    if once >= 3:
+        message = (
+            f"There are probably more equilibria in or near the box: {once} were each found by only one of "
+            f"{starts:,} starts. Raise starts, or search a smaller box."
+        )
+        warnings.warn(message, EquilibriumWarning, stacklevel=4)
+
+
+def _classified(field: Field, point: Tensor, radius: float, isolated: bool) -> Equilibrium:
+    near = Neighbourhood(field, point, radius)
+    stability, eigenvalues = near.stability()
+    if stability == "stable" and not isolated:
+        stability = "degenerate"
+    return Equilibrium(
+        point.clone(), stability, near.is_nash(), isolated, eigenvalues, bool(near.inward.any())
+    )
+
+
+def _rank(field: Field, equilibrium: Equilibrium) -> tuple[int, list[float]]:
+    place = ((equilibrium.point - field.centre) / field.width).round(decimals=6)
+    return ("stable", "degenerate", "unstable").index(equilibrium.stability), place.tolist()

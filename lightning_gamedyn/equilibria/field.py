@@ -1,0 +1,68 @@
+"""A game's drift at one time, measured in widths of the search box, so that nothing depends on units."""
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.games import Game
+
+EPS = torch.finfo(torch.float64).eps
+_HUGE = 1e150
+
+
+class Field:
+    """The drift of ``game`` at time ``t``. Points keep the game's units, and distances are in box widths."""
+
+    def __init__(self, game: Game, t: float, low: Tensor, high: Tensor) -> None:
+        self.game, self.t = game, t
+        self.centre = low / 2 + high / 2
+        width = high - low
+        # A box with no width, such as a point start's, borrows a scale.
+        self.width = torch.where(
+            width > 0, width, width.max().item() or self.centre.abs().max().item() or 1.0
+        )
+        self.lower, self.upper = game.lower, game.upper
+
+    def drift(self, x: Tensor) -> Tensor:
+        """Return the drift at ``(..., dim)`` points. An infinite slope, as of a root at 0, becomes a huge one."""
+        if x.numel() == 0:
+            return x.clone()
+        return self.game.drift(x.reshape(-1, x.shape[-1]), self.t).reshape(x.shape).clamp(-_HUGE, _HUGE)
+
+    def slopes(self, x: Tensor) -> Tensor:
+        """Return the drift's change per box width, as ``(..., dim, dim)``, with 0 where it is not finite."""
+        dim = x.shape[-1]
+        if x.numel() == 0:
+            return x.new_zeros(*x.shape, dim)
+        jacobian = self.game.jacobian(x.reshape(-1, dim), self.t).reshape(*x.shape, dim)
+        return (jacobian * self.width).nan_to_num(0.0, 0.0, 0.0).clamp(-_HUGE, _HUGE)
+
+    def moved(self, x: Tensor, step: Tensor) -> Tensor:
+        return (x + step * self.width).clamp(self.lower, self.upper)
+
+    def distance(self, a: Tensor, b: Tensor) -> Tensor:
+        return ((a - b) / self.width).abs().amax(-1)
+
+    def scale(self, x: Tensor) -> Tensor:
+        """Return the length that counts as 1 near each point: the box's width, or the way there if longer."""
+        return self.distance(x, self.centre).clamp(min=1)
+
+    def resolution(self, x: Tensor) -> Tensor:
+        """Return about the gap between neighbouring floats at each point."""
+        return EPS * (x / self.width).abs().amax(-1).maximum(self.scale(x))
+
+    def inside(self, x: Tensor) -> Tensor:
+        return self.distance(x, self.centre) <= 0.5 + 1e-9
+
+    def directions(self, pairs: int) -> Tensor:
+        """Return ``(2 * pairs, dim)`` fixed random steps of up to one box width, and then their opposites."""
+        generator = torch.Generator(device="cpu").manual_seed(0)
+        draws = torch.rand(2, pairs, len(self.width), generator=generator, dtype=torch.float64, device="cpu")
+        steps = (0.5 + draws[0] / 2) * (draws[1] - 0.5).sign()
+        return torch.cat([steps, -steps])
+
+    def noise(self, x: Tensor) -> Tensor:
+        """Return the drift's rounding error at ``(n, dim)`` points: what its slope leaves unexplained."""
+        radius = 1e-10 * self.scale(x) + 16 * self.resolution(x)
+        near = self.moved(x[:, None], radius[:, None, None] * self.directions(6))
+        expected = ((near - x[:, None]) / self.width) @ self.slopes(x).mT
+        return (self.drift(near) - self.drift(x)[:, None] - expected).nan_to_num(0.0).abs().amax(1)

@@ -1,0 +1,103 @@
+"""From the ends of Newton's runs to distinct rest points, each with its uncertainty."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.equilibria.field import EPS, Field
+from lightning_gamedyn.equilibria.newton import linearised, newton_step, solve
+
+# All in box widths. Rest points closer than the first are always one, and farther than the second never.
+_LEAST_RADIUS, _MOST_RADIUS = 1e-9, 1e-3
+_CONTINUUM_STEPS = (2e-3, 1e-2)
+_SAFETY = 30
+
+
+class Roots(NamedTuple):
+    points: Tensor
+    radii: Tensor  # The true rest point is well within this distance.
+    hits: Tensor  # How many starts ended here.
+
+
+def distinct_roots(field: Field, ends: Tensor, small_drift: Tensor) -> Roots:
+    """Return the rest points among converged ``ends``. ``small_drift`` is a low quantile over the box."""
+    points, _, hits = _merged(field, ends, _least_radius(field, ends), torch.ones_like(ends[:, 0]))
+    system = linearised(field, points)
+    noise = field.noise(points) + EPS * small_drift
+    # Rounding moves a simple root by noise / slope. A multiple one has next to no slope, and a wide radius.
+    blur = (noise / system.weights).masked_fill(system.held, 0).amax(1) + field.resolution(points)
+    error = blur / torch.linalg.svdvals(system.matrix)[:, -1] + newton_step(system).abs().amax(1)
+    radii = (
+        (_SAFETY * error).minimum(_MOST_RADIUS * field.scale(points)).maximum(_least_radius(field, points))
+    )
+
+    # Near a pole the slope dwarfs the drift as it does near a root, but the drift is large.
+    size = 1e-3 * small_drift + 4 * noise + 64 * system.weights * field.resolution(points)[:, None]
+    at_rest = (system.held | (field.drift(points).abs() <= size)).all(1)
+    # Far away, a drift that only fades, such as exp(-x), is rounded to 0 along with its slope.
+    faded = ~field.inside(points) & (system.weights < 1e-280).any(1)
+    keep = at_rest & (~faded | (small_drift == 0).any() & ~field.inside(points).any())
+    points, radii, hits = _merged(field, points[keep], radii[keep], hits[keep])
+    points = _tidied(field, points, radii)
+    defined = ~field.drift(points).isnan().any(1)
+    return Roots(points[defined], radii[defined], hits[defined])
+
+
+def _least_radius(field: Field, x: Tensor) -> Tensor:
+    return _LEAST_RADIUS * field.scale(x) + 256 * field.resolution(x)
+
+
+def _merged(field: Field, points: Tensor, radii: Tensor, hits: Tensor) -> Roots:
+    """Merge points that lie within each other's radius."""
+    merged = Roots(points.clone(), radii.clone(), hits.clone())
+    # The vaguest point comes first: at a multiple root it is the nearest to the truth.
+    left = radii.argsort(descending=True, stable=True)
+    leaders = []
+    while len(left):
+        leader = int(left[0])
+        same = field.distance(points[left], points[leader]) <= radii[left]
+        members, left = left[same], left[~same]
+        merged.radii[leader], merged.hits[leader] = radii[members].min(), hits[members].sum()
+        leaders.append(leader)
+    return Roots(*(values[leaders] for values in merged))
+
+
+def _tidied(field: Field, points: Tensor, radii: Tensor) -> Tensor:
+    """Put coordinates on a wall, or at 0, when only rounding keeps them from it."""
+    for mark in (field.lower, field.upper):
+        on_wall = torch.where((points - mark).abs() <= radii[:, None] * field.width, mark, points)
+        harmless = field.distance(on_wall, points) <= _least_radius(field, points)
+        moved = ~harmless
+        if moved.any():
+            harmless[moved] = linearised(field, on_wall[moved]).residual.abs().amax(1) <= 1e-10
+        points = torch.where(harmless[:, None], on_wall, points)
+    zero = points.abs() <= 1e-13 * field.width
+    return torch.where(zero, 0.0, points).clamp(field.lower, field.upper)
+
+
+def on_continuum(field: Field, points: Tensor) -> Tensor:
+    """Return whether other rest points lie at both of two small distances along a flat direction."""
+    _, values, vectors = torch.linalg.svd(linearised(field, points).matrix)
+    flat = values < 1e-4
+    result = flat.any(1)
+    for size in _CONTINUUM_STEPS:
+        x, basis = points[result], vectors[result] * flat[result, :, None]
+        steps = field.directions(2) @ basis
+        length = size * field.scale(x)[:, None]
+        steps *= (length / steps.abs().amax(2))[:, :, None]
+        ends, converged = solve(field, field.moved(x[:, None], steps).flatten(0, 1))
+        away = field.distance(ends.reshape(steps.shape), x[:, None]) / length
+        result[result.clone()] = (converged.reshape(away.shape) & (away > 0.45) & (away < 2)).any(1)
+    return result
+
+
+def spread_out(field: Field, points: Tensor, count: int) -> list[int]:
+    """Return the indices of a few points that span the rest, from the box if it holds any."""
+    inside = field.inside(points)
+    candidates = (inside if inside.any() else ~inside).nonzero()[:, 0]
+    scaled = (points[candidates] - field.centre) / field.width
+    chosen = [int(scaled.norm(dim=1).argmin())]
+    while len(chosen) < min(count, len(candidates)):
+        chosen.append(int((scaled[:, None] - scaled[chosen]).norm(dim=2).amin(1).argmax()))
+    return candidates[chosen].tolist()

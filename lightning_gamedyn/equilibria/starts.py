@@ -1,0 +1,49 @@
+"""Where Newton's method starts."""
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from lightning_gamedyn.equilibria.field import Field
+
+_FLOW_STEPS = 150
+_LONGEST_MOVE = 0.05
+
+
+def default_count(dim: int) -> int:
+    return max(64, min(4096, 256 * 2**dim, 400_000 // dim**2))
+
+
+def scattered(field: Field, count: int) -> Tensor:
+    """Return points of which half fill the box, and half one three times as wide. A quarter touch walls."""
+    with torch.device("cpu"):
+        draws = SobolEngine(2 * len(field.width), scramble=True, seed=0).draw(count, dtype=torch.float64)
+        eighth = torch.arange(count)[:, None] * 8 // count
+    place, side = draws.chunk(2, dim=1)
+    x = field.centre + (place - 0.5) * torch.where(eighth % 2 == 1, 3, 1) * field.width
+    # Folding, unlike clipping, keeps the starts apart.
+    x = torch.where(x < field.lower, 2 * field.lower - x, x)
+    x = torch.where(x > field.upper, 2 * field.upper - x, x)
+    for wall, picked in ((field.lower, side < 0.35), (field.upper, side > 0.65)):
+        x = torch.where(picked & wall.isfinite() & (eighth >= 6), wall, x)
+    return x.clamp(field.lower, field.upper)
+
+
+def carried_along(field: Field, x: Tensor) -> Tensor:
+    """Return roughly where the drift takes the points.
+
+    Attractors matter most, and in many dimensions Newton's method alone loses them among the saddles.
+    """
+    velocity = field.drift(x) / field.width
+    h = torch.full_like(x[:, 0], torch.inf)
+    for _ in range(_FLOW_STEPS):
+        blocked = ((x == field.lower) & (velocity < 0)) | ((x == field.upper) & (velocity > 0))
+        free = velocity.masked_fill(blocked, 0)
+        h = h.minimum(_LONGEST_MOVE / free.abs().amax(1)).nan_to_num(0.0, 0.0)
+        there = field.moved(x, h[:, None] * free)
+        ahead = field.drift(there) / field.width
+        # A step is kept if the velocity turns little in it.
+        smooth = (ahead - velocity).masked_fill(blocked, 0).norm(dim=1) <= free.norm(dim=1)
+        x, velocity = torch.where(smooth[:, None], there, x), torch.where(smooth[:, None], ahead, velocity)
+        h = torch.where(smooth, 1.3 * h, 0.4 * h)
+    return x
