@@ -1,0 +1,15 @@
+# Three firms. The mass splits among (0, 1/2, 1/2) and its permutations, and about 0.4% escapes.
+model:
+  game:
+    class_path: Kopel
+    init_args: {players: 3, sigma: 0.1, mu: 2, a: 3, b: 1, fixed_cost: 1}
+  initial:
+    class_path: Uniform
+    init_args: {low: 0, high: 1}
+  t_end: 1
+trainer:
+  callbacks:
+    - class_path: Snapshots
+      init_args: {times: [0, 0.2, 0.4, 0.6, 0.8, 1]}
+    - class_path: Wasserstein
+      init_args: {times: [0, 0.2, 0.4, 0.6, 0.8, 1], paths: 10000, h: 0.001}
