@@ -1,0 +1,118 @@
+import itertools
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
+
+from lightning_gamedyn import metrics
+from lightning_gamedyn.metrics import (
+    EscapedShare,
+    ExactWasserstein,
+    Proximity,
+    RelativeWasserstein,
+    SlicedWasserstein,
+    exact_w2,
+    sliced_w2,
+)
+
+
+def normal(n, dim, seed):
+    return torch.randn(n, dim, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def measure(metric, samples, reference):
+    metric.update(samples, reference)
+    return {name: value.item() for name, value in metric.compute().items()}
+
+
+@settings(derandomize=True, deadline=None, max_examples=25)
+@given(st.integers(1, 6), st.integers(1, 3), st.integers(0, 1000))
+def test_exact_w2_is_the_best_of_all_matchings(n, dim, seed):
+    a, b = normal(n, dim, seed), normal(n, dim, seed + 1)
+    best = min((a - b[list(order)]).square().sum(1).mean() for order in itertools.permutations(range(n)))
+    assert exact_w2(a, b) == pytest.approx(math.sqrt(best), rel=1e-9)
+
+
+def test_exact_w2_is_optimal_at_the_default_size():
+    a, b = normal(1000, 5, 0), normal(1000, 5, 1)
+    cost = torch.cdist(a, b).square().numpy()
+    assert exact_w2(a, b) == pytest.approx(math.sqrt(cost[linear_sum_assignment(cost)].mean()), rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:numItermax reached")
+def test_a_solve_that_stops_short_gives_no_number(monkeypatch):
+    monkeypatch.setattr(metrics, "_SIMPLEX_ITERATIONS", 10)
+    assert math.isnan(exact_w2(normal(100, 2, 0), normal(100, 2, 1)))
+
+
+def test_nan_is_not_taken_for_a_perfect_match():
+    assert math.isnan(exact_w2(torch.tensor([[math.nan], [1.0]]), torch.tensor([[0.0], [1.0]])))
+
+
+@pytest.mark.parametrize("kind", [ExactWasserstein, SlicedWasserstein, RelativeWasserstein])
+@pytest.mark.parametrize(("scale", "origin"), [(1e-6, 0.0), (1e6, 0.0), (1.0, 1e9), (1e-6, 1e2)])
+def test_units_and_origin_do_not_matter(kind, scale, origin):
+    a, b = 1.2 * normal(300, 2, 0), normal(300, 2, 1)
+    factor = 1.0 if kind is RelativeWasserstein else scale
+    expected = {name: factor * value for name, value in measure(kind(), a, b).items()}
+    assert measure(kind(), origin + scale * a, origin + scale * b) == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("dim", [1, 3, 70])
+def test_sliced_w2_of_a_shift_is_its_length_over_the_root_of_the_dimension(dim):
+    a, shift = normal(200, dim, 0), normal(1, dim, 1)
+    assert sliced_w2(a + shift, a)[0] == pytest.approx(shift.norm().item() / math.sqrt(dim), rel=1e-9)
+
+
+@pytest.mark.parametrize("gap", [0.0, 20.0])
+def test_the_sliced_floor_is_what_independent_samples_score(gap):
+    def draw(seed):
+        x = normal(1000, 3, seed)
+        return x[:, :2] + gap * (x[:, 2:] > 0)
+
+    results = torch.tensor([sliced_w2(draw(2 * k), draw(2 * k + 1)) for k in range(40)])
+    distance, floor = results.square().mean(0).sqrt().tolist()
+    assert floor == pytest.approx(distance, rel=0.15)
+
+
+def test_the_exact_floor_compares_two_parts_of_the_reference():
+    reference = torch.tensor([[0.0], [1.0], [3.0], [4.0]])
+    assert measure(ExactWasserstein(), reference + 10, reference) == pytest.approx({"exact": 10, "floor": 3})
+
+
+def test_a_strategy_in_small_units_counts_in_the_relative_distance():
+    units = torch.tensor([1e6, 1e-6])
+    reference = normal(2000, 2, 0)
+    result = measure(RelativeWasserstein(), (reference + torch.tensor([0.0, 1.0])) * units, reference * units)
+    assert result["relative"] == pytest.approx(1 / math.sqrt(2), rel=0.03)
+
+
+@pytest.mark.parametrize("kind", [ExactWasserstein, SlicedWasserstein, RelativeWasserstein])
+def test_escaped_rows_and_empty_updates_leave_no_mark(kind):
+    a, b = normal(100, 2, 0), normal(100, 2, 1)
+    lost = torch.tensor([[math.nan, 0.0], [1.0, math.inf]], dtype=torch.float64)
+    metric = kind()
+    metric.update(a[:0], b[:0])
+    metric.update(torch.cat([lost, a[:30]]), b[:70])
+    assert measure(metric, a[30:], torch.cat([b[70:], lost])) == measure(kind(), a, b)
+    assert all(math.isnan(value) for value in measure(kind(), lost, b).values())
+    assert all(math.isnan(value) for value in measure(kind(), a, lost).values())
+
+
+def test_escaped_rows_are_counted():
+    metric = EscapedShare()
+    for rows in ([[0.0], [math.nan], [1.0]], [], [[-math.inf], [2.0]]):
+        metric.update(torch.tensor(rows).reshape(-1, 1))
+    assert metric.compute() == 0.4
+
+
+def test_shares_are_of_all_the_mass_and_the_distance_of_what_remains():
+    metric = Proximity(3)
+    metric.update(torch.tensor([1.0, 2.0, math.nan, 6.0]), torch.tensor([2, 2, 0, 1]))
+    metric.update(torch.empty(0), torch.empty(0, dtype=torch.int64))
+    result = metric.compute()
+    assert result["distance"] == 3
+    assert result["shares"].tolist() == [0, 0.25, 0.5]
