@@ -1,0 +1,148 @@
+"""A series of pictures on one set of axes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from lightning_gamedyn.arguments import is_list, shown
+from lightning_gamedyn.baseline import Baseline
+from lightning_gamedyn.callbacks import pictures
+from lightning_gamedyn.callbacks.paths import blank_escaped
+from lightning_gamedyn.callbacks.watch import Moment, schedule
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.initial import Initial
+
+if TYPE_CHECKING:
+    from lightning_gamedyn.plots import Scene, View
+
+# The axes grow once this much more of a cloud would be seen.
+_HIDDEN_SHARE = 0.01
+_SCOUTS = 500
+_SCOUTING_STEPS = 2000
+_SCOUTING_STOPS = 50
+
+
+def chosen_columns(strategies: Sequence[str] | None, game: Game, most: int) -> list[int]:
+    """Return the columns to draw: those named, all if they fit, or else the first two."""
+    if strategies is None:
+        return list(range(game.dim if game.dim <= most else 2))
+    names = list(strategies) if is_list(strategies) else [strategies]
+    if not 1 <= len(names) <= most or any(name not in game.names or names.count(name) > 1 for name in names):
+        raise InputError(
+            f"strategies is {shown(strategies)}. Give a list of at most {most} different names from "
+            f"the game's: {shown(game.names)}."
+        )
+    return [game.names.index(str(name)) for name in names]
+
+
+def projection_note(game: Game, columns: list[int]) -> str:
+    return f"Projected on {len(columns)} of the {game.dim} strategies." if len(columns) < game.dim else ""
+
+
+class Album:
+    """Draws each scene as it comes, and keeps it in ``notes``.
+
+    A logger keeps a picture as it was sent, so a few scouting paths go ahead to choose the axes. If the law
+    still leaves them they grow, and ``close`` draws the earlier files again.
+    """
+
+    def __init__(
+        self, name: str, notes: dict[str, Any], game: Game, columns: list[int], note: str = ""
+    ) -> None:
+        self._name, self._game, self._columns = name, game, columns
+        self._note = f"{note} {projection_note(game, columns)}".strip()
+        if notes.get("columns") != columns:
+            notes.pop("scouted", None)
+            notes.update(columns=columns, scenes={}, limits=None)
+        self._notes = notes
+
+    def scout(self, moment: Moment, initial: Initial, times: list[float]) -> None:
+        """Note roughly where the law will be at ``times``, as far as a small budget of steps reaches."""
+        if "scouted" in self._notes or not moment.trainer.is_global_zero:
+            return
+        scouts = Baseline(self._game, initial, _SCOUTS, seed=moment.module.seed, horizon=times[-1])
+        clouds = []
+        bulk: dict[str, Any] = {}
+        for t in sorted({*times, *schedule(times[-1], None, _SCOUTING_STOPS)}):
+            (points,) = blank_escaped([scouts.advance(t)], bulk)
+            if t in times or scouts.steps > _SCOUTING_STEPS:
+                clouds.append(points[:, self._columns])
+            if scouts.steps > _SCOUTING_STEPS:
+                break
+        self._notes["scouted"] = torch.stack(clouds)
+
+    def add(self, moment: Moment, mapped: Tensor, simulated: Tensor) -> None:
+        from lightning_gamedyn.plots import scene_figure
+
+        rest_points = moment.rest_points
+        if not moment.trainer.is_global_zero:
+            return
+        count = min(len(mapped), len(simulated))
+        self._notes["scenes"][moment.t] = {
+            "clouds": torch.stack([mapped[:count, self._columns], simulated[:count, self._columns]]),
+            "marks": [[rest.point[column] for column in self._columns] for rest in rest_points],
+            "kinds": [rest.kind for rest in rest_points],
+        }
+        self._make_room(self._scene(moment.t))
+        self._notes["scenes"][moment.t]["drawn"] = self._notes["limits"]
+        figure = scene_figure(self._scene(moment.t), self._view(), self._note)
+        moment.show(f"snapshots/{self._name}", self._file(moment.t), figure)
+        if moment.is_last and (overview := self.close(moment.trainer)):
+            moment.pictures[f"snapshots/{self._name}_overview"] = overview
+
+    def close(self, trainer: Trainer) -> Path | None:
+        """Bring all files to the same axes, and return the path of the overview."""
+        from lightning_gamedyn.plots import overview_figure, scene_figure
+
+        if not self._notes["scenes"]:
+            return None
+        for t, stored in self._notes["scenes"].items():
+            if stored.get("drawn") != self._notes["limits"]:
+                pictures.save(trainer, self._file(t), scene_figure(self._scene(t), self._view(), self._note))
+                stored["drawn"] = self._notes["limits"]
+        scenes = [self._scene(t) for t in self._notes["scenes"]]
+        return pictures.save(
+            trainer, f"{self._name}_overview", overview_figure(scenes, self._view(), self._note)
+        )
+
+    def _file(self, t: float) -> str:
+        # The number keeps files in order of time, whatever the units.
+        return f"{self._name}_{list(self._notes['scenes']).index(t):03d}_t{t:.6g}"
+
+    def _scene(self, t: float) -> "Scene":
+        from lightning_gamedyn.plots import Marks, Scene
+
+        stored = self._notes["scenes"][t]
+        return Scene(
+            t, *stored["clouds"].numpy(), Marks.of(stored["marks"], stored["kinds"], len(self._columns))
+        )
+
+    def _view(self) -> "View":
+        from lightning_gamedyn.plots import View
+
+        low, high = torch.tensor(self._notes["limits"], dtype=torch.float64).numpy()
+        return View(*labels_and_walls(self._game, self._columns), low, high)
+
+    def _make_room(self, scene: "Scene") -> None:
+        from lightning_gamedyn.plots import View
+
+        clouds = [cloud for stored in self._notes["scenes"].values() for cloud in stored["clouds"].numpy()]
+        clouds += list(self._notes["scouted"].numpy())
+        wider = View.around(*labels_and_walls(self._game, self._columns), clouds, scene.marks.points)
+        if self._notes["limits"] is not None:
+            view = self._view()
+            gains = [wider.holds(x).mean() - view.holds(x).mean() for x in (scene.mapped, scene.simulated)]
+            if max(gains) <= _HIDDEN_SHARE:
+                return
+        self._notes["limits"] = [wider.low.tolist(), wider.high.tolist()]
+
+
+def labels_and_walls(game: Game, columns: list[int]) -> tuple[list[str], Any]:
+    return [game.names[column] for column in columns], torch.stack([game.lower, game.upper])[
+        :, columns
+    ].numpy()

@@ -1,0 +1,181 @@
+"""The rest points around a moving law, under numbers that stay the same for the whole run."""
+
+import dataclasses
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from lightning_gamedyn.arguments import Numbers, per_coordinate
+from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
+from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.newton import linearised, solve
+from lightning_gamedyn.equilibria.roots import on_continuum
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.metrics import finite_rows
+
+CONTINUUM = 0
+_SAME_POINT = 1e-3  # In widths of the search box.
+_CONTINUUM_POINTS = 128
+
+
+@dataclass(frozen=True)
+class RestPoint:
+    """A rest point as plain data. All points of a continuum have the number ``CONTINUUM``."""
+
+    number: int
+    point: list[float]
+    stability: str
+    is_nash: bool
+    on_wall: bool
+
+    @property
+    def kind(self) -> str:
+        return (
+            "continuum" if self.number == CONTINUUM else "stable" if self.stability == "stable" else "other"
+        )
+
+
+class Atlas:
+    """Searches where the law is, and again when it has moved on or the payoffs have changed.
+
+    ``state`` is plain data. Reading an atlas needs no game, so a checkpoint's can always be shown.
+    """
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self.state = state
+
+    @property
+    def moving(self) -> bool:
+        return self.state.get("moving", False)
+
+    @property
+    def times(self) -> list[float]:
+        """The times of the searches."""
+        return list(self.state.get("found", {}))
+
+    @property
+    def remarks(self) -> list[str]:
+        return self.state.get("remarks", [])
+
+    def at(self, t: float) -> list[RestPoint] | None:
+        """Return the rest points at ``t``, or None if they are not known."""
+        found = self.state.get("found", {})
+        entries = found.get(t) if self.moving or not found else found[max(found)]
+        return None if entries is None else [RestPoint(**entry) for entry in entries]
+
+    def survey(
+        self,
+        game: Game,
+        t: float,
+        samples: Tensor,
+        t_end: float,
+        low: Numbers | None = None,
+        high: Numbers | None = None,
+    ) -> None:
+        """Make sure that the rest points around ``samples``, or between ``low`` and ``high``, are known."""
+        if "moving" not in self.state:
+            self.state.update(moving=not game.autonomous, found={}, remarks=[], count=0)
+        box = self._box(game, samples, t_end, low, high)
+        if self.at(t) is not None and (self.moving or box.tolist() == self.state["box"]):
+            return
+        field = Field(game, t, *box)
+        earlier = self.at(max(self.times)) if self.times else None
+        found = self._numbered(self._search(field, box), earlier or [], field)
+        self.state["found"][t] = [dataclasses.asdict(rest) for rest in found]
+        self.state["box"] = box.tolist()
+
+    def field(self, game: Game, t: float) -> Field:
+        return Field(game, t, *torch.tensor(self.state["box"], dtype=torch.float64))
+
+    def _box(self, game: Game, samples: Tensor, t_end: float, *given: Numbers | None) -> Tensor:
+        """Return the corners to search between: the last ones, until the law is well outside them."""
+        remaining = finite_rows(samples)[:1000]
+        box = torch.tensor(self.state.get("box", [[0.0] * game.dim] * 2), dtype=torch.float64)
+        if len(remaining):
+            law = remaining.quantile(remaining.new_tensor([0.005, 0.995]), dim=0)
+            if "box" not in self.state:
+                # A point start has no width, but noise will give it one.
+                box = law + law.new_tensor([[-1], [1]]) * (law[0] == law[1]) * game.sigma * math.sqrt(t_end)
+            elif ((law - box.mean(0)).abs() > box[1] - box[0]).any():
+                box = torch.stack([box[0].minimum(law[0]), box[1].maximum(law[1])])
+        for side, (name, corner) in enumerate(zip(("low", "high"), given, strict=True)):
+            if corner is not None:
+                box[side] = per_coordinate(name, corner, game.dim)
+        return box.sort(0).values.clamp(game.lower, game.upper)
+
+    def _search(self, field: Field, box: Tensor) -> list[RestPoint]:
+        """Return what a search finds, with -1 for a number still to be given."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EquilibriumWarning)
+            try:
+                found = find_equilibria(field.game, *box.tolist(), t=field.t)
+            except Exception as error:
+                # The search strays where the law never goes, and a user's payoffs may refuse to follow.
+                self._remark(f"The search for equilibria failed: {error}")
+                return []
+        rest_points = [
+            RestPoint(-1 if e.isolated else CONTINUUM, e.point.tolist(), e.stability, e.is_nash, e.on_wall)
+            for e in found
+        ]
+        for warning in caught:
+            # The continuum gets a line of its own wherever rest points are listed.
+            if warning.category is EquilibriumWarning and "continuum" not in str(warning.message):
+                self._remark(str(warning.message))
+        return rest_points + _filled_in([rest for rest in rest_points if rest.number == CONTINUUM], field)
+
+    def _remark(self, text: str) -> None:
+        if not any(known[:24] == text[:24] for known in self.remarks):
+            self.state["remarks"].append(text)
+
+    def _numbered(self, found: list[RestPoint], earlier: list[RestPoint], field: Field) -> list[RestPoint]:
+        """Hand down the numbers of earlier rest points, and give the others new ones."""
+        from scipy.optimize import linear_sum_assignment
+
+        new, old = ([rest for rest in points if rest.number != CONTINUUM] for points in (found, earlier))
+        inherited = {}
+        if new and old:
+            gaps = torch.cdist(*((positions(x) - field.centre) / field.width for x in (new, old)), p=math.inf)
+            pairs = zip(*linear_sum_assignment(gaps.numpy()), strict=True)
+            inherited = {i: old[j].number for i, j in pairs if self.moving or gaps[i, j] < _SAME_POINT}
+        result = [] if self.moving else [rest for rest in old if rest.number not in inherited.values()]
+        for i, rest in enumerate(new):
+            self.state["count"] += i not in inherited
+            result.append(dataclasses.replace(rest, number=inherited.get(i, self.state["count"])))
+        return sorted(result, key=lambda rest: rest.number) + [r for r in found if r.number == CONTINUUM]
+
+
+def positions(rest_points: list[RestPoint]) -> Tensor:
+    return torch.tensor([rest.point for rest in rest_points], dtype=torch.float64)
+
+
+def nearest(
+    samples: Tensor, rest_points: list[RestPoint], field: Field | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return each sample's distance to the nearest rest point, and that point's number.
+
+    With a ``field``, the distance to a continuum is to its tangent space at the nearest listed point.
+    """
+    points = positions(rest_points)
+    distances, closest = torch.cdist(samples, points, compute_mode="donot_use_mm_for_euclid_dist").min(1)
+    numbers = torch.tensor([rest.number for rest in rest_points])[closest]
+    if field is not None:
+        for index in closest[(numbers == CONTINUUM) & distances.isfinite()].unique().tolist():
+            slopes = linearised(field, points[index, None]).matrix[0] / field.width
+            across = torch.linalg.pinv(slopes, rtol=1e-6) @ slopes
+            distances[closest == index] = ((samples[closest == index] - points[index]) @ across).norm(dim=1)
+    return distances, numbers
+
+
+def _filled_in(continuum: list[RestPoint], field: Field) -> list[RestPoint]:
+    """Return more points of a continuum, enough to draw it and to follow its bends."""
+    if not continuum:
+        return []
+    spots = SobolEngine(len(field.width), scramble=True, seed=0).draw(_CONTINUUM_POINTS, dtype=torch.float64)
+    ends, converged = solve(field, field.moved(field.centre, 1.5 * (spots - 0.5)))
+    points = ends[converged][on_continuum(field, ends[converged])] if converged.any() else ends[:0]
+    return [dataclasses.replace(continuum[0], point=point) for point in points.tolist()]

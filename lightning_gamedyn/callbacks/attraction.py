@@ -1,0 +1,63 @@
+"""Where the mass would end up if the noise stopped."""
+
+from typing import TypedDict
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.callbacks.atlas import RestPoint, nearest, positions
+from lightning_gamedyn.equilibria.field import Field
+
+_POINTS = 2000
+_ROUNDS = 20
+_STEPS_A_ROUND = 25
+_SETTLED = 0.01  # In widths of the search box.
+
+
+class Attraction(TypedDict):
+    """The share of the law at ``t`` that each numbered rest point has drawn in, ``horizon`` later."""
+
+    t: float
+    horizon: float
+    shares: dict[int, float]
+
+
+def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> Attraction:
+    """Follow samples with no noise, and with the payoffs frozen, until they settle or the steps run out."""
+    samples = samples[:_POINTS]
+    result = Attraction(t=field.t, horizon=0.0, shares={rest.number: 0.0 for rest in rest_points})
+    sinks = [rest for rest in rest_points if rest.stability != "unstable"]
+    x = samples[samples.isfinite().all(1)]
+    for _ in range(_ROUNDS if sinks else 0):
+        if len(x) == 0:
+            break
+        h = _step_size(field, torch.cat([x[:16], positions(sinks[:16])]))
+        for _ in range(_STEPS_A_ROUND):
+            x = _runge_kutta(field, x, h)
+        result["horizon"] += _STEPS_A_ROUND * h
+        distances, numbers = nearest(x, sinks, field)
+        settled = distances <= _SETTLED * field.width.min()
+        for number in numbers[settled].unique().tolist():
+            result["shares"][number] += (numbers[settled] == number).sum().item() / len(samples)
+        x = x[~settled]
+    return result
+
+
+def _step_size(field: Field, x: Tensor) -> float:
+    """Return a step that is stable, and that does not damp a rotation into a sink."""
+    rates = torch.linalg.eigvals(field.slopes(x) / field.width[:, None])
+    pace = torch.maximum(rates.abs().amax(1), 3 * rates.imag.abs().amax(1))
+    # Against a wall the drift may be constant, with no rate of its own.
+    pace = pace.maximum((field.drift(x).nan_to_num(0.0) / field.width).abs().amax(1))
+    return 1 / (pace.quantile(0.8).item() or 1.0)
+
+
+def _runge_kutta(field: Field, x: Tensor, h: float) -> Tensor:
+    """Take one classical step inside the walls, and drop the points that it loses."""
+    slopes = [field.drift(x)]
+    for share in (0.5, 0.5, 1.0):
+        slopes.append(
+            field.drift((x + share * h * slopes[-1].nan_to_num(0.0)).clamp(field.lower, field.upper))
+        )
+    x = (x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])).clamp(field.lower, field.upper)
+    return x[field.distance(x, field.centre) < 1e6]

@@ -1,0 +1,60 @@
+"""How near the law is to the game's rest points."""
+
+from collections.abc import Sequence
+
+from lightning_gamedyn.arguments import Numbers, per_coordinate, shown
+from lightning_gamedyn.callbacks.atlas import CONTINUUM, nearest
+from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.metrics import Proximity
+from lightning_gamedyn.module import GameDynamics
+
+SHARE = "equilibrium/share_"
+_MOST_COLUMNS = 100
+
+
+class EquilibriumProximity(Watcher):
+    """Log the mean distance to the nearest rest point, and the share of the mass nearest to each."""
+
+    _samples = 10_000
+
+    def __init__(
+        self, times: Sequence[float] | None = None, low: Numbers | None = None, high: Numbers | None = None
+    ) -> None:
+        """Set up the measurement.
+
+        Args:
+            times: When to measure, besides t_end. By default every tenth of the fit.
+            low: The lower corner of the box to search for rest points. By default it follows the law.
+            high: The upper corner.
+        """
+        super().__init__(times)
+        self._region = (low, high)
+
+    def _check(self, module: GameDynamics) -> None:
+        named = zip(("low", "high"), self._region, strict=True)
+        corners = [
+            per_coordinate(name, corner, module.game.dim) for name, corner in named if corner is not None
+        ]
+        if len(corners) == 2 and (corners[0] > corners[1]).any():
+            low, high = map(shown, self._region)
+            raise InputError(f"low is {low}, which is above high, {high}. Swap them.")
+
+    def _observe(self, moment: Moment) -> None:
+        moment.row["escaped"] = moment.escaped_share(moment.mapped)
+        if not moment.rest_points:
+            return
+        field = moment.atlas.field(moment.module.game, moment.t)
+        numbers = sorted({rest.number for rest in moment.rest_points})
+        found = nearest(moment.shard(moment.mapped), moment.rest_points, field)
+        result = moment.reduce(Proximity(numbers[-1] + 1), *found)
+        moment.row["equilibrium/distance"] = result["distance"].item()
+        for number in numbers:
+            key = _share_key(number)
+            moment.row[key] = moment.row.get(key, 0.0) + result["shares"][number].item()
+
+
+def _share_key(number: int) -> str:
+    return SHARE + (
+        "continuum" if number == CONTINUUM else "other" if number > _MOST_COLUMNS else str(number)
+    )

@@ -1,0 +1,232 @@
+"""The clock and the samples that the watching callbacks share.
+
+The SDE only runs forward, and a step of the fit may pass several times that callbacks ask for. So one
+``Watch`` visits all those times in order, and shows each ``Moment`` to the callbacks that asked for it.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor
+from torchmetrics import Metric
+
+from lightning_gamedyn.arguments import Numbers, numbers, shown
+from lightning_gamedyn.callbacks import pictures
+from lightning_gamedyn.callbacks.atlas import Atlas, RestPoint
+from lightning_gamedyn.callbacks.paths import SharedPaths, blank_escaped
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.metrics import EscapedShare
+from lightning_gamedyn.module import GameDynamics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CHECKPOINT_KEY = "gamedyn_watch"
+MOST_TIMES = 10_000
+
+
+def rounded(t: float) -> float:
+    """Return ``t`` without the last digits, so that 3 × 0.2 and 0.6 are one time."""
+    return float(f"{t:.12g}")
+
+
+def schedule(t_end: float, given: Sequence[float] | None, intervals: int) -> list[float]:
+    """Return the given times, or even ones, as far as ``t_end``, and then ``t_end`` itself.
+
+    >>> schedule(1.0, None, 5), schedule(1.0, [0.5, 3.0], 5)
+    ([0.0, 0.2, 0.4, 0.6, 0.8, 1.0], [0.5, 1.0])
+    """
+    times = [t_end * k / intervals for k in range(intervals)] if given is None else given
+    return [*sorted({rounded(t) for t in times if rounded(t) < rounded(t_end)}), t_end]
+
+
+class Watcher(Callback):
+    """A callback that looks at the law at set model times.
+
+    Subclasses write ``_observe``, and keep whatever must outlive a resume in ``_notes``, as plain data.
+    """
+
+    _intervals = 10
+    _samples = 0
+    _paths = 0
+    _h: float | None = None
+    _region: tuple[Numbers | None, Numbers | None] = (None, None)
+
+    def __init__(self, times: Sequence[float] | None = None) -> None:
+        self._times = None if times is None else numbers("times", times).flatten().tolist()
+        if self._times is not None and (min(self._times) < 0 or len(self._times) > MOST_TIMES):
+            raise InputError(f"times is {shown(times)}. Give at most {MOST_TIMES:,} times, none below 0.")
+        self._notes: dict[str, Any] = {}
+        self._watch: Any = None
+
+    def times_for(self, t_end: float) -> list[float]:
+        """Return the model times at which this callback looks, in a fit that ends at ``t_end``."""
+        return schedule(t_end, self._times, self._intervals)
+
+    def _check(self, module: GameDynamics) -> None:
+        """Raise InputError if the arguments do not suit the game."""
+
+    def _observe(self, moment: "Moment") -> None:
+        """Look at the law. Every rank is called, and a moment that was interrupted comes again."""
+        raise NotImplementedError
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if not isinstance(pl_module, GameDynamics):
+            raise InputError(
+                f"{type(self).__name__} watches a GameDynamics, not a {type(pl_module).__name__}. "
+                "Remove the callback."
+            )
+        self._check(pl_module)
+        watchers = [callback for callback in trainer.callbacks if isinstance(callback, Watcher)]  # type: ignore[attr-defined]
+        # The same callbacks may go on with their model under a new Trainer, or be given another model.
+        if self._watch is None or self._watch.module is not pl_module or self._watch.watchers != watchers:
+            watch = Watch(pl_module, watchers)
+            for watcher in watchers:
+                watcher._watch, watcher._notes = watch, {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._watch.catch_up(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        self._watch.catch_up(trainer)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._notes
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._notes = state_dict
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint[CHECKPOINT_KEY] = self._watch.state
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        self._notes = {}
+        self._watch.restore(checkpoint.get(CHECKPOINT_KEY, {}))
+
+
+class Watch:
+    """What the watchers of one fit have in common. ``state`` is plain data, equal on all ranks."""
+
+    def __init__(self, module: GameDynamics, watchers: list[Watcher]) -> None:
+        self.module, self.watchers = module, watchers
+        self.h = min((watcher._h for watcher in watchers if watcher._h is not None), default=None)
+        regions = [watcher._region for watcher in watchers if any(x is not None for x in watcher._region)]
+        self.region = regions[0] if regions else (None, None)
+        self.restore({})
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.state = {"done": -1.0, "rows": [], "pictures": 0, "paths": {}, "atlas": {}} | state
+        self._agenda: dict[float, list[Watcher]] = {}
+        self._t_end: float | None = None
+        for stale in ("paths", "cloud"):
+            vars(self).pop(stale, None)
+
+    @cached_property
+    def paths(self) -> SharedPaths | None:
+        count = max(watcher._paths for watcher in self.watchers)
+        return (
+            SharedPaths(self.module, self.module.initial, count, self.h, self.state["paths"])
+            if count
+            else None
+        )
+
+    @cached_property
+    def cloud(self) -> Any:
+        count = max(max(watcher._samples, watcher._paths) for watcher in self.watchers)
+        return self.module.solution.cloud(count, self.module.seed, self.module.group.rows(count))
+
+    def catch_up(self, trainer: Trainer) -> None:
+        """Visit every time that the fit has passed since the last call."""
+        if self._t_end != self.module.t_end:
+            self._t_end, self._agenda = self.module.t_end, {}
+            for watcher in self.watchers:
+                for t in watcher.times_for(self.module.t_end):
+                    self._agenda.setdefault(t, []).append(watcher)
+        for t in sorted(t for t in self._agenda if self.state["done"] < t <= self.module.t):
+            with isolate_rng(include_cuda=False), torch.no_grad():
+                self._visit(Moment(self, trainer, t))
+
+    def _visit(self, moment: "Moment") -> None:
+        for watcher in self._agenda[moment.t]:
+            watcher._observe(moment)
+        # Nothing is logged until all have looked, so a moment that is cut short leaves no trace.
+        self.state["done"] = moment.t
+        if moment.row:
+            self.state["rows"].append({"t": moment.t, **moment.row})
+            self.module.record(moment.row, moment.t)
+        for key, path in moment.pictures.items():
+            pictures.log_picture(moment.trainer, key, path, moment.t, self.state["pictures"])
+        self.state["pictures"] += bool(moment.pictures)
+
+
+class Moment:
+    """The law at one time. Samples are whole on every rank, and are computed when first asked for."""
+
+    def __init__(self, watch: Watch, trainer: Trainer, t: float) -> None:
+        self._watch, self.trainer, self.module, self.t = watch, trainer, watch.module, t
+        self.is_last = t == self.module.t_end
+        self.row: dict[str, float] = {}
+        self.pictures: dict[str, Path] = {}
+
+    @cached_property
+    def paths(self) -> Tensor:
+        """The SDE's paths as they are, escaped or not."""
+        assert self._watch.paths is not None
+        return self._watch.paths.at(self.t)
+
+    @cached_property
+    def _samples(self) -> list[Tensor]:
+        mapped = self.module.group.gather(self._watch.cloud.at(self.t))
+        return blank_escaped([mapped, self.paths] if self._watch.paths else [mapped], self._watch.state)
+
+    @property
+    def mapped(self) -> Tensor:
+        """The map's samples, with NaN in the rows that escaped."""
+        return self._samples[0]
+
+    @property
+    def simulated(self) -> Tensor:
+        """The SDE's samples, with NaN in the rows that escaped."""
+        return self._samples[1]
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        samples, state = self.mapped, self._watch.state
+        # One rank searches, since machines that round differently might find different numbers of points.
+        if self.trainer.is_global_zero:
+            Atlas(state["atlas"]).survey(
+                self.module.game, self.t, samples, self.module.t_end, *self._watch.region
+            )
+        state["atlas"] = self.trainer.strategy.broadcast(state["atlas"])
+        return Atlas(state["atlas"])
+
+    @cached_property
+    def rest_points(self) -> list[RestPoint]:
+        return self.atlas.at(self.t) or []
+
+    def shard(self, samples: Tensor) -> Tensor:
+        return samples[self.module.group.rows(len(samples))]
+
+    def reduce(self, metric: Metric, *shards: Tensor) -> Any:
+        """Return the metric over all ranks' shards."""
+        if self.module.group.size > 1:
+            metric = metric.to(self.module.group.device)
+        metric.update(*shards)
+        return metric.compute()
+
+    def escaped_share(self, samples: Tensor) -> float:
+        return self.reduce(EscapedShare(), self.shard(samples)).item()
+
+    def show(self, key: str, name: str, figure: "Figure") -> None:
+        """Save a picture, and log it under ``key`` once the moment is over. Rank 0 alone calls this."""
+        if path := pictures.save(self.trainer, name, figure):
+            self.pictures[key] = path

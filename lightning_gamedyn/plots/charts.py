@@ -1,0 +1,45 @@
+"""Logged numbers against model time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from lightning_gamedyn.plots import style
+
+Series = tuple[Sequence[float], Sequence[float]]
+
+
+def comparison_chart(panels: Mapping[str, tuple[Series, Series]]) -> Figure:
+    """Draw a distance and its floor in each titled panel."""
+    figure = style.new_figure(4.4 * len(panels), 3.1)
+    for place, (title, (distance, floor)) in enumerate(panels.items(), 1):
+        axes = _time_axes(figure, 1, len(panels), place)
+        axes.fill_between(floor[0], 0, floor[1], color=style.SDE, alpha=0.15, linewidth=0)
+        axes.plot(*floor, color=style.SDE, linewidth=1.2, marker=".")
+        axes.plot(*distance, color=style.MAP, linewidth=2, marker="o", markersize=4)
+        axes.set_ylim(bottom=0)
+        axes.set_title(title, fontsize=10)
+    entries = [("map against SDE", style.MAP), ("floor: SDE against SDE", style.SDE)]
+    style.add_legend(figure, [style.dot(colour, label, linestyle="-") for label, colour in entries])
+    return figure
+
+
+def shares_chart(shares: Mapping[str, Series]) -> Figure:
+    figure = style.new_figure(8.8, 2.9)
+    axes = _time_axes(figure, 1, 1, 1)
+    for label, series in shares.items():
+        axes.plot(*series, linewidth=2, label=label)
+    axes.set_ylim(-0.03, 1.03)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_ylabel("share of the mass nearest", fontsize=9)
+    figure.legend(loc="outside right upper", frameon=False, fontsize=9)
+    return figure
+
+
+def _time_axes(figure: Figure, *place: int) -> Any:
+    axes = figure.add_subplot(*place)
+    style.finish(axes)
+    axes.set_xlabel("model time t", fontsize=9)
+    return axes

@@ -1,0 +1,61 @@
+"""The same starting points followed by the SDE and by the map."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from lightning_gamedyn.plots import style
+from lightning_gamedyn.plots.view import Marks, View
+
+_COLOURS = ("#f58518", "#8c4fb5", "#2e9e4f", "#8c6d31", "#e377c2", "#17becf")
+
+
+def trajectories_figure(
+    times: np.ndarray,
+    simulated: np.ndarray,
+    mapped: np.ndarray,
+    log_density: np.ndarray,
+    names: Sequence[str],
+    walls: np.ndarray,
+    marks: Marks,
+    note: str = "",
+) -> Figure:
+    """Draw paths ``(times, n, k)`` in the plane, or against time if ``k`` is 1.
+
+    The map's paths get a shaded circle wherever ``log_density``, ``(times, n)``, is finite.
+    """
+    view = View.around(names, walls, [*simulated, *mapped], marks.points)
+    if len(names) == 1:
+        clock = np.broadcast_to(times[:, None, None], simulated.shape)
+        simulated, mapped = (np.concatenate([clock, paths], axis=2) for paths in (simulated, mapped))
+        marks = dataclasses.replace(marks, points=np.insert(marks.points, 0, times[-1], axis=1))
+        low, high = np.insert(view.low, 0, -0.04 * times[-1]), np.insert(view.high, 0, 1.04 * times[-1])
+        view = View(["t", *names], np.insert(walls, 0, np.inf, axis=1), low, high)
+    figure = style.new_figure(10.2, 5.0)
+    panels = [view.add_axes(figure, 1, 2, place) for place in (1, 2)]
+    titles = ("SDE: each path has its own noise", "Map: no noise, the same law")
+    for axes, paths, title, width in zip(panels, (simulated, mapped), titles, (1.1, 1.8), strict=True):
+        for index in range(paths.shape[1]):
+            colour = _COLOURS[index % len(_COLOURS)]
+            axes.plot(*paths[:, index].T, color=colour, linewidth=width, zorder=3)
+            axes.plot(*paths[0, index], marker="s", markersize=6, color=colour, zorder=4)
+            axes.plot(*paths[-1, index], marker="o", markersize=5, color=colour, zorder=4)
+        axes.set_title(title, fontsize=11)
+        entries = view.draw_marks(axes, marks)
+    shaded = np.isfinite(log_density)
+    if shaded.any():
+        blues = ListedColormap(colormaps["Blues"](np.linspace(0.12, 0.95, 128)))
+        shades = log_density[shaded] / np.log(10)
+        circles = panels[1].scatter(*mapped[shaded].T, c=shades, cmap=blues, s=190, alpha=0.85, zorder=2)
+        bar = figure.colorbar(circles, ax=panels[1], shrink=0.85)
+        bar.set_label("density of the law there and then (log₁₀)", fontsize=9)
+        bar.ax.tick_params(labelsize=8)
+    ends = [style.dot(style.GREY, "t = 0", marker="s"), style.dot(style.GREY, f"t = {times[-1]:.6g}")]
+    style.add_legend(figure, ends + entries)
+    if note:
+        figure.suptitle(note, fontsize=9, color=style.INK, **style.PLAIN)
+    return figure

@@ -1,0 +1,109 @@
+"""The axes that a series of pictures shares, and the equilibria drawn on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from lightning_gamedyn.plots import style
+
+_MARGIN = 0.08
+_TAIL = 0.005
+_KINDS: dict[str, tuple[str, dict[str, Any]]] = {
+    "other": (
+        "rest point, not stable",
+        {"markersize": 6, "markerfacecolor": "white", "markeredgewidth": 1.6},
+    ),
+    "continuum": ("continuum of rest points", {"markersize": 3.5, "marker": "D"}),
+    "stable": ("stable equilibrium", {"markersize": 8, "markeredgecolor": "white"}),
+}
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Rest points, ``(m, k)``, each of the kind "stable", "continuum" or "other"."""
+
+    points: np.ndarray
+    kinds: Sequence[str]
+
+    @classmethod
+    def of(cls, points: Sequence[Sequence[float]], kinds: Sequence[str], dim: int) -> Self:
+        return cls(np.array(points, dtype=float).reshape(len(kinds), dim), kinds)
+
+
+@dataclass(frozen=True)
+class View:
+    """The names, walls ``(2, k)`` and limits of the strategies shown."""
+
+    names: Sequence[str]
+    walls: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def around(
+        cls, names: Sequence[str], walls: np.ndarray, clouds: Sequence[np.ndarray], marks: np.ndarray
+    ) -> Self:
+        """Frame the clouds, less their stragglers, and the marks no further off than the clouds are wide."""
+        remaining = [cloud[np.isfinite(cloud).all(1)] for cloud in clouds]
+        ends = [np.quantile(cloud, [_TAIL, 1 - _TAIL], axis=0) for cloud in remaining if len(cloud)]
+        corners = np.concatenate(ends or [np.zeros((1, len(names)))])
+        low, high = corners.min(0), corners.max(0)
+        near = ((marks >= 2 * low - high) & (marks <= 2 * high - low) | (low == high)).all(1)
+        corners = np.concatenate([corners, marks[near]])
+        low, high = corners.min(0), corners.max(0)
+        size = np.maximum(abs(low), abs(high))
+        width = np.where(high - low > 1e-12 * size, high - low, np.where(size > 0, size, 1.0))
+        return cls(names, walls, low - _MARGIN * width, high + _MARGIN * width)
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return ((points >= self.low) & (points <= self.high)).all(1)
+
+    def add_axes(self, figure: Figure, *place: int) -> Any:
+        """Return labelled axes: a line, a plane or a cube, by the number of strategies."""
+        solid = len(self.names) == 3
+        axes: Any = figure.add_subplot(
+            *place, **{"projection": "3d", "computed_zorder": False} if solid else {}
+        )
+        for letter, name, low, high in zip("xyz", self.names, self.low, self.high, strict=False):
+            getattr(axes, f"set_{letter}lim")(low, high)
+            getattr(axes, f"set_{letter}label")(name, fontsize=10, **style.PLAIN)
+            axes.locator_params(axis=letter, nbins=4 if solid else 6)
+        if solid:
+            axes.view_init(elev=24, azim=28)
+            axes.set_box_aspect((1, 1, 0.95), zoom=0.95)
+            axes.tick_params(labelsize=7.5, pad=0, grid_color=style.FAINT)
+            for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+                axis.set_pane_color((0.975, 0.978, 0.985))
+                axis.labelpad = -2
+            return axes
+        style.finish(axes)
+        for line, walls in zip((axes.axvline, axes.axhline), self.walls.T, strict=False):
+            for wall in walls[np.isfinite(walls)]:
+                line(wall, color=style.GREY, linewidth=1.2, linestyle="--")
+        return axes
+
+    def draw_marks(self, axes: Any, marks: Marks) -> list[Line2D]:
+        """Draw the rest points in view, and return their legend entries."""
+        entries = []
+        for kind, (label, look) in _KINDS.items():
+            points = marks.points[self.holds(marks.points) & np.array([k == kind for k in marks.kinds], bool)]
+            if not len(points):
+                continue
+            entries.append(style.dot(style.EQUILIBRIUM, label, **look))
+            look = {"marker": "o", "linestyle": "", "color": style.EQUILIBRIUM, "zorder": 5} | look
+            if len(self.names) == 1:
+                floor = axes.get_xaxis_transform()
+                axes.plot(points[:, 0], np.zeros(len(points)), transform=floor, clip_on=False, **look)
+            else:
+                axes.plot(*points.T, **look)
+            if len(self.names) == 3 and kind != "continuum":
+                # A stem to the floor gives the point its depth.
+                for x, y, z in points:
+                    axes.plot(
+                        [x, x], [y, y], [self.low[2], z], color=style.EQUILIBRIUM, lw=0.7, ls=":", zorder=4
+                    )
+        return entries[::-1]

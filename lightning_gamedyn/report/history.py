@@ -1,0 +1,124 @@
+"""The law and its rest points at each stop of the page's time slider."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_gamedyn.callbacks.atlas import CONTINUUM, Atlas, RestPoint, nearest
+from lightning_gamedyn.callbacks.attraction import Attraction, attraction
+from lightning_gamedyn.callbacks.paths import blank_escaped
+from lightning_gamedyn.callbacks.watch import schedule
+from lightning_gamedyn.metrics import finite_rows
+from lightning_gamedyn.plots import View
+from lightning_gamedyn.report.places import label
+from lightning_gamedyn.solution import Solution
+
+_INTERVALS = 40
+_SEARCHED_INTERVALS = 10
+_MOST_STRATEGIES = 100
+_MOST_MARKS = 200
+_FRAMED = 1000
+_BINS = 48
+_LEVELS = 2**16 - 1
+
+
+class History:
+    """Follows one set of samples to the end, and fills in what the atlas lacks if the game is known."""
+
+    @torch.no_grad()
+    def __init__(self, solution: Solution, atlas: Atlas) -> None:
+        self.solution, self.atlas = solution, atlas
+        self.frames: list[dict[str, Any]] = []
+        self.shares: dict[int, dict[float, float]] = {}
+        self._extents: list[np.ndarray] = []
+        self._shown = min(solution.dim, _MOST_STRATEGIES)
+        cloud = solution.cloud(int(np.clip(40_000 // solution.dim, 2000, 10_000)), 0)
+        unsearched = not atlas.times
+        bulk: dict[str, Any] = {}
+        for t in self._times():
+            (self._last,) = blank_escaped([cloud.at(t)], bulk)
+            if solution.game is not None and (unsearched or atlas.at(t) is None):
+                atlas.survey(solution.game, t, self._last, solution.t_goal)
+            self._count_shares(t, atlas.at(t) or [])
+            self.frames.append(self._frame(t))
+        self.widths = np.subtract(self.frames[-1]["high"], self.frames[-1]["low"]).tolist()
+
+    @torch.no_grad()
+    def attraction(self, noted: Attraction | None) -> Attraction | None:
+        """Return where the final law would settle, if that was noted or can be worked out."""
+        game, t = self.solution.game, self.solution.t_end
+        if noted is not None and noted["t"] == t:
+            return noted
+        rest_points = self.atlas.at(t)
+        return (
+            attraction(self.atlas.field(game, t), self._last, rest_points) if game and rest_points else None
+        )
+
+    def for_browser(self) -> dict[str, Any]:
+        """Return plain data with no NaN or infinity, which JSON cannot hold."""
+        walls = torch.stack([self.solution.lower, self.solution.upper], dim=1)[: self._shown]
+        marks = {t: self._marks(t) for t in ([f["t"] for f in self.frames] if self.atlas.moving else [0.0])}
+        points = np.array([mark["point"] for found in marks.values() for mark in found]).reshape(
+            -1, self._shown
+        )
+        view = _box(self._extents, points)
+        return {
+            "names": self.solution.names[: self._shown],
+            "walls": [pair[pair.isfinite()].tolist() for pair in walls],
+            "low": view.low.tolist(),
+            "high": view.high.tolist(),
+            "marks": list(marks.values()),
+            "frames": self.frames,
+        }
+
+    def _times(self) -> list[float]:
+        game, t_end = self.solution.game, self.solution.t_end
+        if not (self.atlas.moving if self.atlas.times or game is None else not game.autonomous):
+            return schedule(t_end, None, _INTERVALS)
+        # Rest points that move need a search at every stop, so the stops are those already searched.
+        return schedule(t_end, self.atlas.times or None, _SEARCHED_INTERVALS)
+
+    def _count_shares(self, t: float, rest_points: list[RestPoint]) -> None:
+        if rest_points:
+            _, numbers = nearest(finite_rows(self._last), rest_points)
+            for number in {rest.number for rest in rest_points}:
+                self.shares.setdefault(number, {})[t] = (numbers == number).sum().item() / len(self._last)
+
+    def _marks(self, t: float) -> list[dict[str, Any]]:
+        return [
+            {
+                "point": rest.point[: self._shown],
+                "kind": rest.kind,
+                "label": "" if rest.number == CONTINUUM else label(rest.number),
+            }
+            for rest in (self.atlas.at(t) or [])[:_MOST_MARKS]
+        ]
+
+    def _frame(self, t: float) -> dict[str, Any]:
+        """Return dots and bins relative to the frame's own box, so that they stay sharp in any units."""
+        remaining = finite_rows(self._last)[:, : self._shown].numpy()
+        self._extents.append(remaining[:_FRAMED].copy())
+        box = _box([remaining], remaining[:0])
+        placed = (remaining - box.low) / (box.high - box.low)
+        dots = placed[: int(np.clip(12_000 // self._shown, 300, 1500))]
+        return {
+            "t": t,
+            "low": box.low.tolist(),
+            "high": box.high.tolist(),
+            "dots": _packed(dots[((dots >= 0) & (dots <= 1)).all(1)] * _LEVELS),
+            "bins": _packed(np.stack([np.histogram(column, _BINS, (0, 1))[0] for column in placed.T])),
+            "quantiles": np.quantile(remaining, [0.05, 0.5, 0.95], axis=0).T.tolist()
+            if len(remaining)
+            else [],
+            "escaped": 1 - len(remaining) / len(self._last),
+        }
+
+
+def _box(clouds: list[np.ndarray], marks: np.ndarray) -> View:
+    return View.around([""] * marks.shape[1], np.empty((2, 0)), clouds, marks)
+
+
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(values.round().astype("<u2").tobytes()).decode()

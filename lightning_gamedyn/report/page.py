@@ -1,0 +1,113 @@
+"""One self-contained page about a run."""
+
+import base64
+import copy
+import hashlib
+from collections.abc import Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from lightning_gamedyn import plots
+from lightning_gamedyn.callbacks.atlas import Atlas
+from lightning_gamedyn.callbacks.attraction import Attraction
+from lightning_gamedyn.callbacks.pictures import FOLDER
+from lightning_gamedyn.report.history import History
+from lightning_gamedyn.report.places import coordinates, label, one_of_each
+from lightning_gamedyn.report.verdict import Row, judge, percent, rows_with, transfer_note
+from lightning_gamedyn.solution import Solution
+
+_MOST_COORDINATES = 12
+_MOST_LISTED = 200
+_MOST_LINES = 6
+_DISTANCES = {
+    "Exact W2": ("w2/exact", "w2/floor"),
+    "Sliced W2, on more samples": ("w2/sliced", "w2/sliced_floor"),
+}
+_PICTURES = {
+    "law*_overview.png": "Samples of the SDE and of the map",
+    "trajectories.png": "The same starts followed by the SDE and by the map",
+    "transfer_overview.png": "Another start, pushed through the map",
+}
+
+
+def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], folder: Path) -> str:
+    """Return the page. ``notes`` is what the callbacks kept, and may be empty."""
+    history = History(solution, Atlas(copy.deepcopy(notes.get("atlas", {}))))
+    attracted = history.attraction(notes.get("attraction"))
+    if not rows_with("escaped", rows):
+        rows = [*rows, *({"t": frame["t"], "escaped": frame["escaped"]} for frame in history.frames)]
+    style, script, template = (
+        resources.files(__package__).joinpath(f"page.{kind}").read_text("utf-8")
+        for kind in ("css", "js", "html")
+    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"percent": percent, "short": "{:.3g}".format, "time": "{:.6g}".format}
+    return environment.from_string(template).render(
+        style=style,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        run=folder.resolve().name.encode(errors="replace").decode(),
+        solution=solution,
+        verdict=judge(solution, rows),
+        data=history.for_browser(),
+        atlas=history.atlas,
+        equilibria=_table(history, attracted),
+        most_listed=_MOST_LISTED,
+        attracted=attracted,
+        shares_chart=_shares_chart(history),
+        compared=rows_with("w2/exact", rows),
+        comparison_chart=_comparison_chart(rows),
+        transfer=transfer_note(solution, rows),
+        pictures=_pictures(folder / FOLDER),
+    )
+
+
+def _comparison_chart(rows: Sequence[Row]) -> str | None:
+    panels = {
+        title: (_series(distance, rows), _series(floor, rows))
+        for title, (distance, floor) in _DISTANCES.items()
+        if rows_with(distance, rows)
+    }
+    return _inline(plots.render(plots.comparison_chart(panels), "svg"), "svg+xml") if panels else None
+
+
+def _shares_chart(history: History) -> str | None:
+    """Chart the rest points that ever hold most mass, if there is a choice between them."""
+    largest = sorted(history.shares.items(), key=lambda item: -max(item[1].values()))[:_MOST_LINES]
+    lines = {label(number): (list(shares), list(shares.values())) for number, shares in sorted(largest)}
+    return _inline(plots.render(plots.shares_chart(lines), "svg"), "svg+xml") if len(lines) > 1 else None
+
+
+def _series(key: str, rows: Sequence[Row]) -> tuple[list[float], list[float]]:
+    return [row["t"] for row in rows_with(key, rows)], [row[key] for row in rows_with(key, rows)]
+
+
+def _table(history: History, attracted: Attraction | None) -> list[dict[str, Any]]:
+    """Return the rest points at the end, those that hold most mass first."""
+    t = history.solution.t_end
+    entries = [
+        {
+            "label": label(number),
+            "rest": rest,
+            "where": coordinates(rest.point, history.widths, _MOST_COORDINATES),
+            "nearest": history.shares[number][t],
+            "attracts": attracted["shares"].get(number, 0.0) if attracted else 0.0,
+        }
+        for number, rest in sorted(one_of_each(history.atlas.at(t) or []).items())
+    ]
+    return sorted(entries, key=lambda entry: (-entry["attracts"], -entry["nearest"]))
+
+
+def _pictures(folder: Path) -> list[tuple[str, str]]:
+    return [
+        (caption, _inline(path.read_bytes(), "png"))
+        for pattern, caption in _PICTURES.items()
+        for path in sorted(folder.glob(pattern))
+    ]
+
+
+def _inline(content: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

@@ -1,0 +1,87 @@
+"""The few lines that end a run."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_gamedyn import checkpoint
+from lightning_gamedyn.callbacks.atlas import CONTINUUM, Atlas, RestPoint
+from lightning_gamedyn.callbacks.equilibrium_proximity import SHARE
+from lightning_gamedyn.callbacks.pictures import FOLDER, PAGE
+from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.metrics import finite_rows
+from lightning_gamedyn.report.places import coordinates, label, one_of_each
+from lightning_gamedyn.report.verdict import Level, Row, judge, percent, rows_with, transfer_note
+from lightning_gamedyn.solution import Solution
+
+_SAMPLES = 10_000
+_PLACES = 4
+_LEAST_SHARE = 0.005
+_COORDINATES = 5
+
+
+def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.PathLike) -> list[str]:
+    """Return where the mass went, how far that is from the SDE, the verdict, and where to look."""
+    folder = Path(run_folder)
+    lines = _where(solution, rows, Atlas(_notes(folder).get("atlas", {})))
+    for row in rows_with("w2/exact", rows)[-1:]:
+        figures = [row.get(f"w2/{key}", torch.nan) for key in ("exact", "floor", "sliced", "sliced_floor")]
+        text = "W2 {:.3g} (sampling floor {:.3g}), sliced W2 {:.3g} (floor {:.3g})".format(*figures)
+        lines.append(f"Distance to the SDE at t = {row['t']:.6g}: {text}.")
+    if note := transfer_note(solution, rows):
+        lines.append(note)
+    verdict = judge(solution, rows)
+    lines.append(f"{verdict.headline}.")
+    lines += [f"  {text}" for level, text in verdict.findings if level > Level.GOOD]
+    places = {"Pictures": folder / FOLDER, "Report": folder / PAGE}
+    return lines + [f"{name}: {path}" for name, path in places.items() if path.exists()]
+
+
+def _notes(folder: Path) -> dict[str, Any]:
+    try:
+        return checkpoint.read(folder / "last.ckpt").get(CHECKPOINT_KEY, {})
+    except InputError:
+        return {}
+
+
+def _where(solution: Solution, rows: Sequence[Row], atlas: Atlas) -> list[str]:
+    t = solution.t_end
+    samples = finite_rows(solution.cloud(_SAMPLES, 0).at(t))
+    if len(samples) == 0:
+        return [f"At t = {t:.6g} all the mass has escaped."]
+    low, middle, high = samples.quantile(samples.new_tensor([0.05, 0.5, 0.95]), dim=0)
+    widths = (high - low).tolist()
+    # A sample's quantiles are good to a hundredth of the width, at best.
+    low_text, middle_text, high_text = (
+        coordinates(x.tolist(), widths, _COORDINATES, digits=2) for x in (low, middle, high)
+    )
+    lines = [f"At t = {t:.6g} the median is {middle_text}; 5% to 95% runs from {low_text} to {high_text}."]
+    last = {key: value for row in rows if row["t"] == t for key, value in row.items()}
+    shares = [
+        (last.get(f"{SHARE}{n or 'continuum'}", 0.0), r) for n, r in one_of_each(atlas.at(t) or []).items()
+    ]
+    top = sorted((pair for pair in shares if pair[0] >= _LEAST_SHARE), key=lambda pair: -pair[0])[:_PLACES]
+    if top and sum(share for share, _ in top) < 0.5:
+        lines.append(f"  none of the {len(shares)} rest points is nearest to more than {percent(top[0][0])}")
+    else:
+        lines += [f"  {percent(share)} is nearest {_named(rest, widths)}" for share, rest in top]
+    if "equilibrium/distance" in last:
+        lines.append(f"  the mean distance to the nearest rest point is {last['equilibrium/distance']:.3g}")
+    elif atlas.at(t) == []:
+        lines.append("  no rest point was found")
+    if last.get("escaped"):
+        lines.append(f"  {percent(last['escaped'])} has escaped")
+    return lines
+
+
+def _named(rest: RestPoint, widths: list[float]) -> str:
+    if rest.number == CONTINUUM:
+        return "a continuum of rest points"
+    noun = "Nash equilibrium" if rest.is_nash else "rest point"
+    return (
+        f"{label(rest.number)}, the {rest.stability} {noun} {coordinates(rest.point, widths, _COORDINATES)}"
+    )
