@@ -14,7 +14,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 _DIRECTIONS = 64
-_RESAMPLES = 8
+_RESAMPLES = 128
 _TAIL = 0.005
 _SIMPLEX_ITERATIONS = 10**9
 _OPTIMAL = 1
@@ -62,9 +62,11 @@ def sliced_w2(samples: Tensor, reference: Tensor, tail: float = 0.0) -> tuple[fl
         np.sort(directions @ (x[:count].double() - centre).numpy().T) for x in (samples, reference)
     )
     kept = slice(int(tail * count), count - int(tail * count))
-    draws = np.sort(random.integers(count, size=(_RESAMPLES, 2, count)))[..., kept]
-    floor = np.mean([np.mean((theirs[:, i] - theirs[:, j]) ** 2) for i, j in draws])
-    return math.sqrt(np.mean((ours - theirs)[:, kept] ** 2)), math.sqrt(floor)
+    floors = []
+    for line in [*theirs] * math.ceil(_RESAMPLES / len(theirs)):
+        first, second = line[np.sort(random.integers(count, size=(2, count), dtype=np.int32))[:, kept]]
+        floors.append(np.mean((first - second) ** 2))
+    return math.sqrt(np.mean((ours - theirs)[:, kept] ** 2)), math.sqrt(np.mean(floors))
 
 
 def _directions(dim: int, random: np.random.Generator) -> np.ndarray:

@@ -49,9 +49,10 @@ class EquilibriumProximity(Watcher):
         found = nearest(moment.shard(moment.mapped), moment.rest_points, field)
         result = moment.reduce(Proximity(numbers[-1] + 1), *found)
         moment.row["equilibrium/distance"] = result["distance"].item()
+        shares = result["shares"].reshape(-1)  # torchmetrics squeezes a single share.
         for number in numbers:
             key = _share_key(number)
-            moment.row[key] = moment.row.get(key, 0.0) + result["shares"][number].item()
+            moment.row[key] = moment.row.get(key, 0.0) + shares[number].item()
 
 
 def _share_key(number: int) -> str:

@@ -9,6 +9,7 @@ from lightning_gamedyn.callbacks.attraction import attraction
 from lightning_gamedyn.callbacks.pictures import PAGE, write_or_warn
 from lightning_gamedyn.callbacks.watch import Moment, Watcher
 from lightning_gamedyn.errors import SolverError
+from lightning_gamedyn.module import GameDynamics
 
 
 class Report(Watcher):
@@ -21,6 +22,10 @@ class Report(Watcher):
 
     def __init__(self) -> None:
         super().__init__()
+
+    def _check(self, module: GameDynamics) -> None:
+        # Where rest points move, the page's slider stops only at the times noted.
+        self._intervals = 10 if module.game.autonomous else 20
 
     def _observe(self, moment: Moment) -> None:
         if moment.rest_points and moment.is_last:

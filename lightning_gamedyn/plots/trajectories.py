@@ -37,7 +37,7 @@ def trajectories_figure(
         view = View(["t", *names], np.insert(walls, 0, np.inf, axis=1), low, high)
     figure = style.new_figure(10.2, 5.0)
     panels = [view.add_axes(figure, 1, 2, place) for place in (1, 2)]
-    titles = ("SDE: each path has its own noise", "Map: no noise, the same law")
+    titles = ("Paths of the SDE", "Paths of the map")
     for axes, paths, title, width in zip(panels, (simulated, mapped), titles, (1.1, 1.8), strict=True):
         for index in range(paths.shape[1]):
             colour = _COLOURS[index % len(_COLOURS)]

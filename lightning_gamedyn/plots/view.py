@@ -17,7 +17,7 @@ _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
         "rest point, not stable",
         {"markersize": 6, "markerfacecolor": "white", "markeredgewidth": 1.6},
     ),
-    "continuum": ("continuum of rest points", {"markersize": 3.5, "marker": "D"}),
+    "continuum": ("continuum of rest points", {"markersize": 2, "marker": "D"}),
     "stable": ("stable equilibrium", {"markersize": 8, "markeredgecolor": "white"}),
 }
 
