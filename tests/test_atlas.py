@@ -1,0 +1,99 @@
+import math
+
+import pytest
+import torch
+from scipy.stats import norm
+
+from lightning_gamedyn.callbacks.atlas import CONTINUUM, Atlas, nearest
+from lightning_gamedyn.callbacks.attraction import attraction
+from lightning_gamedyn.games import Formula, Game
+
+
+def cloud(centre, spread, n=2000):
+    noise = torch.randn(n, len(centre), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return torch.tensor(centre, dtype=torch.float64) + spread * noise
+
+
+def surveyed(game, samples, **region):
+    atlas = Atlas({})
+    atlas.survey(game, 0.0, samples, 1.0, **region)
+    return atlas
+
+
+def attracted(game, samples):
+    atlas = surveyed(game, samples)
+    shares = attraction(atlas.field(game, 0.0), samples, atlas.at(0.0))["shares"]
+    return {rest.point[0]: shares[rest.number] for rest in atlas.at(0.0)}
+
+
+def test_numbers_stay_when_the_law_moves_on_to_new_rest_points():
+    game = Formula(["exp(-x1^2) + exp(-(x1 - 100)^2)"], sigma=0.1)
+    atlas = surveyed(game, cloud([0.0], 0.5))
+    before = {rest.number: rest.point for rest in atlas.at(0.0)}
+    assert all(abs(point[0]) < 50 for point in before.values())
+    atlas.survey(game, 1.0, cloud([100.0], 0.5), 1.0)
+    after = {rest.number: rest.point for rest in atlas.at(1.0)}
+    assert all(after[number] == pytest.approx(point) for number, point in before.items())
+    assert any(point == pytest.approx([100.0]) for point in after.values())
+
+
+def test_a_law_that_stays_put_is_searched_once():
+    game = Formula(["-x1^2"], sigma=0.1)
+    atlas = surveyed(game, cloud([0.0], 1.0))
+    atlas.survey(game, 0.5, cloud([0.5], 0.3), 1.0)
+    assert atlas.times == [0.0]
+
+
+def test_moving_rest_points_keep_their_numbers():
+    game = Formula(["(x1 - t)^2/2 - (x1 - t)^4/4"], sigma=0.1)
+    atlas = surveyed(game, cloud([0.0], 1.0))
+    atlas.survey(game, 0.3, cloud([0.3], 1.0), 1.0)
+    assert [r.point[0] + 0.3 for r in atlas.at(0.0)] == pytest.approx([r.point[0] for r in atlas.at(0.3)])
+    assert atlas.at(0.2) is None
+
+
+@pytest.mark.parametrize(
+    ("payoff", "true_distance", "tolerance"),
+    [
+        ("-(x1 - x2)^2", lambda x: (x[:, 0] - x[:, 1]).abs() / math.sqrt(2), 1e-9),
+        ("-(x1^2 + x2^2 - 1)^2", lambda x: (x.norm(dim=1) - 1).abs().minimum(x.norm(dim=1)), 0.1),
+    ],
+)
+def test_distance_to_a_continuum(payoff, true_distance, tolerance):
+    game, samples = Formula([payoff, payoff], sigma=0.1), cloud([0.0, 0.0], 0.7)
+    atlas = surveyed(game, samples)
+    distances, numbers = nearest(samples, atlas.at(0.0), atlas.field(game, 0.0))
+    assert (distances - true_distance(samples)).abs().max() < tolerance
+    assert distances.mean().item() == pytest.approx(true_distance(samples).mean().item(), rel=0.02)
+    assert CONTINUUM in numbers
+
+
+def test_a_search_that_the_users_code_refuses_is_noted_and_not_fatal():
+    class Touchy(Game):
+        def payoffs(self, x, t):
+            if (x <= 0).any():
+                raise ValueError("prices must be positive")
+            return x.log() - x
+
+    atlas = surveyed(Touchy(players=1, sigma=0.01), cloud([1.0], 0.1), low=-1.0, high=2.0)
+    assert not atlas.at(0.0)
+    assert "prices must be positive" in atlas.remarks[0]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_attraction_follows_the_basins_and_not_the_distances(unit):
+    # The basins meet at 0, but the point half way between the stable points is 1.5.
+    payoff = "-((x1/u)^4/4 - (x1/u)^3 - 2*(x1/u)^2)"
+    game = Formula([payoff], sigma=0.1, params={"u": unit})
+    shares = attracted(game, cloud([0.5], 1.0) * unit)
+    left, middle, right = (shares[point] for point in sorted(shares))
+    assert (left, middle, right) == pytest.approx((norm.cdf(-0.5), 0, norm.cdf(0.5)), abs=0.02)
+
+
+def test_the_centre_of_a_rotation_attracts_nothing():
+    shares = attracted(Formula(["-x1*x2", "x1*x2"], sigma=0.1), cloud([0.0, 0.0], 1.0))
+    assert sum(shares.values()) < 0.005
+
+
+def test_a_wall_attracts_what_drifts_into_it():
+    assert attracted(Formula(["-x1"], sigma=0.1, lower=0), cloud([0.0], 1.0).abs()) == {0.0: pytest.approx(1)}

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgb
+
+from lightning_gamedyn import plots
+from lightning_gamedyn.plots import Marks, Scene, View, style
+
+RANDOM = np.random.default_rng(0)
+CLOUDS = RANDOM.random((2, 500, 3))
+
+
+def view_of(clouds, marks=(), names="abc"):
+    dim = clouds[0].shape[1]
+    return View.around(names[:dim], np.full((2, dim), np.inf), clouds, np.reshape(marks, (-1, dim)))
+
+
+def test_each_cloud_has_its_colour_and_the_axes_their_names():
+    mapped, simulated = CLOUDS[0, :, :2], CLOUDS[1, :, :2] + 2
+    view = view_of([mapped, simulated], names=["$\\nonsense{$", "价格"])
+    figure = plots.scene_figure(Scene(0.5, mapped, simulated, Marks.of([[1, 1]], ["stable"], 2)), view)
+    (axes,) = figure.axes
+    for point, colour in zip(
+        axes.collections[0].get_offsets(), axes.collections[0].get_facecolors(), strict=True
+    ):
+        assert tuple(colour[:3]) == to_rgb(style.SDE if point[0] > 1.5 else style.MAP)
+    assert [(line.get_color(), *line.get_xydata()[0]) for line in axes.lines] == [(style.EQUILIBRIUM, 1, 1)]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("$\\nonsense{$", "价格")
+    assert plots.render(figure).startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_all_panels_share_their_limits(dim):
+    clouds = [CLOUDS[0, :, :dim] * (1 + t) for t in range(20)]
+    scenes = [Scene(t, cloud, cloud, Marks.of([], [], dim)) for t, cloud in enumerate(clouds)]
+    panels = plots.overview_figure(scenes, view_of(clouds)).axes
+    assert (len(panels), panels[0].get_title(), panels[-1].get_title()) == (12, "t = 0", "t = 19")
+    assert len({panel.get_xlim() for panel in panels}) == 1
+    assert (panels[0].name == "3d") == (dim == 3)
+
+
+def test_stragglers_and_far_rest_points_do_not_stretch_the_view():
+    cloud = np.concatenate([CLOUDS[0, :, :1], [[1e30], [np.nan]]])
+    view = view_of([cloud], marks=[-0.5, 1000.0])
+    assert -0.7 < view.low[0] < -0.5
+    assert 1 < view.high[0] < 1.2
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-9, -1e9, np.nan])
+def test_a_single_point_or_nothing_at_all_still_has_a_view(value):
+    view = view_of([np.full((5, 2), value)])
+    assert (view.low < np.nan_to_num(value)).all()
+    assert (view.high > np.nan_to_num(value)).all()
+
+
+def test_only_points_with_a_density_are_shaded():
+    paths = CLOUDS[0, :6, :2].reshape(3, 2, 2)
+    log_density = np.log([[np.nan, np.nan], [10, 100], [np.nan, 1000]])
+    arguments = (["a", "b"], np.full((2, 2), np.inf), Marks.of([], [], 2))
+    figure = plots.trajectories_figure(np.arange(3.0), paths, paths, log_density, *arguments)
+    assert figure.axes[1].collections[0].get_array().tolist() == pytest.approx([1, 2, 3])
+    assert not figure.axes[0].collections
