@@ -1,0 +1,117 @@
+"""One checkpoint that is always whole, and a clean stop on a signal."""
+
+import io
+import os
+import signal
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from lightning_gamedyn.atomic import replacing
+from lightning_gamedyn.callbacks.ownership import claim
+from lightning_gamedyn.callbacks.snapshots import Snapshots
+from lightning_gamedyn.errors import GameDynError, SolverError
+
+_SECONDS_BETWEEN_SAVES = 30.0
+_PATIENCE = b"\nStopping after this step. Press Ctrl-C again to stop at once.\n"
+
+
+class Stopped(SIGTERMException):
+    """A signal ended the fit after a whole step, on all ranks. The exit status is 128 plus its number."""
+
+
+class SaveError(GameDynError):
+    """The checkpoint could not be written. It is raised on all ranks."""
+
+
+class LastCheckpoint(Checkpoint):
+    """Keep ``last.ckpt`` in the trainer's ``default_root_dir``.
+
+    It is written at the start, at each snapshot time, every half minute, at the end, when the solver
+    cannot go on, and on Ctrl-C or SIGTERM. A write that fails leaves the previous file whole.
+    """
+
+    def __init__(self) -> None:
+        self._path: Path | None = None
+        self._signal = 0
+        self._speaks = True
+        self._times: list[float] = []
+        self._saved_t: float | None = None
+        self._settled_t: float | None = None
+        self._saved_at = self._stepped_at = 0.0
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._path = claim(trainer, "last.ckpt", started=pl_module.t > 0 and self._path is not None)
+        self._signal, self._saved_t, self._settled_t = 0, None, None
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            # Lightning's own SIGTERM handler broadcasts at once, which would cross the solver's collectives.
+            # Lightning puts the earlier handlers back when the fit ends.
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) is not signal.SIG_IGN:
+                    signal.signal(number, self._note_signal)
+        self._speaks = trainer.is_global_zero
+        snapshots = [entry for entry in trainer.callbacks if isinstance(entry, Snapshots)]  # type: ignore[attr-defined]
+        self._times = [t for entry in snapshots for t in entry.times_for(pl_module.t_end)]
+        self._save(trainer, pl_module)
+        self._settled_t, self._stepped_at = pl_module.t, time.monotonic()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        now = time.monotonic()
+        late = (now - self._saved_at) + (now - self._stepped_at) > _SECONDS_BETWEEN_SAVES
+        # Clocks and signals differ between ranks, and all must take the same branch.
+        stop, late = pl_module.group.max(torch.tensor([self._signal, late], device="cpu")).tolist()
+        passed = any(self._settled_t < t <= pl_module.t for t in self._times)  # type: ignore[operator]
+        self._settled_t, self._stepped_at = pl_module.t, now
+        if stop or late or passed:
+            self._save(trainer, pl_module)
+        if stop and not pl_module.finished:
+            raise Stopped(128 + stop)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._save(trainer, pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        # Other ranks may know nothing of other errors, and amid the callbacks their states disagree.
+        alone_in_a_step = trainer.world_size == 1 and self._settled_t == pl_module.t != self._saved_t
+        if self._settled_t is not None and (isinstance(exception, SolverError) or alone_in_a_step):
+            # The first error is the one to report.
+            with suppress(SaveError):
+                self._save(trainer, pl_module)
+
+    def _note_signal(self, number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT == self._signal and self._speaks:
+            raise KeyboardInterrupt
+        if number == signal.SIGINT and self._speaks:
+            os.write(2, _PATIENCE)
+        self._signal = number
+
+    def _save(self, trainer: Trainer, pl_module: Any) -> None:
+        # Trainer.save_checkpoint goes through the system's temporary folder, and a move from there to
+        # another disk is a copy, which a kill can cut short.
+        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+        reason = None
+        if trainer.is_global_zero and self._path:
+            content = io.BytesIO()
+            torch.save(checkpoint, content)
+            try:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(self._path) as file:
+                    file.write(content.getbuffer())
+            except OSError as error:
+                reason = error.strerror or str(error)
+        if reason := trainer.strategy.broadcast(reason):
+            raise SaveError(
+                f"{self._path} could not be written at t = {pl_module.t:.6g}: {reason}. Any earlier "
+                "checkpoint is whole. Make room, or mend the folder's permissions, and resume from it."
+            )
+        self._saved_t, self._saved_at = pl_module.t, time.monotonic()

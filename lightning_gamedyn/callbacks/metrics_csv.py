@@ -1,0 +1,89 @@
+"""The logged numbers as a table, written as the fit goes."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from lightning_gamedyn.atomic import replacing
+from lightning_gamedyn.callbacks.ownership import claim
+
+
+class MetricsCSV(Callback):
+    """Keep ``metrics.csv`` in the trainer's ``default_root_dir``, with one row for each model time ``t``.
+
+    The rows are part of the checkpoint. A resumed fit therefore drops those that were written after it,
+    and computes them again.
+    """
+
+    def __init__(self) -> None:
+        self._by_time: dict[float, dict[str, float]] = {}
+        self._columns = ["t"]
+        self._latest = -1.0
+        self._path: Path | None = None
+        self._claimed: Path | None = None
+
+    @property
+    def rows(self) -> list[dict[str, float]]:
+        return [self._by_time[t] for t in sorted(self._by_time)]
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        goes_on = pl_module.t > 0
+        if not goes_on and trainer.ckpt_path is None:
+            self.load_state_dict({"rows": []})
+        self._claimed = claim(trainer, "metrics.csv", started=goes_on and self._claimed is not None)
+        self._path = None
+        if self._add not in pl_module.listeners:
+            pl_module.listeners.append(self._add)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.is_global_zero and self._claimed:
+            self._path = self._claimed
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._rewrite(self._path)
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if self._add in pl_module.listeners:
+            pl_module.listeners.remove(self._add)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": [dict(row) for row in self.rows]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._by_time, self._columns, self._latest, self._path = {}, ["t"], -1.0, None
+        for row in state_dict["rows"]:
+            self._add(row)
+
+    def _add(self, given: Mapping[str, float]) -> None:
+        row = {str(name): float(value) for name, value in given.items()}
+        t, new_columns = row["t"], [name for name in row if name not in self._columns]
+        at_the_end = t > self._latest and not new_columns
+        self._by_time.setdefault(t, {}).update(row)
+        self._latest = max(t, self._latest)
+        if new_columns:
+            self._columns = ["t", *sorted(self._columns[1:] + new_columns)]
+        if self._path and at_the_end:
+            with self._path.open("ab") as file:
+                file.write(self._lines([row]))
+        elif self._path:
+            self._rewrite(self._path)
+
+    def _rewrite(self, path: Path) -> None:
+        with replacing(path) as file:
+            file.write(self._lines([{name: name for name in self._columns}, *self.rows]))
+
+    def _lines(self, rows: Iterable[Mapping[str, Any]]) -> bytes:
+        text = io.StringIO()
+        csv.DictWriter(text, self._columns, lineterminator="\n").writerows(rows)
+        return text.getvalue().encode()
+
+
+def read_rows(path: str | PathLike) -> list[dict[str, float]]:
+    """Return the rows of a ``metrics.csv``, without their empty cells."""
+    # A last line with no end was cut short by a kill or a full disk.
+    lines = Path(path).read_text(encoding="utf-8-sig").split("\n")[:-1]
+    return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(lines)]
