@@ -1,0 +1,131 @@
+"""The commands and their flags. Only the chosen command's code is imported, since Lightning's is slow."""
+
+import argparse
+import io
+import re
+import sys
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from lightning_gamedyn.errors import InputError
+
+_OVERVIEW = """examples:
+  gamedyn fit --config kopel_2 --trainer.default_root_dir runs/duopoly
+  gamedyn sample runs/duopoly --t 0.6 --n 1000
+
+`gamedyn COMMAND --help` tells more."""
+_FLAGS: dict[str, dict[str, Any]] = {
+    "run": {"metavar": "RUN", "help": "a run folder, or a checkpoint"},
+    "--config": {
+        "action": "append",
+        "metavar": "NAME_OR_FILE",
+        "help": "as for fit. Flags such as --model.game.sigma 0.2 change it",
+    },
+    "--t": {"help": "the model time (default: the end of the run)"},
+    "--n": {"default": 10_000, "help": "how many points to draw (default: 10000)"},
+    "--h": {"help": "the Euler-Maruyama step (default: 0.001, or one that suits the game's speed)"},
+    "--seed": {"default": 0, "help": "equal seeds give equal draws (default: 0)"},
+    "--points": {
+        "required": True,
+        "metavar": "FILE",
+        "help": "a table or .npy file, a row a point; - is stdin",
+    },
+    "--low": {
+        "help": "the lower end of the search box: a number, or a list such as [0,1] (default: near the start)"
+    },
+    "--high": {"help": "its upper end"},
+    "--out": {"metavar": "FILE", "help": "a .csv or .npy file to write (default: CSV on stdout)"},
+}
+_COMMANDS = {
+    "sample": (
+        "draw strategies from the fitted law",
+        "runs/duopoly --t 0.6 --n 100000 --out x.npy",
+        ["run", "--t", "--n", "--seed", "--out"],
+    ),
+    "density": (
+        "give the log-density at your points, as the last column",
+        "runs/duopoly --t 0.6 --points points.csv",
+        ["run", "--t", "--points", "--out"],
+    ),
+    "push": (
+        "carry your starting points through the map, with no noise. With sigma > 0 this only approximates "
+        "the law from a new start: for that, fit from the new start",
+        "runs/duopoly --t 0.6 --points points.csv",
+        ["run", "--t", "--points", "--out"],
+    ),
+    "simulate": (
+        "simulate the SDE itself, with no fit",
+        "--config kopel_2 --t 0.6 --n 10000",
+        ["--config", "--t", "--n", "--h", "--seed", "--out"],
+    ),
+    "equilibria": (
+        "list the game's rest points, with their stability",
+        "--config kopel_3 --low -1 --high 1",
+        ["--config", "--t", "--low", "--high", "--out"],
+    ),
+    "report": ("write the run's report.html again", "runs/duopoly", ["run"]),
+}
+_OTHER_HELP = {("equilibria", "--t"): "the time at which to freeze payoffs that depend on it (default: 0)"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    parser = _Parser(
+        "gamedyn", description="The distribution of strategies in noisy games.", epilog=_OVERVIEW, **layout
+    )
+    parser.add_argument("--version", action="version", version=f"gamedyn {version('lightning-gamedyn')}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands.add_parser("fit", help="solve a game, and keep the result in a run folder")
+    for name, (purpose, example, flags) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose.partition(". ")[0],
+            description=f"{purpose[0].upper()}{purpose[1:]}.".replace(". ", ".\n"),
+            epilog=f"example:\n  gamedyn {name} {example}",
+            **layout,
+        )
+        for flag in flags:
+            told = _OTHER_HELP.get((name, flag), _FLAGS[flag]["help"])
+            command.add_argument(flag, **_FLAGS[flag] | {"help": told})
+    return parser
+
+
+def dispatch(args: list[str]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A strategy called θ must not fail on a console that cannot show it.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if args[:1] == ["fit"]:
+        from lightning_gamedyn.cli import fit
+
+        fit.run(args[1:])
+    elif args[:1] in (["simulate"], ["equilibria"]) and not {"-h", "--help"} & set(args):
+        from lightning_gamedyn.cli import game_commands
+        from lightning_gamedyn.cli.settings import Settings
+
+        settings = Settings(args)
+        # Of a config, only the game and the start matter here.
+        own = [word for word in settings.rest if not word.startswith(("--config=", "--model.t_end="))]
+        options = _parser().parse_args(_with_negatives_joined(own))
+        with settings.modules.importable():
+            getattr(game_commands, options.command)(settings, options)
+    else:
+        options = _parser().parse_args(_with_negatives_joined(args) or ["--help"])
+        from lightning_gamedyn.cli import run_commands
+
+        getattr(run_commands, options.command)(options)
+
+
+def _with_negatives_joined(args: list[str]) -> list[str]:
+    """argparse takes ``-1e3`` for a flag, unless it follows an equals sign."""
+    joined: list[str] = []
+    for word in args:
+        if joined and re.fullmatch(r"--\w+", joined[-1]) and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

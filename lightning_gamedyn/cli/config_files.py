@@ -1,0 +1,135 @@
+"""Finding and reading YAML configs, however they were saved."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import get_loader
+
+from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.tables import decode
+
+MAX_BYTES = 100_000_000
+
+_PACKAGE = Path(__file__).parent.parent
+_QUOTED_PATH = re.compile(r'(\b(?:source|default_root_dir|ckpt_path):[ \t]*)"([^"\n]*\\[^"\n]*)"')
+_DELIBERATE_ESCAPE = re.compile(r"\\\\|\\x[89A-F][0-9A-F]|\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8}")
+
+
+def shipped(kind: str) -> dict[str, Path]:
+    """Return the shipped ``"configs"`` or ``"callbacks"`` by name."""
+    # A wheel holds them inside the package, a checkout beside it.
+    installed = _PACKAGE / f"shipped_{kind}"
+    folder = installed if installed.is_dir() else _PACKAGE.parent / kind
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def locate(name: str) -> Path:
+    """Return the file that a value of ``--config`` stands for. The user's own files come first."""
+    path = Path(name).expanduser()
+    known = shipped("configs") | shipped("callbacks")
+    bare = name.removesuffix(".yaml")
+    own = [path, Path(name.replace("\\", "/")), Path(f"{path}.yaml")]
+    for candidate in [*own, *([known[bare]] if bare in known else [])]:
+        if is_readable(candidate):
+            return candidate
+    if is_readable(path / "config.yaml"):
+        raise InputError(f"--config {name} is a folder. Give the file in it: {path / 'config.yaml'}.")
+    nearby = [file.name for file in Path().glob("*.y*ml")]
+    raise InputError(
+        f"--config {shown(name)} is neither a file nor a shipped config."
+        f"{suggestion(name, [*known, *nearby])} The shipped configs are {', '.join(shipped('configs'))}, "
+        f"and the callback stacks are {', '.join(shipped('callbacks'))}."
+    )
+
+
+def is_readable(path: Path) -> bool:
+    """Whether there is a file or a pipe at ``path``."""
+    try:
+        return path.exists() and not path.is_dir()
+    except (OSError, ValueError):
+        return False
+
+
+def suggestion(wrong: str, known: Iterable[str]) -> str:
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[close[0]]}?" if close else ""
+
+
+def read(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path} is larger than {MAX_BYTES // 10**6} MB. Give a YAML config.")
+    try:
+        text = decode(data)
+    except InputError as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+    return mapping(text, str(path))
+
+
+def mapping(text: str, origin: str) -> dict[str, Any]:
+    content = parse(_QUOTED_PATH.sub(_keep_backslashes, text.replace("\xa0", " ")), origin)
+    if not isinstance(content, dict):
+        found = "nothing" if content is None or not text.strip() else shown(content)
+        raise InputError(
+            f"{origin} holds {found}, not a config. A config has a section model, with game, initial and "
+            "t_end indented below it."
+        )
+    return content
+
+
+def parse(text: str, origin: str) -> Any:
+    """Return the value of YAML text, in which ``1e-3`` is a number."""
+    try:
+        _refuse_repeated_keys(yaml.compose(text, yaml.SafeLoader), origin, set())
+        return get_loader("yaml")(text)
+    except RecursionError:
+        raise InputError(f"{origin} nests its lists or sections too deeply to be read. Flatten it.") from None
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        lines = text.splitlines() or [""]
+        row = min(mark.line if mark else 0, len(lines) - 1)
+        remedy = "Check the indentation and the brackets, and put each formula in quotes."
+        if "\t" in lines[row]:
+            remedy = "YAML allows no tabs: use spaces."
+        raise InputError(
+            f"{origin}, line {row + 1}, {shown(lines[row].strip())}, is not valid YAML: "
+            f"{error.problem}. {remedy}"
+        ) from None
+    except (yaml.YAMLError, ValueError) as error:
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise InputError(f"{origin} is not YAML: {reason}. Save the config as plain text.") from None
+
+
+def _keep_backslashes(match: re.Match[str]) -> str:
+    # In double quotes YAML would read the \n of "data\new.csv" as a line break.
+    key, path = match.groups()
+    if "\\" not in _DELIBERATE_ESCAPE.sub("", path):
+        return match[0]
+    return key + "'" + path.replace("'", "''") + "'"
+
+
+def _refuse_repeated_keys(node: yaml.Node | None, origin: str, visited: set[int]) -> None:
+    # The YAML library keeps the last of two equal keys without a word.
+    if not isinstance(node, yaml.CollectionNode) or id(node) in visited:
+        return
+    visited.add(id(node))
+    children = node.value
+    if isinstance(node, yaml.MappingNode):
+        children = [value for _, value in node.value]
+        lines: dict[str, int] = {}
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in lines:
+                raise InputError(
+                    f"{origin} gives {key.value} twice, on lines {lines[key.value]} and "
+                    f"{key.start_mark.line + 1}. Keep one of them."
+                )
+            lines[key.value] = key.start_mark.line + 1
+    for child in children:
+        _refuse_repeated_keys(child, origin, visited)

@@ -1,0 +1,93 @@
+"""The commands that need a game but no fit: simulate and equilibria."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import counted, number, positive, whole
+from lightning_gamedyn.baseline import Baseline
+from lightning_gamedyn.cli import config_files
+from lightning_gamedyn.cli.output import Output, block_rows, note, progress
+from lightning_gamedyn.cli.run_folder import RUN_FILES
+from lightning_gamedyn.cli.settings import Settings
+from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.initial import Initial
+
+_STAGES = 100
+_LEAST_PATHS_A_BLOCK = 10_000
+
+
+def simulate(settings: Settings, options: Namespace) -> None:
+    count, seed = whole("--n", options.n), whole("--seed", options.seed, minimum=0)
+    h = None if options.h is None else positive("--h", options.h)
+    if options.t is None and "t_end" not in settings.model:
+        raise InputError("Neither --t nor the config's model.t_end is given. Give one of them.")
+    t = positive("t_end", settings.model["t_end"]) if options.t is None else number("--t", options.t)
+    if t < 0:
+        raise InputError(f"--t is {options.t}, but the game starts at 0. Give 0 or more.")
+    game, start = settings.game.build(), settings.initial.build()
+    start.check(game)
+    _output(settings, options, start).write_numbers(game.names, count, _paths(game, start, t, count, h, seed))
+
+
+def _paths(game: Game, start: Initial, t: float, count: int, h: float | None, seed: int) -> Iterator[Tensor]:
+    size, lost = max(block_rows(game.dim) // 4, _LEAST_PATHS_A_BLOCK), 0
+    with progress(count, "paths") as bar:
+        for begin in range(0, count, size):
+            paths = min(size, count - begin)
+            baseline = Baseline(game, start, paths, h, seed + (begin << 64), horizon=t or None)
+            _check_slopes(game, baseline.advance(0.0))
+            for stage in range(1, _STAGES + 1):
+                points = baseline.advance(t * (stage / _STAGES))
+                bar.update(begin + paths * stage // _STAGES - bar.n)
+            lost += int((~points.isfinite()).any(1).sum())
+            yield points
+    if lost:
+        note(f"note: {counted(lost, 'path')} of {count} escaped to infinity. Their rows hold inf or nan.")
+
+
+def _check_slopes(game: Game, points: Tensor) -> None:
+    for row, column in (~game.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
+        raise InputError(
+            f"The slope of the payoffs in {game.names[column]} is not finite at the starting point "
+            f"{points[row].tolist()}. Start where the payoffs are smooth, and keep the strategies there with "
+            "lower and upper."
+        )
+
+
+def equilibria(settings: Settings, options: Namespace) -> None:
+    game = settings.game.build()
+    start = settings.initial.build() if None in (options.low, options.high) else None
+    output = _output(settings, options, start)
+    if output.is_array:
+        raise InputError(f"--out {options.out} cannot hold words such as stable. Name a .csv file.")
+    draws = start.draw(4096, game, torch.Generator().manual_seed(0)) if start else torch.empty(0)
+    low = draws.amin(0) if options.low is None else config_files.parse(options.low, "--low")
+    high = draws.amax(0) if options.high is None else config_files.parse(options.high, "--high")
+    with warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always", EquilibriumWarning)
+        found = find_equilibria(game, low, high, t=number("--t", options.t or 0))
+    rows: list[list[Any]] = [[*game.names, "stability", "is_nash", "isolated", "on_wall"]]
+    for entry in found:
+        point = [f"{value + 0.0:.10g}" for value in entry.point.tolist()]
+        rows.append([*point, entry.stability, entry.is_nash, entry.isolated, entry.on_wall])
+    output.write_rows(rows)
+    for remark in remarks:
+        note(f"note: {remark.message}")
+    if not found:
+        note("note: no rest point was found. --low and --high search elsewhere.")
+    if options.t is None and not game.autonomous:
+        note("note: the payoffs change with time, and these are the rest points at t = 0. --t picks another.")
+
+
+def _output(settings: Settings, options: Namespace, start: Initial | None) -> Output:
+    runs = [file.parent for file in settings.files if file.with_name("last.ckpt").exists()]
+    source = getattr(start, "path", None)
+    inputs = [*settings.files, *(run / name for run in runs for name in RUN_FILES)]
+    return Output(options.out, inputs + [source] * (source is not None))

@@ -1,0 +1,104 @@
+"""The callback through which ``gamedyn fit`` opens and closes a run."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from lightning.pytorch import Callback, Trainer
+
+from lightning_gamedyn.atomic import replacing
+from lightning_gamedyn.cli import tracking
+from lightning_gamedyn.cli.run_folder import RunFolder
+from lightning_gamedyn.cli.user_modules import UserModules
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.initial import Samples
+
+_HEADER = """\
+# Repeat this run:  gamedyn fit --config config.yaml
+# Resume it:        gamedyn fit --config config.yaml --ckpt_path last.ckpt
+"""
+
+
+class Keeper(Callback):
+    """Claims the folder, and fills it only once the model has accepted the game and the checkpoint.
+
+    It must be the first callback. The folder is chosen here, and not before the launch, because only now
+    can rank 0 tell the others of its choice or its refusal.
+    """
+
+    def __init__(
+        self,
+        config: dict[str, Any],
+        modules: UserModules,
+        *,
+        name: str,
+        asked: str | None,
+        checkpoint: Path | None,
+        use_wandb: bool,
+        online: bool,
+    ) -> None:
+        self.folder: RunFolder | None = None
+        self.start_time: float | None = None
+        self._config, self._modules = config, modules
+        self._name, self._asked, self._checkpoint = name, asked, checkpoint
+        self._use_wandb, self._online = use_wandb, online
+
+    def open(self) -> None:
+        if self.folder is None:
+            self.folder = RunFolder(self._asked, self._checkpoint, self._name)
+            tracking.prepare(self.folder.path, self._online)
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        path = refusal = None
+        if trainer.is_global_zero:
+            try:
+                self.open()
+                path = self.folder and str(self.folder.path)
+            except InputError as error:
+                refusal = str(error)
+        path, refusal = trainer.strategy.broadcast((path, refusal))
+        if refusal:
+            raise InputError(refusal)
+        trainer._default_root_dir = str(path)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.start_time = pl_module.t
+        refusal = None
+        if self.folder:
+            self.folder.tidy()
+            try:
+                if self._use_wandb:
+                    trainer.loggers = [tracking.start(self.folder.path, self._online, self._config)]
+                self._copy_inputs(self.folder, pl_module)
+            except InputError as error:
+                refusal = str(error)
+        if refusal := trainer.strategy.broadcast(refusal):
+            raise InputError(refusal)
+
+    def save_config(self) -> None:
+        if self.folder:
+            text = yaml.safe_dump(self._config, sort_keys=False, default_flow_style=None, allow_unicode=True)
+            _write(self.folder.path / "config.yaml", (_HEADER + text).encode())
+
+    def _copy_inputs(self, folder: RunFolder, model: Any) -> None:
+        """Put the files that the config names beside it, so that the folder alone can repeat the run."""
+        if isinstance(model.initial, Samples) and model.initial.path:
+            with replacing(folder.path / "start.npy") as file:
+                np.save(file, model.initial.points(model.game).numpy())
+            self._config["model"]["initial"]["init_args"] = {"source": "start.npy"}
+        for origin, relative in self._modules.loaded().values():
+            if origin != folder.path:
+                _write(folder.path / relative, (origin / relative).read_bytes())
+        if self._checkpoint and self._checkpoint.name == "last.ckpt" and not folder.resumed:
+            pictures = self._checkpoint.with_name("snapshots")
+            if pictures.is_dir():
+                shutil.copytree(pictures, folder.path / "snapshots", dirs_exist_ok=True)
+        self.save_config()
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as file:
+        file.write(content)

@@ -1,0 +1,46 @@
+"""jsonargparse's complaints, put in a sentence or two."""
+
+import re
+from collections.abc import Sequence
+
+from lightning_gamedyn import callbacks
+from lightning_gamedyn.cli.config_files import suggestion
+
+_KINDS = {"float": "a number", "int": "a whole number", "bool": "true or false", "Sequence": "a list"}
+_SEE_HELP = "`gamedyn fit --help` lists the options."
+
+
+def complaint(message: str, options: Sequence[str]) -> str:
+    """Return what to say for a message of the parser, whose known keys are ``options``."""
+    keys = re.findall(r'Parser key "([^"]+)"', message)
+    owners = re.findall(r"class_path '(?:[\w.]+\.)?(\w+)'", message)
+    place = f"{keys[0]}: {owners[-1]}" if keys and owners else ".".join(keys[:2])
+    if found := re.search(r"Expected a dot import path string: (.*)", message):
+        hint = suggestion(found[1], callbacks.__all__) if "callbacks" in place else ""
+        return f"{place} names {found[1]}, which is unknown.{hint} Write your own as file_name.ClassName."
+    if found := re.search(r"No module named '([\w.]+)'", message):
+        return f"{place}: there is no {found[1]}.py beside the config or in the working directory."
+    if found := re.search(r"unrecognized arguments: ([^\s=]+)|Option '([^']+)' is not accepted", message):
+        if keys:
+            helper = f"--{keys[0]}.help {owners[-1]}" if owners else "--help"
+            return f"{place} has no argument {found[1] or found[2]}. `gamedyn fit {helper}` lists them."
+        if found[1] and not found[1].startswith("-"):
+            return f"{found[1]} follows no flag. To fit a config, write --config {found[1]}."
+        return _unknown(found[1] or found[2], options)
+    if found := re.search(r"arguments are required: ([\w., ]+)", message):
+        return f"{place or 'The fit'} needs {found[1]}. Give it in the config, or as a flag."
+    values = re.findall(r"(?:Got|Given) value: (.*)", message)
+    if keys and values:
+        innermost = message.rpartition("Parser key")[2]
+        kinds = [text for name, text in _KINDS.items() if re.search(rf"class '[\w.]*\b{name}'", innermost)]
+        kinds += [f"one of {choices}" for choices in re.findall(r"Literal\[(.*?)\]", innermost)]
+        remedy = f"Give {' or '.join(dict.fromkeys(kinds))}." if kinds else _SEE_HELP
+        subject = f"{place}'s {keys[-1]}" if owners and keys[1:] else place
+        return f"{subject} cannot be {values[0][:80]}. {remedy}"
+    return f"{' '.join(message.split())[:500].rstrip('.')}. {_SEE_HELP}"
+
+
+def _unknown(name: str, options: Sequence[str]) -> str:
+    same_end = [option for option in options if option.endswith("." + name.lstrip("-"))]
+    hint = f" Did you mean {same_end[0]}?" if same_end else suggestion(name.lstrip("-"), options)
+    return f"{name} is not a setting.{hint} {_SEE_HELP}"

@@ -1,0 +1,81 @@
+"""The commands that read a run: sample, density, push and report."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import number, whole
+from lightning_gamedyn.checkpoint import load
+from lightning_gamedyn.cli.output import Output, block_rows, note, progress
+from lightning_gamedyn.cli.run_folder import RUN_FILES
+from lightning_gamedyn.solution import Solution
+from lightning_gamedyn.tables import read_points
+
+
+def sample(options: Namespace) -> None:
+    count, seed = whole("--n", options.n), whole("--seed", options.seed, minimum=0)
+    solution, t, output = _open(options)
+    law, generator = solution.at(t), torch.Generator().manual_seed(seed % 2**64)
+    blocks = _in_blocks(count, solution.dim, lambda rows: law.sample((rows.stop - rows.start,), generator))
+    output.write_numbers(solution.names, count, blocks)
+
+
+def density(options: Namespace) -> None:
+    solution, t, output = _open(options)
+    law, points = solution.at(t), _points(options, solution)
+    blocks = _in_blocks(
+        len(points), solution.dim, lambda rows: torch.column_stack([points[rows], law.log_prob(points[rows])])
+    )
+    output.write_numbers([*solution.names, "log_prob"], len(points), blocks)
+
+
+def push(options: Namespace) -> None:
+    solution, t, output = _open(options)
+    points = _points(options, solution)
+    blocks = _in_blocks(len(points), solution.dim, lambda rows: solution.push(points[rows], t))
+    output.write_numbers(solution.names, len(points), blocks)
+    if solution.sigma.any():
+        note(
+            "note: with sigma > 0 the pushed points only approximate the law from a new start, since the map "
+            "has the noise of its own start built in. For the exact law, fit from the new start: "
+            "add --model.initial Samples --model.initial.source FILE to `gamedyn fit`."
+        )
+
+
+def report(options: Namespace) -> None:
+    from lightning_gamedyn.report import write_report
+
+    print(write_report(Path(options.run).expanduser()))
+
+
+def _open(options: Namespace) -> tuple[Solution, float, Output]:
+    run = Path(options.run).expanduser()
+    folder = run if run.is_dir() else run.parent
+    points = [Path(options.points).expanduser()] if "points" in options else []
+    output = Output(options.out, [run, *points, *(folder / name for name in RUN_FILES)])
+    solution = load(run)
+    t = solution.t_end if options.t is None else number("--t", options.t)
+    if solution.t_end < solution.t_goal:
+        note(f"note: this run stopped at t = {solution.t_end:.6g}, short of t_end = {solution.t_goal:.6g}.")
+    for warning in solution.warnings:
+        note(f"warning: {warning}")
+    return solution, t, output
+
+
+def _points(options: Namespace, solution: Solution) -> Tensor:
+    return torch.from_numpy(
+        read_points("/dev/stdin" if options.points == "-" else options.points, solution.names)
+    )
+
+
+def _in_blocks(count: int, dim: int, compute: Callable[[slice], Tensor]) -> Iterator[Tensor]:
+    size = block_rows(dim)
+    with progress(count, "points") as bar:
+        for begin in range(0, count, size):
+            with torch.no_grad():
+                block = compute(slice(begin, min(begin + size, count)))
+            bar.update(len(block))
+            yield block

@@ -1,0 +1,112 @@
+"""Choosing a run's folder, holding it against other fits, and leaving no trace of a refused one."""
+
+import itertools
+import os
+import shlex
+import shutil
+import sys
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+
+from lightning_gamedyn.atomic import remove_partial_files
+from lightning_gamedyn.errors import InputError
+
+RUN_FILES = ("last.ckpt", "config.yaml", "metrics.csv", "report.html", "snapshots", "start.npy")
+
+
+def resume_flags(folder: Path) -> str:
+    return shlex.join(["--config", str(folder / "config.yaml"), "--ckpt_path", str(folder / "last.ckpt")])
+
+
+class RunFolder:
+    """A folder that this process alone writes to.
+
+    Args:
+        asked: The value of ``--trainer.default_root_dir``.
+        checkpoint: The checkpoint to resume from.
+        name: What to call the folder if it is a new one under ``runs/``.
+    """
+
+    def __init__(self, asked: str | None, checkpoint: Path | None, name: str) -> None:
+        self._made: list[Path] = []
+        self._lock: int | None = None
+        if not asked and checkpoint and checkpoint.name == "last.ckpt":
+            asked = str(checkpoint.parent)
+        try:
+            self.path = self._make(Path(asked).expanduser()) if asked else self._make_new(name)
+            if not os.access(self.path, os.W_OK | os.X_OK):
+                raise PermissionError(0, "Permission denied")
+        except OSError as error:
+            reason = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(
+                f"The run folder {asked or 'under runs/'} cannot be used: {reason}. "
+                "Name another with --trainer.default_root_dir."
+            ) from None
+        self._hold()
+        self._found = set(self.path.iterdir())
+        self.resumed = checkpoint is not None and checkpoint.parent.resolve() == self.path
+        taken = [name for name in RUN_FILES if self.path / name in self._found]
+        if taken and not self.resumed:
+            self.release()
+            shown = Path(asked or self.path)
+            resume = f", or resume that run with {resume_flags(shown)}"
+            raise InputError(
+                f"{shown} already holds {', '.join(taken)}, and a fit never overwrites a run. "
+                f"Name a new folder with --trainer.default_root_dir{resume * ('last.ckpt' in taken)}."
+            )
+
+    def tidy(self) -> None:
+        remove_partial_files(self.path)
+        remove_partial_files(self.path / "snapshots")
+
+    def undo(self) -> None:
+        """Remove what a new run that never took a step has written."""
+        if self.resumed:
+            return
+        for entry in {self.path / name for name in (*RUN_FILES, "wandb")} - self._found:
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
+        with suppress(OSError):
+            for folder in self._made:
+                folder.rmdir()
+
+    def release(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _make(self, path: Path, exist_ok: bool = True) -> Path:
+        path = path.resolve()
+        self._made = [folder for folder in (path, *path.parents) if not folder.exists()]
+        path.mkdir(parents=True, exist_ok=exist_ok)
+        return path
+
+    def _make_new(self, name: str) -> Path:
+        stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+        for attempt in itertools.count(1):
+            path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+            try:
+                return self._make(path, exist_ok=False)
+            except FileExistsError:
+                if not path.exists():
+                    raise
+        raise AssertionError
+
+    def _hold(self) -> None:
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        # The system drops this lock when the process dies, so a killed run can be resumed at once.
+        self._lock = os.open(self.path, os.O_RDONLY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.release()
+            raise InputError(
+                f"Another fit is running in {self.path}. Wait for it to end, or name a new folder with "
+                "--trainer.default_root_dir."
+            ) from None
+        except OSError:
+            # Some network file systems have no locks.
+            self.release()

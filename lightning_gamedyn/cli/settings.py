@@ -1,0 +1,249 @@
+"""Configs and flags, merged, with the game and the start set apart.
+
+Those two are not left to jsonargparse. Its checks copy a list once for every entry, which takes minutes
+for a matrix of 100 players, and the classes check their own arguments with better messages.
+"""
+
+import importlib
+import inspect
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from lightning_gamedyn import games, initial
+from lightning_gamedyn.arguments import number, shown, whole
+from lightning_gamedyn.cli import config_files
+from lightning_gamedyn.cli.config_files import suggestion
+from lightning_gamedyn.cli.user_modules import UserModules
+from lightning_gamedyn.errors import InputError
+
+TOP_KEYS = ("model", "trainer", "default_callbacks", "ckpt_path", "online", "seed_everything")
+MODEL_KEYS = (
+    "game",
+    "initial",
+    "t_end",
+    "tolerance",
+    "dt",
+    "seed",
+    "samples",
+    "chunk_size",
+    "field",
+    "solver",
+)
+
+
+class Choice:
+    """A class and its arguments, as a config's ``class_path`` and ``init_args`` give them."""
+
+    def __init__(self, key: str, home: ModuleType, base: type) -> None:
+        self.key, self._base = key, base
+        self._built_in = {
+            name: kind
+            for name, kind in vars(home).items()
+            if isinstance(kind, type) and issubclass(kind, base) and kind is not base and name[0] != "_"
+        }
+        self.class_path: str | None = None
+        self.init_args: dict[str, Any] = {}
+
+    def update(self, path: Sequence[str], value: Any) -> None:
+        """Take in the value of the key ``self.key.path``."""
+        if list(path) == ["class_path"] or (not path and isinstance(value, str)):
+            if self.class_path and self.class_path.split(".")[-1] != str(value).split(".")[-1]:
+                self.init_args = {}
+            self.class_path = None if value is None else str(value)
+        elif list(path) in ([], ["init_args"], ["dict_kwargs"]):
+            if not isinstance(value, dict | None):
+                raise InputError(f"{'.'.join([self.key, *path])} is {shown(value)}. Give names with values.")
+            for name, entry in sorted((value or {}).items(), key=lambda item: item[0] != "class_path"):
+                self.update([*path, *str(name).split(".")], entry)
+        else:
+            _assign(self.init_args, path[1:] if path[0] in ("init_args", "dict_kwargs") else path, value)
+
+    def spec(self) -> dict[str, Any]:
+        return {"class_path": self.class_path, "init_args": self.init_args}
+
+    def kind(self) -> type:
+        own = ", or your own class as file_name.ClassName" * (self._base is games.Game)
+        choices = f"Use {', '.join(self._built_in)}{own}."
+        if self.class_path is None:
+            raise InputError(f"{self.key} has no class_path. Give a --config that sets it. {choices}")
+        module, _, name = self.class_path.rpartition(".")
+        problem = f"{self.key}.class_path is {shown(self.class_path)}"
+        if not module:
+            if name not in self._built_in:
+                raise InputError(f"{problem}, which is unknown.{suggestion(name, self._built_in)} {choices}")
+            return self._built_in[name]
+        if not all(part.isidentifier() for part in self.class_path.split(".")):
+            raise InputError(f"{problem}, which is not the name of a class. {choices}")
+        try:
+            kind = getattr(importlib.import_module(module), name, None)
+        except ModuleNotFoundError as error:
+            if not f"{module}.".startswith(f"{error.name}."):
+                raise
+            raise InputError(
+                f"{problem}, but there is no {module.replace('.', '/')}.py beside the config or in the "
+                f"working directory. {choices}"
+            ) from None
+        if not isinstance(kind, type) or not issubclass(kind, self._base):
+            raise InputError(
+                f"{problem}, but {module} has no subclass of {self._base.__name__} called {name}."
+            )
+        return kind
+
+    def build(self) -> Any:
+        kind = self.kind()
+        parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+        named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+        arguments = dict(self.init_args)
+        for name, value in self.init_args.items():
+            if name not in named and not takes_any:
+                raise InputError(
+                    f"{self.key}: {kind.__name__} has no argument {name}.{suggestion(name, named)} "
+                    f"It takes {', '.join(named) or 'none'}."
+                )
+            if (
+                name in named
+                and named[name].annotation in (float, "float")
+                and not isinstance(value, list | None)
+            ):
+                arguments[name] = number(name, value, infinite=True)
+        missing = [name for name, p in named.items() if p.default is p.empty and name not in arguments]
+        if missing:
+            raise InputError(f"{self.key}: {kind.__name__} needs {' and '.join(missing)} under init_args.")
+        return kind(**arguments)
+
+
+class Settings:
+    """What a command line says, with its ``--config`` files read.
+
+    Attributes:
+        game, initial: The two choices, after all configs and flags in their order.
+        model: The other keys of ``model``, such as ``t_end``.
+        rest: The arguments for the command's own parser. Each config is among them as JSON text.
+        files: The configs that were read.
+        modules: The user's Python files, which may lie beside a config or in the working directory.
+    """
+
+    def __init__(self, args: Sequence[str]) -> None:
+        self.game = Choice("model.game", games, games.Game)
+        self.initial = Choice("model.initial", initial, initial.Initial)
+        self.model: dict[str, Any] = {}
+        self.rest: list[str] = []
+        self.files: list[Path] = []
+        words = iter(args)
+        for word in words:
+            flag = word.partition("=")[0]
+            if flag in ("--config", "-c"):
+                self.rest.append(f"--config={json.dumps(self._take([], self._config(_value(word, words))))}")
+            elif flag in ("--model.game.help", "--model.initial.help"):
+                self._print_help(getattr(self, flag.split(".")[1]), _value(word, words))
+            elif flag.split(".")[:2] in (["--model"], ["--model", "game"], ["--model", "initial"]):
+                left = self._take(flag[2:].split("."), self._flag_value(flag, _value(word, words)))
+                self.rest += [f"--config={json.dumps({'model': left})}"] if left else []
+            elif flag.startswith("--model.") and not flag.endswith(".help"):
+                text = _value(word, words)
+                self.model[flag.removeprefix("--model.")] = _count(flag, config_files.parse(text, flag))
+                self.rest.append(f"{flag}={_count(flag, text)}")
+            else:
+                self.rest.append(word)
+        self.modules = UserModules([*(file.parent for file in reversed(self.files)), Path()])
+
+    def _config(self, name: str) -> dict[str, Any]:
+        if name.lstrip().startswith("{") or "\n" in name:
+            return _find_files(config_files.mapping(name, "--config"), Path())
+        path = config_files.locate(name)
+        self.files.append(path)
+        return _find_files(config_files.read(path), path.parent)
+
+    def _flag_value(self, flag: str, text: str) -> Any:
+        if flag.count(".") < 2 and text.endswith((".yaml", ".yml")):
+            return self._config(text)
+        if flag.endswith(".source") and not text.startswith("["):
+            return _find_file(text, Path())
+        return _find_files(config_files.parse(text, flag), Path())
+
+    def _take(self, path: list[str], value: Any) -> Any:
+        """Note what ``value``, found under the key ``path``, says of the model. Return the remainder."""
+        if path[:2] in (["model", "game"], ["model", "initial"]):
+            getattr(self, path[1]).update(path[2:], value)
+            return _TAKEN
+        if path:
+            _check_key(path)
+        if path[:1] == ["model"] and len(path) > 1:
+            self.model[".".join(path[1:])] = value = _count(".".join(path), value)
+        if path not in ([], ["model"]):
+            return value
+        if not isinstance(value, dict):
+            raise InputError(f"model is {shown(value)}. Indent game, initial and t_end below it.")
+        left = {str(key): self._take([*path, *str(key).split(".")], entry) for key, entry in value.items()}
+        return {key: entry for key, entry in left.items() if entry is not _TAKEN}
+
+    def _print_help(self, choice: Choice, class_path: str) -> None:
+        from jsonargparse import ArgumentParser
+
+        choice.update([], class_path)
+        with UserModules([Path()]).importable():
+            parser = ArgumentParser(usage=f"--{choice.key} {class_path} [options]", add_help=False)
+            parser.add_class_arguments(choice.kind(), choice.key, fail_untyped=False)
+            parser.print_help()
+        raise SystemExit(0)
+
+
+_TAKEN: dict[str, Any] = {}
+
+
+def _check_key(path: list[str]) -> None:
+    # Commands that use only the game must not pass over a wall that was indented too little.
+    known, name = (MODEL_KEYS, path[1]) if path[0] == "model" and path[1:] else (TOP_KEYS, path[0])
+    if name not in known:
+        raise InputError(
+            f"{shown('.'.join(path))} is not a setting.{suggestion(name, known)} At that level a config "
+            f"has {', '.join(known)}. Check the spelling and the indentation."
+        )
+
+
+def _value(word: str, following: Iterator[str]) -> str:
+    flag, equals, value = word.partition("=")
+    found = value if equals else next(following, None)
+    if found is None or found.startswith("--"):
+        raise InputError(f"{flag} needs a value after it.")
+    return found
+
+
+def _count(key: str, value: Any) -> Any:
+    # jsonargparse takes 1e6 for a float, and so refuses it as a count.
+    is_count = key.lstrip("-") in ("model.samples", "model.chunk_size") and value not in (None, "null")
+    return whole(key.lstrip("-"), value) if is_count else value
+
+
+def _assign(target: dict[str, Any], path: Sequence[str], value: Any) -> None:
+    name, *deeper = path
+    if deeper:
+        value = {".".join(deeper): value}
+    both_mappings = isinstance(value, dict) and isinstance(target.get(name), dict)
+    target[name] = target[name] | value if both_mappings else value
+
+
+def _find_files(value: Any, folder: Path) -> Any:
+    """Return a config in which the files of samples have absolute paths."""
+    if isinstance(value, list):
+        return [_find_files(entry, folder) for entry in value]
+    if not isinstance(value, dict):
+        return value if isinstance(value, str | int | float | None) else str(value)
+    return {
+        key: _find_file(entry, folder)
+        if key == "source" and isinstance(entry, str)
+        else _find_files(entry, folder)
+        for key, entry in value.items()
+    }
+
+
+def _find_file(name: str, folder: Path) -> str:
+    for base in (folder, Path()):
+        for spelling in (name, name.replace("\\", "/")):
+            if config_files.is_readable(path := base / Path(spelling).expanduser()):
+                return str(path.absolute())
+    return name
