@@ -14,6 +14,7 @@ DEFAULT_STEP = 1e-3
 _COARSE, _FINE, _WASTEFUL = 0.1, 0.005, 1e-4
 # Steps to the horizon: the fewest for which the default is kept, the usual number, and many.
 _FEW_STEPS, _USUAL_STEPS, _MANY_STEPS = 100, 1000, 20_000
+_SEASON_SHARE = 0.05
 _REVIEW_EVERY = 128
 _MOST_SHRINKS = 60
 
@@ -92,10 +93,10 @@ def _overshoots(game: Game, x: Tensor, t: float, h: float, horizon: float | None
 
 
 def _skips(game: Game, x: Tensor, t: float, h: float) -> bool:
-    """Whether the drift changes nearly as much in one step as in many, so that steps skip over seasons."""
-    now = game.drift(x, t)
+    """Whether one step sees much of what many do of the drift's change in time, and so skips seasons."""
     # Uneven multiples, which no period divides.
-    changes = torch.stack([game.drift(x, t + k * h) - now for k in (0.618, 7.39, 17.7, 31.4, 54.6)])
-    changes = changes.nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
-    rounding = 1e-9 * now.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
-    return bool((changes[0] > _COARSE * changes[1:].amax(0) + rounding).any())
+    times = [t + (k + part) * h for k in (0, 7.39, 17.7, 31.4, 54.6) for part in (0, 0.618)]
+    drifts = torch.stack([game.drift(x, time) for time in times]).nan_to_num(0.0, 0.0, 0.0)
+    in_a_step = (drifts[1::2] - drifts[::2]).abs().amax((0, 1))
+    in_many = (drifts.amax(0) - drifts.amin(0)).amax(0)
+    return bool((in_a_step > _SEASON_SHARE * in_many + 1e-9 * drifts.abs().amax((0, 1))).any())
