@@ -75,7 +75,7 @@ def _read_array(data: bytes, names: Sequence[str] | None) -> np.ndarray:
     array = _load(data)
     fields = array.dtype.names
     if fields is not None:
-        order = column_order(fields, names, "the list of fields")
+        order = column_order(fields, names, "the list of fields", range(len(fields)))
         columns = [_real(array[fields[i]]) for i in order]
         if array.ndim != 1 or any(column.ndim != 1 for column in columns):
             raise InputError("its records are nested. Save a plain array of shape (points, strategies).")

@@ -13,7 +13,9 @@ SEPARATORS = (";", "\t", "|", ",", SPACES, ONE_COLUMN)
 
 MAX_CELL = 10_000
 
-_TYPESET = str.maketrans("−–\u00a0\u202f\u2009’", "--   '", "\u200b\u200e\u200f")
+_TYPESET = str.maketrans(
+    "−–\u00a0\u202f\u2009’０１２３４５６７８９．－＋", "--   '0123456789.-+", "\u200b\u200e\u200f"
+)
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 _NUMBER = {
     ".": re.compile(rf"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}"),
@@ -26,7 +28,7 @@ _GROUPED = {
 _MISSING = re.compile(
     r"[-+]?(?:nan|inf|infinity|∞)|n/?a|<na>|null|none|[-?.]+|#n/a|#[\w/]+[!?]|##+", re.IGNORECASE
 )
-_NEARLY_NUMBER = re.compile(r"[-+(\[$€£'\"=<>~]*[oOl]?[.,]?\d")
+_NEARLY_NUMBER = re.compile(r"[-+(\[$€£'\"=<>~]*(?:[oOl]?[.,])?\d")
 _WORD = re.compile(r"[^\W\d_]{3}")
 _UNBROKEN = re.compile(r"(?:[^\s]|(?<=\d)[\u00a0\u202f\u2009](?=\d{3}))+")
 

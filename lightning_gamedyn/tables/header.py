@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from lightning_gamedyn.arguments import counted, shown
 from lightning_gamedyn.errors import InputError
@@ -35,8 +35,13 @@ def is_index(label: str) -> bool:
     return _INDEX.fullmatch(_key(label)) is not None
 
 
-def column_order(labels: Sequence[str], names: Sequence[str] | None, where: str) -> list[int]:
-    """Return the column of each strategy. ``where`` is what messages call the header."""
+def column_order(
+    labels: Sequence[str], names: Sequence[str] | None, where: str, numeric: Container[int]
+) -> list[int]:
+    """Return the column of each strategy.
+
+    ``where`` is what messages call the header, and ``numeric`` holds the columns that have numbers.
+    """
     found = matches(labels, names or [])
     columns = list(range(len(labels)))
     while len(columns) > 1 and found[columns[0]] is None and is_index(labels[columns[0]]):
@@ -45,6 +50,9 @@ def column_order(labels: Sequence[str], names: Sequence[str] | None, where: str)
         columns.pop()
     if names is None:
         return columns
+    if set(names) <= set(found):
+        # Remarks can be left aside. More numbers may be weights, or the strategies of another game.
+        columns = [i for i in columns if found[i] is not None or i in numeric]
     used = [labels[i] for i in columns]
     if len(columns) != len(names):
         raise InputError(wrong_count(f"{where}, {shown(used)},", len(columns), names))

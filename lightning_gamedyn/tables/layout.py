@@ -22,6 +22,7 @@ from lightning_gamedyn.tables.header import column_order, is_index, matches, wro
 MAX_TITLE_LINES = 1000
 
 _SAMPLED_LINES = 20
+_ALL_NUMBERS = 10
 # Not how two whole numbers are written: "0,05", "-0,5" and "0,1234567".
 _SURELY_DECIMAL_COMMA = re.compile(r",0\d|^-0,|,\d{7}|^[^,]*$")
 
@@ -49,12 +50,21 @@ def find_layout(lines: Sequence[Line], names: Sequence[str] | None) -> Layout:
     sample = [text for _, text in ends if not is_comment(text)]
     separator = _separator(sample, names)
     rows = [split(text, separator) for text in sample]
-    data = [cells for cells in rows if _fit(cells)] or rows or [[""]]
+    best = max(map(_fit, rows), default=0)
+    data = [cells for cells in rows if _fit(cells) == best] or [[""]]
     # Of equally common widths the later wins, since titles come first.
-    width = Counter(len(_trimmed(cells)) for cells in reversed(data)).most_common(1)[0][0]
+    width = Counter(len(_trimmed(cells)) for cells in reversed(data)).most_common(1)[0][0] or 1
     margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for cells in data)
 
     first, header = _find_start(lines, separator, width, margin, names)
+    named = header is not None and any(matches(header[1], names or []))
+    if header is not None and len(header[1]) == width - 1:
+        if _has_row_names(lines[first : first + _SAMPLED_LINES], separator):
+            header = header[0], ["", *header[1]]
+        elif not named:
+            header = None
+    if first and not named:
+        _refuse_hidden_header(lines[first - 1], names or [])
     if header is None:
         columns = list(range(margin, width))
         if names is not None and len(columns) != len(names):
@@ -66,9 +76,9 @@ def find_layout(lines: Sequence[Line], names: Sequence[str] | None) -> Layout:
         return Layout(separator, first, width, columns, margin)
     row, labels = header
     margin = min(margin, next(i for i, label in enumerate(labels) if label))
-    if len(labels) == width - 1 and _has_row_names(lines[first : first + _SAMPLED_LINES], separator):
-        labels = ["", *labels]
-    columns = column_order(labels[margin:], names, f"the header in row {row}")
+    body = [split(text, separator)[margin:] for _, text in lines[first : first + _SAMPLED_LINES]]
+    numeric = {i for cells in body for i, cell in enumerate(cells) if is_number(cell)}
+    columns = column_order(labels[margin:], names, f"the header in row {row}", numeric)
     return Layout(separator, first, len(labels), [margin + i for i in columns], margin)
 
 
@@ -77,11 +87,9 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _fit(cells: list[str]) -> int:
-    """Return 2 for a row of numbers, 1 for numbers after a label, and 0 for anything else."""
-    filled = [cell for cell in cells if cell]
-    if not filled or not all(map(is_number, filled[1:])):
-        return 0
-    return 2 if is_number(filled[0]) else int(len(filled) > 1)
+    """Return how much the cells look like a row of data."""
+    numbers = [is_number(cell) for cell in cells if cell]
+    return 0 if not any(numbers) else _ALL_NUMBERS if all(numbers) else 1
 
 
 def _separator(sample: list[str], names: Sequence[str] | None) -> str:
@@ -97,7 +105,7 @@ def _separator(sample: list[str], names: Sequence[str] | None) -> str:
         # "0,5" is one number or two, and two would be a wrong column count.
         numbers = [text.strip() for text in sample if is_number(text.strip())]
         words = [text.strip() for text in sample if not is_number(text.strip())]
-        named = bool(words) and matches(words[-1:], names) != [None]
+        named = any(matches(words, names))
         headed = bool(words) and "," in words[-1]
         if numbers and (named or (not headed and any(map(_SURELY_DECIMAL_COMMA.search, numbers)))):
             return ONE_COLUMN
@@ -119,9 +127,10 @@ def _find_start(
     for index, (row, text) in enumerate(lines[: MAX_TITLE_LINES + 2]):
         comment = is_comment(text)
         cells = _trimmed(split(text, separator))
+        fit = 0 if comment else _fit(cells)
         if not comment and cells[margin:] == ["", *map(str, range(width - margin - 1))] and header is None:
             header, doubtful, named = (row, cells), None, True  # What pandas calls unnamed columns.
-        elif not comment and len(cells) == width and (_fit(cells) == 2 or (header and _fit(cells))):
+        elif fit and (named or (fit == _ALL_NUMBERS and len(cells) == width)):
             return index if doubtful is None else doubtful, header
         elif labels := _named_labels(text, separator, width, names):
             if named and header is not None and labels != header[1]:
@@ -146,7 +155,7 @@ def _find_start(
 def _looks_like_data(cells: list[str], width: int) -> bool:
     filled = [cell for cell in cells if cell]
     meant = sum(map(is_meant_as_number, filled))
-    return 2 * meant >= len(filled) or (meant > 1 and len(cells) == width)
+    return 2 * meant >= len(filled) or (meant > 0 and len(cells) == width)
 
 
 def _named_labels(text: str, separator: str, width: int, names: Sequence[str] | None) -> list[str] | None:
@@ -171,6 +180,16 @@ def _has_row_names(data: Sequence[Line], separator: str) -> bool:
     firsts = [split(text, separator)[0] for _, text in data]
     counts = [[str(i) for i in range(start, start + len(firsts))] for start in (0, 1)]
     return firsts in counts or all(text.startswith('"') and text.count('"') == 2 for _, text in data)
+
+
+def _refuse_hidden_header(line: Line, names: Sequence[str]) -> None:
+    """The line above the data may not be readable as a header, and yet say that the order is another."""
+    mentioned = [name for name in matches(re.findall(r"\w+", line[1]), names) if name is not None]
+    if len(names) > 1 and sorted(mentioned) == sorted(names) and mentioned != list(names):
+        raise InputError(
+            f"row {line[0]}, {shown(line[1])}, mentions the strategies in another order, but is not a plain "
+            f"header. Name the columns {shown(list(names))}, in any order, just above the numbers."
+        )
 
 
 def _refuse_column_numbers(data: Sequence[Line], separator: str) -> None:

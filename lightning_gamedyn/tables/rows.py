@@ -60,29 +60,32 @@ def _decimal_mark(body: Sequence[Line], layout: Layout) -> str:
 
 def _plain_rows(chunk: Sequence[Line], layout: Layout, decimal: str) -> np.ndarray | None:
     """Read rows all at once if there is nothing unusual in them. ``_row`` says what is right."""
-    separator = layout.separator
-    text = "\n".join([line for _, line in chunk])
-    if layout.margin or not text.isascii() or "_" in text:
+    separator, width = layout.separator, layout.width
+    texts = [text for _, text in chunk]
+    if separator in (SPACES, ONE_COLUMN) or _quotes_span("\n".join(texts), separator):
+        rows = [split(text, separator) for text in texts]
+    else:
+        rows = [text.split(separator) for text in texts]
+    lengths = set(map(len, rows))
+    if min(lengths) < width:
         return None
-    if decimal == ",":
-        if "." in text or separator == ",":
-            return None
-        text = text.replace(",", ".")
-    rows = [line.split(None if separator == SPACES else separator) for line in text.split("\n")]
-    if set(map(len, rows)) != {layout.width} or (separator != ONE_COLUMN and _quotes_span(text, separator)):
+    if (layout.margin or max(lengths) > width) and any(any(r[: layout.margin] + r[width:]) for r in rows):
+        return None
+    text = "\n".join([cells[i].strip('"') for cells in rows for i in layout.columns])
+    # float() knows spellings that no table has, such as 1_0.
+    if not text.isascii() or "_" in text or (decimal == "," and "." in text):
         return None
     try:
-        columns = [[float(cells[i].strip('"')) for cells in rows] for i in layout.columns]
+        values = np.array(list(map(float, text.replace(decimal, ".").split("\n"))))
     except ValueError:
         return None
-    values = np.array(columns).T
-    return values if np.isfinite(values).all() else None
+    return values.reshape(len(rows), -1) if np.isfinite(values).all() else None
 
 
 def _quotes_span(text: str, separator: str) -> bool:
     """Whether a pair of quotes holds a separator or a line end."""
     quoted = "".join(text.split('"')[1::2])
-    return separator in quoted or "\n" in quoted or "\t" in quoted
+    return separator in quoted or "\n" in quoted
 
 
 def _row(line: Line, layout: Layout, decimal: str) -> list[float]:
@@ -91,9 +94,10 @@ def _row(line: Line, layout: Layout, decimal: str) -> list[float]:
     while len(cells) > layout.width and not cells[-1]:
         cells.pop()
     if len(cells) != layout.width or any(cells[: layout.margin]):
+        margin = 0 if any(cells[: layout.margin]) else layout.margin
         raise InputError(
-            f"row {row}, {shown(text)}, has {counted(len(cells) - layout.margin * (not cells[0]), 'column')} where "
-            f"{layout.width - layout.margin} are expected. Give every row the same columns, or remove this one."
+            f"row {row}, {shown(text)}, has {counted(len(cells) - margin, 'column')}, but the table has "
+            f"{layout.width - layout.margin}. Give every row the same columns, or remove this one."
         )
     values = []
     for column in layout.columns:
