@@ -1,6 +1,7 @@
 """The rest points of a game's drift, each with its stability and whether it is a Nash equilibrium."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor
 from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, whole
 from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
 from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.kinks import WINDOWS, Ramped, jumps, ramp_roots
 from lightning_gamedyn.equilibria.newton import solve
-from lightning_gamedyn.equilibria.roots import distinct_roots, on_continuum, spread_out
+from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, on_continuum, spread_out
 from lightning_gamedyn.equilibria.starts import carried_along, default_count, scattered
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game
@@ -84,21 +86,19 @@ def find_equilibria(
     begin = torch.cat([begin, carried_along(field, begin[: max(32, count // 16)])])
     runs = [solve(field, part) for part in begin.split(max(1, _JACOBIAN_ENTRIES // game.dim**2))]
     ends = torch.cat([points[converged] for points, converged in runs])
-    points, radii, hits = distinct_roots(field, ends, small_drift)
-
-    continuum = on_continuum(field, points)
-    chosen = (~continuum).nonzero()[:, 0].tolist()
-    _warn_if_incomplete(hits[~continuum & (field.distance(points, field.centre) <= 1)], count)
-    if continuum.any():
-        members = continuum.nonzero()[:, 0]
-        few = members[spread_out(field, points[members], _REPRESENTATIVES)].tolist()
-        chosen += few
-        message = (
-            "The equilibria form a continuum, so they cannot all be listed. "
-            f"The list has {len(few)} of its points, marked as not isolated."
-        )
+    roots = distinct_roots(field, ends, small_drift)
+    found = _listed(field, roots)
+    jump_sizes = jumps(field, begin[:count])
+    if len(jump_sizes):
+        ramped, ends = ramp_roots(field, jump_sizes.amax(0), begin[:: max(1, len(begin) * game.dim // 1024)])
+        on_kinks = _listed(ramped, distinct_roots(ramped, ends, small_drift))
+        found = [a for a in found if all(field.distance(a.point, b.point) > WINDOWS[-1] for b in on_kinks)]
+        found += on_kinks
+    shares_kink = bool(((jump_sizes > 0).sum(1) > 1).any())
+    lone_hits = int(((roots.hits == 1) & (field.distance(roots.points, field.centre) <= 1)).sum())
+    for message in _caveats(found, shares_kink, lone_hits, count):
+        # The frame above this one is that of no_grad.
         warnings.warn(message, EquilibriumWarning, stacklevel=3)
-    found = [_classified(field, points[i], radii[i].item(), not continuum[i]) for i in chosen]
     return sorted(found, key=lambda equilibrium: _rank(field, equilibrium))
 
 
@@ -114,15 +114,14 @@ def _field(game: Game, low: Numbers, high: Numbers, t: float) -> Field:
     return Field(game, number("t", t), *(corner.clamp(game.lower, game.upper) for corner in corners))
 
 
-def _warn_if_incomplete(hits: Tensor, starts: int) -> None:
-    # Many points that just one start found mean others that none did (the Good-Turing estimate).
-    once = int((hits == 1).sum())
-    if once >= 3:
-        message = (
-            f"There are probably more equilibria in or near the box: {once} were each found by only one of "
-            f"{starts:,} starts. Raise starts, or search a smaller box."
-        )
-        warnings.warn(message, EquilibriumWarning, stacklevel=4)
+def _listed(field: Field, roots: Roots) -> list[Equilibrium]:
+    """Classify the isolated roots, and a few of the others."""
+    continuum = on_continuum(field, roots.points)
+    chosen = (~continuum).nonzero()[:, 0].tolist()
+    if continuum.any():
+        members = continuum.nonzero()[:, 0]
+        chosen += members[spread_out(field, roots.points[members], _REPRESENTATIVES)].tolist()
+    return [_classified(field, roots.points[i], roots.radii[i].item(), not continuum[i]) for i in chosen]
 
 
 def _classified(field: Field, point: Tensor, radius: float, isolated: bool) -> Equilibrium:
@@ -130,9 +129,32 @@ def _classified(field: Field, point: Tensor, radius: float, isolated: bool) -> E
     stability, eigenvalues = near.stability()
     if stability == "stable" and not isolated:
         stability = "degenerate"
-    return Equilibrium(
-        point.clone(), stability, near.is_nash(), isolated, eigenvalues, bool(near.inward.any())
-    )
+    if isinstance(field, Ramped):
+        # The steepest modes are the ramps', and say only how narrow the window is.
+        ramps = int(field.on_ramp(point[None])[0].any(1)[~near.pressed].sum())
+        eigenvalues = eigenvalues[eigenvalues.abs().argsort(descending=True)[ramps:].sort().values]
+        point = field.closing(point[None], 0.0)[0]
+    on_wall = bool(near.inward.any())
+    return Equilibrium(point.clone(), stability, near.is_nash(), isolated, eigenvalues, on_wall)
+
+
+def _caveats(found: list[Equilibrium], shares_kink: bool, lone_hits: int, starts: int) -> Iterator[str]:
+    if representatives := sum(not equilibrium.isolated for equilibrium in found):
+        yield (
+            "The equilibria form a continuum, so they cannot all be listed. "
+            f"The list has {representatives} of its points, marked as not isolated."
+        )
+    elif lone_hits >= 3:
+        # Many points that just one start found mean others that none did (the Good-Turing estimate).
+        yield (
+            f"There are probably more equilibria in or near the box: {lone_hits} were each found by only "
+            f"one of {starts:,} starts. Raise starts, or search a smaller box."
+        )
+    if shares_kink:
+        yield (
+            "The payoffs have a kink at which several strategies turn at once, as min(x1, x2) has for both "
+            "players. Equilibria on it are not listed. To find them, round the kink off, as with softplus."
+        )
 
 
 def _rank(field: Field, equilibrium: Equilibrium) -> tuple[int, list[float]]:

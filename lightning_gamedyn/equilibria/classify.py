@@ -102,7 +102,7 @@ def _growth(jacobians: Tensor) -> int:
 
 
 def _faces(loose: Tensor) -> Iterator[Tensor]:
-    """Yield which coordinates move, as the ``loose`` ones stay on their walls or leave, fewest leaving first."""
+    """Yield which coordinates move, as each ``loose`` one stays on its wall or leaves it."""
     indices = loose.nonzero()[:, 0].tolist()
     subsets = (c for k in range(len(indices)) for c in itertools.combinations(indices, k))
     for leaving in [*itertools.islice(subsets, _MOST_FACES), indices]:

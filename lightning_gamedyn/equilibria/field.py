@@ -23,7 +23,7 @@ class Field:
         self.lower, self.upper = game.lower, game.upper
 
     def drift(self, x: Tensor) -> Tensor:
-        """Return the drift at ``(..., dim)`` points. An infinite slope, as of a root at 0, becomes a huge one."""
+        """Return the drift at ``(..., dim)`` points. An infinite one becomes huge."""
         if x.numel() == 0:
             return x.clone()
         return self.game.drift(x.reshape(-1, x.shape[-1]), self.t).reshape(x.shape).clamp(-_HUGE, _HUGE)
