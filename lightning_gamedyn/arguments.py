@@ -18,11 +18,14 @@ Walls = float | Sequence[float | None] | None
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 60
 _SHORT.maxlist = _SHORT.maxtuple = 8
+_SHORT.maxlevel = 3
+_LONGEST_SHOWN = 200
 
 
 def shown(value: Any) -> str:
     """Return the value as an error message quotes it: short, whatever its size."""
-    return _SHORT.repr(unwrapped(value))
+    text = _SHORT.repr(unwrapped(value))
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
 
 
 def unwrapped(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The base class, which derives the drift from payoffs written in torch."""
 
+from collections import Counter
 from typing import Any, Self
 
 import torch
@@ -9,9 +10,10 @@ from lightning_gamedyn.arguments import Numbers, Walls, counted, shown, whole
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
 from lightning_gamedyn.games.setting import Strategies
-from lightning_gamedyn.games.user_code import MatchTensors, WatchTensor, named_arguments, plain
+from lightning_gamedyn.games.user_code import MatchTensors, Unset, WatchTensor, named_arguments, plain
 
 _JACOBIAN_ENTRIES_A_PASS = 2**19
+_UNSET: Any = Unset()
 
 
 class Game:
@@ -31,6 +33,13 @@ class Game:
     tensor([[12., 11.]])
     """
 
+    players: int = _UNSET
+    dim: int = _UNSET
+    names: list[str] = _UNSET
+    owners: list[int] = _UNSET
+    sigma: Tensor = _UNSET
+    lower: Tensor = _UNSET
+    upper: Tensor = _UNSET
     _call: tuple[list[Any], dict[str, Any]]
     _match_tensors = False
 
@@ -79,6 +88,12 @@ class Game:
         self.sigma = setting.noise(sigma, self.dim)
         self.lower, self.upper = setting.walls(lower, upper, self.names)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Many a constructor goes on with self.sigma = sigma, which must not undo the base's work.
+        if name in ("sigma", "lower", "upper") and "dim" in vars(self):
+            value = setting.noise(value, self.dim) if name == "sigma" else setting.wall(name, value, self.dim)
+        super().__setattr__(name, value)
+
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
         """Return ``(n, players)`` payoffs at ``(n, dim)`` strategies, each row from that row alone.
 
@@ -90,19 +105,27 @@ class Game:
         """Return each payoff's slope in its player's own strategies, as ``(n, dim)``."""
         differentiable = x.requires_grad and torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
-            point = x if differentiable else x.detach().clone().requires_grad_()
+            # Contiguous, since a user's code may call view().
+            point = (x if differentiable else x.detach().clone().requires_grad_()).contiguous()
             payoffs = self.checked_payoffs(point, t)
             if not payoffs.requires_grad:
                 raise InputError(
                     f"{type(self).__name__}.payoffs returned values that autograd cannot trace back to x. "
                     "Compute them from x in torch, without NumPy, detach() or torch.tensor(...)."
                 )
-            columns: list[Tensor] = []
-            for player, payoff in enumerate(payoffs.sum(0)):
+            totals, columns, first = payoffs.sum(0), [], 0
+            picks = torch.eye(self.players, dtype=totals.dtype, device=totals.device)
+            for pick, count in zip(picks, Counter(self.owners).values(), strict=True):
                 (slopes,) = torch.autograd.grad(
-                    payoff, point, retain_graph=True, create_graph=differentiable, materialize_grads=True
+                    totals,
+                    point,
+                    pick,
+                    retain_graph=True,
+                    create_graph=differentiable,
+                    materialize_grads=True,
                 )
-                columns.append(slopes.narrow(1, self.owners.index(player), self.owners.count(player)).clone())
+                columns.append(slopes.narrow(1, first, count).clone())
+                first += count
             return torch.cat(columns, dim=1)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
@@ -131,7 +154,7 @@ class Game:
             got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
             raise InputError(
                 f"{type(self).__name__}.payoffs returned {got} for x of shape {tuple(x.shape)}. Return a "
-                f"tensor of shape {(len(x), self.players)}, a column a player, as torch.stack([...], dim=1) does."
+                f"tensor of shape {(len(x), self.players)}, a column a player: torch.stack(..., dim=1)."
             )
         return result
 
@@ -139,7 +162,7 @@ class Game:
         if not self._match_tensors:
             try:
                 return self.payoffs(x, t)
-            except RuntimeError:
+            except (RuntimeError, IndexError):
                 # Most often the game's own tensors are float32, or on another device than x.
                 self._match_tensors = True
         try:
@@ -147,10 +170,10 @@ class Game:
                 return self.payoffs(x, t)
         except torch.OutOfMemoryError:
             raise
-        except RuntimeError as error:
+        except (RuntimeError, IndexError) as error:
             raise InputError(
-                f"{type(self).__name__}.payoffs failed for x of shape {tuple(x.shape)}: {error} "
-                "It must use torch operations only, and take a row a sample and a column a strategy."
+                f"{type(self).__name__}.payoffs failed for x of shape {tuple(x.shape)}. It must use torch "
+                f"operations only, and take a row a sample and a column a strategy. The error was: {error}"
             ) from error
 
     @property

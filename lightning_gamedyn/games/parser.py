@@ -55,7 +55,7 @@ _REMEDIES = {
     _SUPERSCRIPTS: "Write a power with ^, as in x1^2.",
     "[]{}": "Group with round brackets, and name strategies without an index, as in x1.",
     "<>=!?:": "Give only an arithmetic expression. For cases, use min, max, abs or sign.",
-    ",": "Write decimals with a point and no thousands separator, and give each player a payoff of their own.",
+    ",": "Write decimals with a point and no thousands separator, and give each player their own payoff.",
     ".": "Write functions without a prefix, as in exp(x1).",
     "|": "Write an absolute value as abs(...).",
     "%": "Write a percentage as a fraction, as in 0.05.",
@@ -150,9 +150,9 @@ class _Parser:
             return self._call(token)
         if _is_name(token):
             self._unknown(token)
-        if token == _END:
-            self._fail("the formula ends too early", "Add the missing term, or remove the last operator.")
-        self._unexpected(token)
+        if token != _END:
+            self._unexpected(token)
+        return self._fail("the formula ends too early", "Add the missing term, or remove the last operator.")
 
     def _call(self, name: str) -> int:
         start = self.at

@@ -55,7 +55,7 @@ class Program:
 
 
 def _split_long_sum(graph: Graph, node: Node, rows: list[list[float]], dim: int) -> tuple[Node, int | None]:
-    """Move a long sum's plain variables to a new entry of ``rows``. Return the rest, and that entry's index."""
+    """Move a long sum's plain variables to a new entry of ``rows``. Return the rest, and its index."""
     if node.kind != "sum":
         return node, None
     terms = dict(zip(node.operands, node.weights, strict=True))

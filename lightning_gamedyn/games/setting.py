@@ -56,7 +56,7 @@ def noise(sigma: Any, dim: int) -> Tensor:
 
 def walls(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     """Return the lower and upper walls, infinite where there is none."""
-    low, high = _side("lower", lower, len(names), -math.inf), _side("upper", upper, len(names), math.inf)
+    low, high = wall("lower", lower, len(names)), wall("upper", upper, len(names))
     for name, a, b in zip(names, low.tolist(), high.tolist(), strict=True):
         if a >= b:
             raise InputError(
@@ -66,7 +66,8 @@ def walls(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]
     return low, high
 
 
-def _side(name: str, value: Any, dim: int, absent: float) -> Tensor:
+def wall(name: str, value: Any, dim: int) -> Tensor:
+    absent = -math.inf if name == "lower" else math.inf
     value = unwrapped(value)
     if is_list(value):
         value = [absent if entry is None else entry for entry in value]

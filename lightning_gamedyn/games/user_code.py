@@ -9,9 +9,22 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from lightning_gamedyn.arguments import is_list, unwrapped
+from lightning_gamedyn.errors import InputError
 
 _MAX_DEPTH = 8
 _WRITING = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__", "__set__"}
+
+
+class Unset:
+    """Stands in for an attribute until the base constructor sets it."""
+
+    def __get__(self, game: Any, kind: type) -> Any:
+        if game is None:
+            return self
+        raise InputError(
+            f"{kind.__name__} is not set up. "
+            "Begin its __init__ with super().__init__(players=..., sigma=...)."
+        )
 
 
 class MatchTensors(TorchFunctionMode):
