@@ -135,6 +135,26 @@ def test_games_with_known_answers(name):
     assert verdicts(find_equilibria(subject, 0, 1)) == expected
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_random_linear_games_in_a_box_against_trying_every_face(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(4, 4)) + np.eye(4) / 2
+    offset = -matrix @ rng.uniform(size=4)
+    expected = {}
+    for face in itertools.product([0, 1, np.nan], repeat=4):
+        free, x = np.isnan(face), np.nan_to_num(face)
+        block = matrix[free][:, free]
+        x[free] = np.linalg.solve(block, -(matrix @ x + offset)[free])
+        if ((x >= 0) & (x <= 1)).all() and ((matrix @ x + offset) * (x - 0.5) > 0)[~free].all():
+            stability = "stable" if (np.linalg.eigvals(block).real < 0).all() else "unstable"
+            expected[tuple(x.round(5))] = (stability, (block.diagonal() < 0).all())
+    assert verdicts(find_equilibria(Quadratic(matrix, offset, 0, **UNIT_WALLS), 0, 1)) == expected
+
+
+def test_a_drift_that_underflows_in_a_wide_box_is_no_continuum():
+    assert verdicts(find_equilibria(game("exp(-30*x1^2)"), -50, 60)) == {(0,): STABLE_NASH}
+
+
 def test_a_triple_root_blurred_by_rounding_is_one_point():
     found = find_equilibria(game("-x1^4 + 4*x1^3 - 6*x1^2 + 4*x1"), 0, 3)
     assert verdicts(found, digits=4) == {(1,): ("degenerate", True)}

@@ -12,7 +12,7 @@ from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.kinks import WINDOWS, Ramped, jumps, ramp_roots
 from lightning_gamedyn.equilibria.newton import solve
-from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, on_continuum, spread_out
+from lightning_gamedyn.equilibria.roots import DriftSize, Roots, distinct_roots, on_continuum, spread_out
 from lightning_gamedyn.equilibria.starts import carried_along, default_count, scattered
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game
@@ -81,17 +81,17 @@ def find_equilibria(
             f"The payoffs have no slope anywhere near low = {shown(low)} and high = {shown(high)}. "
             "Search where they are defined, or keep the strategies there with lower and upper."
         )
-    small_drift = drift[defined].abs().sort(0).values[int(defined.sum()) // 10]
     begin = begin[defined]
     begin = torch.cat([begin, carried_along(field, begin[: max(32, count // 16)])])
     runs = [solve(field, part) for part in begin.split(max(1, _JACOBIAN_ENTRIES // game.dim**2))]
-    ends = torch.cat([points[converged] for points, converged in runs])
-    roots = distinct_roots(field, ends, small_drift)
+    ends, converged = (torch.cat(parts) for parts in zip(*runs, strict=True))
+    drift_size = DriftSize.of(drift[defined], field.drift(ends[~converged]))
+    roots = distinct_roots(field, ends[converged], drift_size)
     found = _listed(field, roots)
-    jump_sizes = jumps(field, begin[:count])
+    jump_sizes = jumps(field, begin)
     if len(jump_sizes):
         ramped, ends = ramp_roots(field, jump_sizes.amax(0), begin[:: max(1, len(begin) * game.dim // 1024)])
-        on_kinks = _listed(ramped, distinct_roots(ramped, ends, small_drift))
+        on_kinks = _listed(ramped, distinct_roots(ramped, ends, drift_size))
         found = [a for a in found if all(field.distance(a.point, b.point) > WINDOWS[-1] for b in on_kinks)]
         found += on_kinks
     shares_kink = bool(((jump_sizes > 0).sum(1) > 1).any())

@@ -6,7 +6,7 @@ from torch import Tensor
 from lightning_gamedyn.games import Game
 
 EPS = torch.finfo(torch.float64).eps
-_HUGE = 1e150
+HUGE = 1e150
 
 
 class Field:
@@ -26,7 +26,7 @@ class Field:
         """Return the drift at ``(..., dim)`` points. An infinite one becomes huge."""
         if x.numel() == 0:
             return x.clone()
-        return self.game.drift(x.reshape(-1, x.shape[-1]), self.t).reshape(x.shape).clamp(-_HUGE, _HUGE)
+        return self.game.drift(x.reshape(-1, x.shape[-1]), self.t).reshape(x.shape).clamp(-HUGE, HUGE)
 
     def slopes(self, x: Tensor) -> Tensor:
         """Return the drift's change per box width, as ``(..., dim, dim)``, with 0 where it is not finite."""
@@ -34,9 +34,9 @@ class Field:
         if x.numel() == 0:
             return x.new_zeros(*x.shape, dim)
         jacobian = self.game.jacobian(x.reshape(-1, dim), self.t).reshape(*x.shape, dim)
-        return (jacobian * self.width).nan_to_num(0.0, 0.0, 0.0).clamp(-_HUGE, _HUGE)
+        return (jacobian * self.width).nan_to_num(0.0, 0.0, 0.0).clamp(-HUGE, HUGE)
 
-    def moved(self, x: Tensor, step: Tensor) -> Tensor:
+    def moved(self, x: Tensor, step: Tensor | float) -> Tensor:
         return (x + step * self.width).clamp(self.lower, self.upper)
 
     def distance(self, a: Tensor, b: Tensor) -> Tensor:

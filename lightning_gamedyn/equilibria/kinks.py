@@ -7,7 +7,7 @@ are followed as the window closes.
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.field import HUGE, Field
 from lightning_gamedyn.equilibria.newton import solve
 from lightning_gamedyn.equilibria.starts import carried_along
 
@@ -15,6 +15,7 @@ from lightning_gamedyn.equilibria.starts import carried_along
 WINDOWS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 _LINES, _PIECES, _ZOOMS = 48, 16, 7
+_MARGIN = 0.1
 _NUDGE = 0.01
 
 
@@ -25,13 +26,16 @@ def jumps(field: Field, points: Tensor) -> Tensor:
     lines = torch.arange(count, device="cpu")
     ends = points[lines * len(points) // count]
     axis = (lines % dim)[:, None] == lines[:dim]
-    a, b = torch.where(axis, points.amin(0), ends), torch.where(axis, points.amax(0), ends)
+    low, high = field.moved(points.amin(0), -_MARGIN), field.moved(points.amax(0), _MARGIN)
+    a, b = torch.where(axis, low, ends), torch.where(axis, high, ends)
     along = torch.linspace(0, 1, _PIECES + 1, dtype=torch.float64, device="cpu")[:, None, None]
     size = field.drift(ends).abs().nan_to_num(0.0).quantile(0.9, dim=0).clamp(min=1e-300)
     seen = []
     for _ in range(_ZOOMS):
         x = torch.lerp(a, b, along)
-        steps = field.drift(x).diff(dim=0).nan_to_num(0.0)
+        # An infinite slope at a wall is no jump.
+        drift = field.drift(x)
+        steps = drift.masked_fill(drift.abs() >= HUGE, torch.nan).diff(dim=0).nan_to_num(0.0)
         excess = (steps - steps.median(0).values).abs()
         piece = (excess / size).amax(2).argmax(0)
         a, b = x[piece, lines], x[piece + 1, lines]

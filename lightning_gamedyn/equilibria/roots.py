@@ -12,6 +12,7 @@ from lightning_gamedyn.equilibria.newton import linearised, newton_step, solve
 _LEAST_RADIUS, _MOST_RADIUS = 1e-9, 1e-3
 _CONTINUUM_STEPS = (2e-3, 1e-2)
 _SAFETY = 30
+_UNDERFLOW = 1e-200
 
 
 class Roots(NamedTuple):
@@ -20,11 +21,24 @@ class Roots(NamedTuple):
     hits: Tensor  # How many starts ended here.
 
 
-def distinct_roots(field: Field, ends: Tensor, small_drift: Tensor) -> Roots:
-    """Return the rest points among converged ``ends``. ``small_drift`` is a low quantile over the box."""
+class DriftSize(NamedTuple):
+    """What the search has seen of each component of the drift."""
+
+    small: Tensor  # A size that it seldom falls below in the box.
+    fades: Tensor  # Whether it comes close to underflow without reaching 0.
+
+    @classmethod
+    def of(cls, at_starts: Tensor, at_failures: Tensor) -> "DriftSize":
+        seen = torch.cat([at_starts, at_failures]).abs()
+        small = at_starts.abs().sort(0).values[len(at_starts) // 10]
+        return cls(small, ((seen > 0) & (seen < _UNDERFLOW)).any(0))
+
+
+def distinct_roots(field: Field, ends: Tensor, drift_size: DriftSize) -> Roots:
+    """Return the rest points among the ``ends`` of the runs that converged."""
     points, _, hits = _merged(field, ends, _least_radius(field, ends), torch.ones_like(ends[:, 0]))
     system = linearised(field, points)
-    noise = field.noise(points) + EPS * small_drift
+    noise = field.noise(points) + EPS * drift_size.small
     # Rounding moves a simple root by noise / slope. A multiple one has next to no slope, and a wide radius.
     blur = (noise / system.weights).masked_fill(system.held, 0).amax(1) + field.resolution(points)
     error = blur / torch.linalg.svdvals(system.matrix)[:, -1] + newton_step(system).abs().amax(1)
@@ -33,11 +47,12 @@ def distinct_roots(field: Field, ends: Tensor, small_drift: Tensor) -> Roots:
     )
 
     # Near a pole the slope dwarfs the drift as it does near a root, but the drift is large.
-    size = 1e-3 * small_drift + 4 * noise + 64 * system.weights * field.resolution(points)[:, None]
+    size = 1e-3 * drift_size.small + 4 * noise + 64 * system.weights * field.resolution(points)[:, None]
     at_rest = (system.held | (field.drift(points).abs() <= size)).all(1)
-    # Far away, a drift that only fades, such as exp(-x), is rounded to 0 along with its slope.
-    faded = ~field.inside(points) & (system.weights < 1e-280).any(1)
-    keep = at_rest & (~faded | (small_drift == 0).any() & ~field.inside(points).any())
+    # A drift that only fades, such as exp(-x), ends up rounded to 0 over a whole region.
+    beside = field.drift(field.moved(points[:, None], _CONTINUUM_STEPS[0] * field.directions(2)))
+    flat = (system.weights < _UNDERFLOW) & (beside.abs() < _UNDERFLOW).any(1)
+    keep = at_rest & ~(flat & drift_size.fades).any(1)
     points, radii, hits = _merged(field, points[keep], radii[keep], hits[keep])
     points = _tidied(field, points, radii)
     defined = ~field.drift(points).isnan().any(1)
