@@ -74,6 +74,8 @@ def test_units_do_not_matter(scale, shift, payoff):
 
 def test_walls_make_new_equilibria_and_stabilise_old_ones():
     found = find_equilibria(Kopel(5, 0.1, lower=0), 0, 1)
+    # Those of the games with 2 to 5 active firms that have no negative output, and the origin.
+    assert len(found) == 10 + 10 + 5 * (1 + 4) + (1 + 5) + 1
     priced_out = at(found, [0, *[5 / 18] * 4])
     assert (priced_out.on_wall, priced_out.is_nash, len(priced_out.eigenvalues)) == (True, True, 4)
     # Its only growing modes need a negative output.

@@ -11,7 +11,7 @@ from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, 
 from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.kinks import WINDOWS, Ramped, jumps, ramp_roots
-from lightning_gamedyn.equilibria.newton import solve
+from lightning_gamedyn.equilibria.newton import search
 from lightning_gamedyn.equilibria.roots import DriftSize, Roots, distinct_roots, on_continuum, spread_out
 from lightning_gamedyn.equilibria.starts import carried_along, default_count, scattered
 from lightning_gamedyn.errors import InputError
@@ -22,7 +22,6 @@ __all__ = ["Equilibrium", "EquilibriumWarning", "find_equilibria"]
 MAX_STARTS = 1_000_000
 
 _REPRESENTATIVES = 7
-_JACOBIAN_ENTRIES = 2**22
 
 
 class EquilibriumWarning(UserWarning):
@@ -67,10 +66,10 @@ def find_equilibria(
         low: The box's lower corner: one number, or one for each strategy.
         high: Its upper corner. The box sets the scale of the search, and finds outside it are kept.
         t: The time at which a game that changes is frozen.
-        starts: The number of starting points. By default from 4,096 down to 64, as the dimension grows.
+        starts: The number of starting points. By default thousands, and down to 64 in many dimensions.
     """
     field = _field(game, low, high, t)
-    count = default_count(game.dim) if starts is None else whole("starts", starts)
+    count = default_count(field) if starts is None else whole("starts", starts)
     if count > MAX_STARTS:
         raise InputError(f"starts is {count:,}, above the limit of {MAX_STARTS:,}. Use fewer.")
     begin = scattered(field, count)
@@ -83,8 +82,7 @@ def find_equilibria(
         )
     begin = begin[defined]
     begin = torch.cat([begin, carried_along(field, begin[: max(32, count // 16)])])
-    runs = [solve(field, part) for part in begin.split(max(1, _JACOBIAN_ENTRIES // game.dim**2))]
-    ends, converged = (torch.cat(parts) for parts in zip(*runs, strict=True))
+    ends, converged = search(field, begin)
     drift_size = DriftSize.of(drift[defined], field.drift(ends[~converged]))
     roots = distinct_roots(field, ends[converged], drift_size)
     found = _listed(field, roots)

@@ -18,6 +18,8 @@ _LONGEST_STEP = 2.0
 _FARTHEST = 1e12
 _SINGULAR = 1e-12
 _TOLERANCE = 1e-10
+_ALOOF = 100.0
+_JACOBIAN_ENTRIES = 2**22
 
 
 class System(NamedTuple):
@@ -29,25 +31,43 @@ class System(NamedTuple):
     held: Tensor  # The coordinates that head for a wall rather than for a zero of their drift.
 
 
-def linearised(field: Field, x: Tensor) -> System:
+def linearised(field: Field, x: Tensor, aloof: float = 1.0) -> System:
     drift, slopes = field.drift(x), field.slopes(x)
     longest = _LONGEST_STEP * field.scale(x)[:, None]
     weights = slopes.norm(dim=2).maximum(drift.abs() / longest).clamp(min=1e-300)
     pull = drift / weights
-    residual = _residual(field, x, pull)
+    residual = _residual(field, x, pull, aloof)
     held = (pull - residual).abs() > 16 * field.resolution(x)[:, None]
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     return System(
-        residual, torch.where(held[:, :, None], -identity, slopes / weights[:, :, None]), weights, held
+        residual,
+        torch.where(held[:, :, None], -aloof * identity, slopes / weights[:, :, None]),
+        weights,
+        held,
     )
 
 
-def _residual(field: Field, x: Tensor, pull: Tensor) -> Tensor:
-    return pull.clamp((field.lower - x) / field.width, (field.upper - x) / field.width)
+def _residual(field: Field, x: Tensor, pull: Tensor, aloof: float) -> Tensor:
+    return pull.clamp(aloof * (field.lower - x) / field.width, aloof * (field.upper - x) / field.width)
 
 
-def solve(field: Field, starts: Tensor) -> tuple[Tensor, Tensor]:
-    """Return where each start ends, and whether that is a rest point."""
+def search(field: Field, starts: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve from all the starts, in batches that fit in memory."""
+    # A wall near a saddle draws the search away from it, so half the runs heed a wall only from close by.
+    second_half = torch.arange(len(starts), device=starts.device) // 16 % 2 == 1
+    runs = [
+        solve(field, batch, aloof)
+        for half, aloof in ((starts[~second_half], 1.0), (starts[second_half], _ALOOF))
+        for batch in half.split(max(1, _JACOBIAN_ENTRIES // starts.shape[1] ** 2))
+    ]
+    return torch.cat([ends for ends, _ in runs]), torch.cat([converged for _, converged in runs])
+
+
+def solve(field: Field, starts: Tensor, aloof: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Return where each start ends, and whether that is a rest point.
+
+    The distance to a wall counts ``aloof`` times, which changes the way to the roots but not the roots.
+    """
     x = starts.clone()
     converged = torch.zeros(len(x), dtype=torch.bool, device=x.device)
     going = torch.arange(len(x), device=x.device)
@@ -55,13 +75,13 @@ def solve(field: Field, starts: Tensor) -> tuple[Tensor, Tensor]:
         if len(going) == 0:
             break
         here = x[going]
-        system = linearised(field, here)
+        system = linearised(field, here, aloof)
         step = newton_step(system)
         scale, resolution = field.scale(here), field.resolution(here)
         converged[going] = system.residual.abs().amax(1) <= _TOLERANCE * scale + 16 * resolution
         length = step.abs().amax(1)
         fraction = (_LONGEST_STEP * scale / length).clamp(max=1)
-        there, merit = _line_search(field, here, fraction[:, None] * step, system.weights)
+        there, merit = _line_search(field, here, fraction[:, None] * step, system.weights, aloof)
         better = merit < (1 - 1e-3 * fraction) * system.residual.square().sum(1)
         x[going[better]] = there[better]
         going = going[better & (length > 4 * resolution) & (scale < _FARTHEST)]
@@ -80,9 +100,11 @@ def newton_step(system: System) -> Tensor:
     return step[:, :, 0]
 
 
-def _line_search(field: Field, x: Tensor, step: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _line_search(
+    field: Field, x: Tensor, step: Tensor, weights: Tensor, aloof: float
+) -> tuple[Tensor, Tensor]:
     """Return the best point along each step, and its squared residual."""
     trials = field.moved(x, x.new_tensor(_STEP_FACTORS)[:, None, None] * step)
-    residuals = _residual(field, trials, field.drift(trials) / weights)
+    residuals = _residual(field, trials, field.drift(trials) / weights, aloof)
     merit, choice = residuals.square().sum(2).nan_to_num(torch.inf).min(0)
     return trials[choice, torch.arange(len(x), device=x.device)], merit

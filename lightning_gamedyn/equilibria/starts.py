@@ -10,12 +10,14 @@ _FLOW_STEPS = 150
 _LONGEST_MOVE = 0.05
 
 
-def default_count(dim: int) -> int:
-    return max(64, min(4096, 256 * 2**dim, 400_000 // dim**2))
+def default_count(field: Field) -> int:
+    dim, walled = len(field.width), bool((field.lower.isfinite() | field.upper.isfinite()).any())
+    # Each face of the walls is a search of its own.
+    return max(64, min(256 * 2 ** min(dim, 4) * (3 if walled else 1), 400_000 // dim**2))
 
 
 def scattered(field: Field, count: int) -> Tensor:
-    """Return points of which half fill the box, and half one three times as wide. A quarter touch walls."""
+    """Return points of which half fill the box, and half one three times as wide. Half touch walls."""
     with torch.device("cpu"):
         draws = SobolEngine(2 * len(field.width), scramble=True, seed=0).draw(count, dtype=torch.float64)
         eighth = torch.arange(count)[:, None] * 8 // count
@@ -25,7 +27,7 @@ def scattered(field: Field, count: int) -> Tensor:
     x = torch.where(x < field.lower, 2 * field.lower - x, x)
     x = torch.where(x > field.upper, 2 * field.upper - x, x)
     for wall, picked in ((field.lower, side < 0.35), (field.upper, side > 0.65)):
-        x = torch.where(picked & wall.isfinite() & (eighth >= 6), wall, x)
+        x = torch.where(picked & wall.isfinite() & (eighth >= 4), wall, x)
     return x.clamp(field.lower, field.upper)
 
 
