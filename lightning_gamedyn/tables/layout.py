@@ -78,6 +78,14 @@ def find_layout(lines: Sequence[Line], names: Sequence[str] | None) -> Layout:
     margin = min(margin, next(i for i, label in enumerate(labels) if label))
     body = [split(text, separator)[margin:] for _, text in lines[first : first + _SAMPLED_LINES]]
     numeric = {i for cells in body for i, cell in enumerate(cells) if is_number(cell)}
+    named_index = names is not None and set(names) <= set(matches(labels[margin + 1 :], names))
+    if (
+        named_index
+        and labels[margin].isalpha()
+        and len(body) > 1
+        and _is_count([cells[:1] for cells in body])
+    ):
+        numeric.discard(0)
     columns = column_order(labels[margin:], names, f"the header in row {row}", numeric)
     return Layout(separator, first, len(labels), [margin + i for i in columns], margin)
 
@@ -177,9 +185,12 @@ def _named_labels(text: str, separator: str, width: int, names: Sequence[str] | 
 
 def _has_row_names(data: Sequence[Line], separator: str) -> bool:
     """Whether rows start with a name or a count for which the header has no label, as R writes them."""
-    firsts = [split(text, separator)[0] for _, text in data]
-    counts = [[str(i) for i in range(start, start + len(firsts))] for start in (0, 1)]
-    return firsts in counts or all(text.startswith('"') and text.count('"') == 2 for _, text in data)
+    quoted = all(text.startswith('"') and text.count('"') == 2 for _, text in data)
+    return quoted or _is_count([split(text, separator)[:1] for _, text in data])
+
+
+def _is_count(column: list[list[str]]) -> bool:
+    return any(column == [[str(start + i)] for i in range(len(column))] for start in (0, 1))
 
 
 def _refuse_hidden_header(line: Line, names: Sequence[str]) -> None:
