@@ -143,7 +143,7 @@ class Baseline:
             return x
         # A user's code may refuse NaN. A lost path stays lost whatever drift it is given.
         usable = x if math.isfinite(x.sum()) else torch.where(x - x == 0, x, self._start)
-        move = self.game.drift(usable.T, self._grid_time).T * h
+        move = self._drift(usable, h) * h
         if not self._noisy:
             return self._confine(x + move)
         move = torch.addcmul(move, self._random("normal"), self._sigma, value=math.sqrt(h))
@@ -159,6 +159,9 @@ class Baseline:
             if self._has_upper:
                 end -= (x - self._upper).add_(span + move, alpha=0.5).clamp_(min=0)
         return self._confine(end)
+
+    def _drift(self, x: Tensor, h: float) -> Tensor:
+        return self.game.drift(x.T, self._grid_time).T
 
     def _confine(self, x: Tensor) -> Tensor:
         return x.clamp_(self._lower, self._upper) if self._has_lower or self._has_upper else x

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, counted, numbers, per_coordinate, shown
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import Game
 from lightning_gamedyn.walls import fold
 
 __all__ = ["Initial", "Normal", "Point", "Samples", "Uniform"]
 
 
-class _Space(Protocol):
-    """What a start needs to know of a game."""
+class Outline(NamedTuple):
+    """What a start needs to know of a game. A checkpoint has it even without the game's code."""
 
     dim: int
     names: list[str]
@@ -26,16 +27,19 @@ class _Space(Protocol):
     upper: Tensor
 
 
+Space = Game | Outline
+
+
 class Initial:
     """The base of the starting laws. A number given for an argument stands for every strategy."""
 
     _arguments: tuple[str, ...] = ()
 
-    def check(self, game: _Space) -> None:
+    def check(self, game: Space) -> None:
         """Raise an InputError unless this start suits the game."""
         raise NotImplementedError
 
-    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
         """Return ``(n, dim)`` independent starting points, in float64 on the CPU."""
         raise NotImplementedError
 
@@ -48,7 +52,7 @@ class Initial:
         """Return plain lines that tell people what the start is."""
         raise NotImplementedError
 
-    def _inside(self, name: str, game: _Space) -> Tensor:
+    def _inside(self, name: str, game: Space) -> Tensor:
         values = per_coordinate(name, getattr(self, name), game.dim)
         _check_inside(f"The start's {name}", values[None], game)
         return values
@@ -71,11 +75,11 @@ class Uniform(Initial):
         if (self.low > self.high).any():
             raise InputError(f"low is {shown(low)}, which is above high, {shown(high)}. Swap them.")
 
-    def check(self, game: _Space) -> None:
+    def check(self, game: Space) -> None:
         self._inside("low", game)
         self._inside("high", game)
 
-    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
         low, high = self._inside("low", game), self._inside("high", game)
         share = torch.rand(n, game.dim, generator=generator, dtype=torch.float64, device="cpu")
         return torch.lerp(low, high, share)
@@ -101,11 +105,11 @@ class Normal(Initial):
         if (self.std < 0).any():
             raise InputError(f"std must not be negative, but is {shown(std)}. Give 0 or more.")
 
-    def check(self, game: _Space) -> None:
+    def check(self, game: Space) -> None:
         self._inside("mean", game)
         per_coordinate("std", self.std, game.dim)
 
-    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
         self.check(game)
         noise = torch.randn(n, game.dim, generator=generator, dtype=torch.float64, device="cpu")
         return fold(self.mean + self.std * noise, game.lower, game.upper)[0]
@@ -127,10 +131,10 @@ class Point(Initial):
         """
         self.at = numbers("at", at)
 
-    def check(self, game: _Space) -> None:
+    def check(self, game: Space) -> None:
         self._inside("at", game)
 
-    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
         return self._inside("at", game).repeat(n, 1)
 
     def describe(self) -> list[str]:
@@ -149,7 +153,7 @@ class Samples(Initial):
         self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         self._points = None if self.path else _table(source)
 
-    def points(self, game: _Space) -> Tensor:
+    def points(self, game: Space) -> Tensor:
         if self._points is None:
             from lightning_gamedyn.tables import read_points
 
@@ -161,15 +165,10 @@ class Samples(Initial):
             )
         return self._points
 
-    def stand_in(self, stored: "Samples") -> None:
-        """Take a checkpoint's points if the file they came from has gone."""
-        if self._points is None and self.path and not self.path.exists():
-            self._points = stored._points
-
-    def check(self, game: _Space) -> None:
+    def check(self, game: Space) -> None:
         _check_inside("Row {row} of the start's source", self.points(game), game)
 
-    def draw(self, n: int, game: _Space, generator: torch.Generator | None = None) -> Tensor:
+    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
         points = self.points(game)
         return points[torch.randint(len(points), (n,), generator=generator, device="cpu")]
 
@@ -190,7 +189,7 @@ def rebuild(spec: Mapping[str, Any]) -> Initial:
     return kinds[spec["class_path"]](**spec["init_args"])
 
 
-def fingerprint(initial: Initial, game: _Space) -> str:
+def fingerprint(initial: Initial, game: Space) -> str:
     """Return text that is equal for equal starts, however they were written."""
     if isinstance(initial, Samples):
         parts = [initial.points(game)]
@@ -222,7 +221,7 @@ def _check_same_length(**given: Tensor) -> None:
         raise InputError(f"{told}. Give each one number, or one for each strategy.")
 
 
-def _check_inside(subject: str, points: Tensor, game: _Space) -> None:
+def _check_inside(subject: str, points: Tensor, game: Space) -> None:
     for name, wall, beyond in (
         ("lower", game.lower, points < game.lower),
         ("upper", game.upper, points > game.upper),

@@ -1,0 +1,1 @@
+"""The map: segments of a Neural ODE, composed on a reference law."""

@@ -1,0 +1,48 @@
+"""The coordinates in which one segment works. They follow the law, so units do not matter."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Standard coordinates are ``s = (x - centre) / scale``, and ``s @ whitening`` is uncorrelated."""
+
+    centre: Tensor
+    scale: Tensor
+    whitening: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def standard(self, x: Tensor) -> Tensor:
+        return (x - self.centre) / self.scale
+
+    def displaced(self, x: Tensor, shift: Tensor) -> Tensor:
+        """Return x moved by a shift in standard units. The clamp catches what no sample constrained."""
+        y = torch.addcmul(x, shift, self.scale)
+        return y.clamp(self.lower, self.upper) if self.walled else y
+
+    @cached_property
+    def walled(self) -> list[int]:
+        """The coordinates that have a wall."""
+        return (self.lower.isfinite() | self.upper.isfinite()).nonzero()[:, 0].tolist()
+
+    def gate(self, s: Tensor) -> Tensor:
+        """Return the factor on the velocity, which is 0 on a wall and 1 far from it: nothing flows through."""
+        below, above = self._wall_factors(s)
+        return below * above
+
+    def gate_derivatives(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the first and second derivative of each coordinate's gate in that coordinate."""
+        below, above = self._wall_factors(s)
+        rise, fall = 1 - below**2, 1 - above**2
+        return rise * above - below * fall, -2 * (below * above * (rise + fall) + rise * fall)
+
+    def _wall_factors(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.tanh(s - self.standard(self.lower)), torch.tanh(self.standard(self.upper) - s)
+
+    def state(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}

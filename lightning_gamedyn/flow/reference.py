@@ -1,0 +1,141 @@
+"""The law that the map carries: the user's start, blurred by normal noise and folded at the walls."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr, ndtri
+
+from lightning_gamedyn.initial import Initial, Normal, Point, Samples, Space, Uniform
+from lightning_gamedyn.walls import fold
+
+_KERNEL_ENTRIES = 2**21
+_IMAGE_REACH = 8.0  # in standard deviations
+_FLAT = 2.5  # noise this many times wider than a box leaves it uniform to 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The law of ``fold(anchor + width * U + std * Z)``, with U uniform on [0, 1] and Z normal.
+
+    The anchor is one of ``anchors``, at random. Only a law with one anchor has a width.
+    """
+
+    anchors: Tensor
+    width: Tensor
+    std: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def of(cls, initial: Initial, space: Space) -> "Reference":
+        zero = torch.zeros(space.dim, dtype=torch.float64, device="cpu")
+        match initial:
+            case Uniform():
+                parts = (zero + initial.low)[None], zero + initial.high - initial.low, zero
+            case Normal():
+                parts = (zero + initial.mean)[None], zero, zero + initial.std
+            case Point():
+                parts = (zero + initial.at)[None], zero, zero
+            case Samples():
+                parts = _in_order(initial.points(space)), zero, zero
+            case _:
+                raise TypeError(f"{type(initial).__name__} is not one of the package's starts.")
+        return cls(*parts, space.lower, space.upper)
+
+    def blurred(self, std: Tensor) -> "Reference":
+        return replace(self, std=torch.hypot(self.std, std.to(self.std)))
+
+    def to(self, device: torch.device | str) -> "Reference":
+        return Reference(*(getattr(self, name).to(device) for name in self.__dataclass_fields__))
+
+    @property
+    def singular(self) -> Tensor:
+        """For each coordinate, whether it lacks a density."""
+        return (self.width == 0) & (self.std == 0)
+
+    @property
+    def columns(self) -> int:
+        """How many uniform numbers make one sample."""
+        return (len(self.anchors) > 1) + len(self.std) * (1 + bool(self.width.any()))
+
+    def unfolded(self, cube: Tensor) -> Tensor:
+        """Turn ``(n, columns)`` numbers in (0, 1) into samples that have not yet met the walls."""
+        d, count = len(self.std), len(self.anchors)
+        x = self.std * ndtri(cube[:, -d:])
+        if count > 1:
+            return x + self.anchors[(cube[:, 0] * count).long().clamp(max=count - 1)]
+        return x + self.anchors + self.width * cube[:, :d]
+
+    def sample(self, cube: Tensor) -> Tensor:
+        return fold(self.unfolded(cube), self.lower, self.upper)[0]
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Return the log-density inside the walls, over the coordinates that have one."""
+        images, real = self._images(x)
+        if len(self.anchors) == 1:
+            return self._log_kernel(images - self.anchors, real).sum(-1)
+        rows = max(1, _KERNEL_ENTRIES // (len(images) * self.anchors.numel()))
+        kernels = (
+            self._log_kernel(part[:, :, None] - self.anchors, real[:, None]).sum(-1).logsumexp(1)
+            for part in images.split(rows, dim=1)
+        )
+        return torch.cat(list(kernels)) - math.log(len(self.anchors))
+
+    def score(self, x: Tensor) -> Tensor:
+        differentiable = x.requires_grad and torch.is_grad_enabled()
+        scores = []
+        with torch.inference_mode(False), torch.enable_grad():
+            for part in x.split(max(1, _KERNEL_ENTRIES // self.anchors.numel())):
+                part = part if differentiable else part.detach().clone().requires_grad_()
+                total = self.log_prob(part).sum()
+                scores.append(torch.autograd.grad(total, part, create_graph=differentiable)[0])
+        return torch.cat(scores)
+
+    def _images(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the points that fold onto x, as ``(images, n, d)``, and which of them exist."""
+        below, above = self.lower.isfinite() & (self.std > 0), self.upper.isfinite() & (self.std > 0)
+        boxed = below & above
+        lower, upper = torch.where(below, self.lower, 0.0), torch.where(above, self.upper, 0.0)
+        images, real = [x], [torch.ones_like(below)]
+        if (below | above).any():
+            images, real = [x, 2 * lower - x, 2 * upper - x], [*real, below, above]
+        period = 2 * (upper - lower)
+        turns = torch.where(boxed, _IMAGE_REACH * self._noise() / period, 0.0).max().ceil()
+        for turn in range(1, int(turns) + 1):
+            images += [
+                x + turn * period,
+                x - turn * period,
+                images[1] - turn * period,
+                images[2] + turn * period,
+            ]
+            real += [boxed] * 4
+        return torch.stack(images), torch.stack(real)[:, None]
+
+    def _noise(self) -> Tensor:
+        return torch.minimum(self.std, _FLAT * (self.upper - self.lower))
+
+    def _log_kernel(self, gap: Tensor, real: Tensor) -> Tensor:
+        """Return each coordinate's log-density at ``gap`` from the anchor, summed over the images."""
+        noisy, wide = self.std > 0, self.width > 1e-6 * self.std
+        std, width = torch.where(noisy, self._noise(), 1.0), torch.where(wide, self.width, 1.0)
+        log_density = torch.where(noisy, -((gap / std) ** 2) / 2 - (std * math.sqrt(2 * math.pi)).log(), 0.0)
+        if wide.any():
+            # Measured from the nearer edge, so that neither term rounds to 1.
+            depth = width / 2 - (gap - width / 2).abs()
+            near, far = log_ndtr(depth / std), log_ndtr((depth - width) / std)
+            blurred = near + (-torch.expm1((far - near).clamp(max=-1e-12))).log()
+            sharp = torch.where(depth >= -1e-12 * (width + self.anchors[0].abs()), 0.0, -torch.inf)
+            log_density = torch.where(wide, torch.where(noisy, blurred, sharp) - width.log(), log_density)
+        if len(gap) == 1:
+            return log_density[0]
+        return log_density.masked_fill(~real, -torch.inf).logsumexp(0)
+
+
+def _in_order(points: Tensor, leaves: int = 1024) -> Tensor:
+    """Order points so that neighbours in the list are near in space: evenly spread picks then cover the law."""
+    if leaves == 1 or len(points) < 3:
+        return points
+    order = points[:, leaves.bit_length() % points.shape[1]].argsort(stable=True)
+    return torch.cat([_in_order(points[half], leaves // 2) for half in order.chunk(2)])

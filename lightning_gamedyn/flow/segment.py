@@ -1,0 +1,124 @@
+"""One Neural ODE over unit time, which is the identity at θ = 0."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from lightning_gamedyn.flow.frame import Frame
+
+_NEWTON_ITERATIONS = 60
+_SOLVED = 1e-10
+_NEARLY_SOLVED = 1e-6
+
+
+class Tangent(NamedTuple):
+    """The map's derivative in θ on fixed points: ``push`` is the JVP and ``pull`` the VJP."""
+
+    push: Callable[[Tensor], Tensor]
+    pull: Callable[[Tensor], Tensor]
+
+
+class Patch(Protocol):
+    """A segment on fixed points, in standard coordinates. Jacobians are ``[point, output, input]``."""
+
+    def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each point's shift, and the Jacobian of the map. Both are differentiable."""
+
+    def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the shift, the Jacobian J, and the image's score ``J⁻ᵀ (score - ∇ log det J)``."""
+
+    def tangent(self, theta: Tensor) -> Tangent: ...
+
+
+class Segment:
+    """A field in a frame. Subclasses give the field and its derivatives."""
+
+    method: str
+    steps: int
+    size: int  # entries of θ
+    width: int  # entries that one point needs while the field is evaluated
+    linear: bool  # whether the map is linear in θ, so that its metric is constant
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+
+    def field(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def patch(self, s: Tensor) -> Patch:
+        raise NotImplementedError
+
+    def state(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def rows(self, entries: int) -> int:
+        """Return how many points fill about that many entries. A GPU takes more, to stay busy."""
+        centre = self.frame.centre
+        return max(64, entries * (1 if centre.is_cpu else 4) // max(self.width, len(centre) ** 2))
+
+    def shift(self, s: Tensor, theta: Tensor) -> Tensor:
+        """Integrate the ODE from ``s``, and return how far each point went."""
+
+        def velocity(time: Tensor, moved: Tensor) -> Tensor:
+            v = self.field(time, s + moved, theta)
+            return v * self.frame.gate(s + moved) if self.frame.walled else v
+
+        grid = torch.linspace(0, 1, self.steps + 1, dtype=s.dtype, device=s.device)
+        return odeint(velocity, torch.zeros_like(s), grid, method=self.method)[-1]
+
+    def forward(self, x: Tensor, theta: Tensor) -> Tensor:
+        return self.frame.displaced(x, self.shift(self.frame.standard(x), theta))
+
+    def transport(self, x: Tensor, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+        """Carry points, and the score at them, through the map."""
+        scale = self.frame.scale
+        shift, _, score = self.patch(self.frame.standard(x)).transport(theta, score * scale)
+        return self.frame.displaced(x, shift), score / scale
+
+    def inverse(self, y: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the points that ``forward`` sends to ``y``, and ``log det J`` there.
+
+        Newton's method inverts the discrete map itself, which running the ODE backwards would not.
+        Where it finds no such point, the log-determinant is +inf: no mass arrives there.
+        """
+        frame, goal = self.frame, self.frame.standard(y)
+        with torch.no_grad():
+            s, log_det = self._solve(goal.detach(), theta)
+        found = log_det.isfinite()
+        s = torch.where(found[:, None], s, 0.0)
+        if goal.requires_grad and torch.is_grad_enabled():
+            # Two more steps from the solution carry its first three derivatives.
+            for _ in range(2):
+                shift, jacobian = self.patch(s).differentiate(theta)
+                s = s + torch.linalg.solve_ex(jacobian, torch.where(found[:, None], goal - s - shift, 0.0))[0]
+            jacobian = self.patch(s).differentiate(theta)[1]
+            log_det = torch.where(found, torch.linalg.slogdet(jacobian)[1], torch.inf)
+        x = torch.addcmul(frame.centre, s, frame.scale)
+        return x + (x.clamp(frame.lower, frame.upper) - x).detach(), log_det
+
+    def _solve(self, goal: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = self.frame.standard(self.frame.lower), self.frame.standard(self.frame.upper)
+        trial = (goal - self.shift(goal, theta)).clamp(lower, upper)
+        best = trial.clone()
+        log_det = goal.new_full((len(goal),), torch.inf)
+        gap = log_det.clone()
+        rows = torch.arange(len(goal), device=goal.device)
+        for _ in range(_NEWTON_ITERATIONS):
+            shift, jacobian = self.patch(trial).differentiate(theta)
+            miss = goal[rows] - trial - shift
+            trial_gap = miss.norm(dim=1) / (1 + goal[rows].norm(dim=1))
+            factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian)
+            better = trial_gap < gap[rows]
+            kept = rows[better]
+            best[kept], gap[kept] = trial[better], trial_gap[better]
+            log_det[kept] = factors.diagonal(dim1=1, dim2=2)[better].abs().log().sum(1)
+            newton = trial + torch.linalg.lu_solve(factors, pivots, miss[:, :, None])[:, :, 0]
+            trial = torch.where(better[:, None], newton, (trial + best[rows]) / 2).clamp(lower, upper)
+            going = gap[rows] > _SOLVED
+            rows, trial = rows[going], trial[going]
+            if len(rows) == 0:
+                break
+        return best, log_det.masked_fill(~(gap <= _NEARLY_SOLVED), torch.inf)

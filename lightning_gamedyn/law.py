@@ -1,0 +1,163 @@
+"""The law of the strategies at one time."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
+from lightning_gamedyn.flow.path import MapPath
+
+_CHUNK_ENTRIES = 2**18
+_FLOAT32_RANGE = 1e30
+_FLOAT32_RESOLVES = 1e-4  # a spread this small beside the law's distance from 0
+
+
+class Law(Distribution):
+    """The image of the start under the map at time ``t``.
+
+    Draws are float32, unless the fit was ``64-true`` or the law is too narrow for float32 to resolve.
+    ``log_prob`` and ``score`` answer on the device, and in the precision, of the points that they are given.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+    has_rsample = True
+
+    def __init__(
+        self, path: MapPath, t: float, double: bool, no_density: str | None, caveat: str | None
+    ) -> None:
+        self.t = t
+        self._reference, self._map = path.reference(t), path.map(t)
+        self._no_density, self._caveat = no_density, caveat
+        self._device = path.device
+        self.dtype = torch.float64 if double or not self._suits_float32(path) else torch.float32
+        super().__init__(event_shape=torch.Size([len(path.blur)]), validate_args=False)
+
+    @property
+    def has_density(self) -> bool:
+        return self._no_density is None
+
+    @property
+    def support(self) -> constraints.Constraint:
+        lower, upper = self._reference.lower, self._reference.upper
+        if not (lower.isfinite() | upper.isfinite()).any():
+            return constraints.real_vector
+        return constraints.independent(constraints.interval(lower, upper), 1)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "Law":
+        law = Law.__new__(Law)
+        law.__dict__.update(vars(self), _batch_shape=torch.Size(batch_shape))
+        return law
+
+    def rsample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
+        """Return independent draws, of shape ``(*sample_shape, dim)``. The generator is a CPU one."""
+        shape = self._extended_shape(torch.Size(sample_shape))
+        draws = torch.empty(math.prod(shape[:-1]), shape[-1], dtype=self.dtype, device=self._device)
+        for part in draws.split(max(1, _CHUNK_ENTRIES // shape[-1])):
+            cube = uniform_cube(len(part), self._reference.columns, generator).to(self._device)
+            part.copy_(self._rounded(self._map.forward(self._reference.sample(cube)), self.dtype))
+        return draws.view(shape)
+
+    def sample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
+        with torch.no_grad():
+            return self.rsample(sample_shape, generator)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density at ``(..., dim)`` points. It is -inf outside the walls, and never NaN."""
+        result = self._density("log_prob", self._map.log_prob, value, -torch.inf)
+        return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+
+    def score(self, value: Tensor) -> Tensor:
+        """Return the gradient of ``log_prob``. It is 0 where the density is."""
+        return self._density("score", self._map.score, value, 0.0)
+
+    def push(self, points: Tensor) -> Tensor:
+        """Return where the map takes ``(..., dim)`` starting points."""
+        x = as_points(points, self.event_shape[0])
+        flat = x.reshape(-1, x.shape[-1])
+        for row in (~self._inside(flat)).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"Starting point {row + 1} is {shown(flat[row])}, which is not finite or lies outside the walls. "
+                "Give points inside them."
+            )
+        dtype = torch.promote_types(x.dtype, self.dtype)
+        parts = [
+            self._rounded(self._map.forward(self._confined(part)), dtype).to(x.device)
+            for part in flat.split(max(1, _CHUNK_ENTRIES // x.shape[-1]))
+        ]
+        return torch.cat(parts).view(x.shape)
+
+    def _density(self, name: str, evaluate: Callable[..., Tensor], value: Tensor, outside: float) -> Tensor:
+        if self._no_density:
+            raise NoDensityError(f"There is no {name} at t = {self.t:.6g}: {self._no_density}")
+        if self._caveat:
+            warnings.warn(self._caveat, AccuracyWarning, stacklevel=3)
+        x = as_points(value, self.event_shape[0])
+        parts = []
+        for part in x.reshape(-1, x.shape[-1]).split(self._map.rows):
+            inside = self._inside(part).to(self._device)[:, None]
+            result = evaluate(
+                self._reference, torch.where(inside, self._confined(part), self._reference.anchors[0])
+            )
+            parts.append(torch.where(inside if result.ndim == 2 else inside[:, 0], result, outside).to(x))
+        return torch.cat(parts).view(x.shape[:-1] + parts[0].shape[1:])
+
+    def _inside(self, x: Tensor) -> Tensor:
+        # Compared in the points' own precision, so that a wall rounded to float32 still counts as the wall.
+        return (x.isfinite() & (x >= self._reference.lower.to(x)) & (x <= self._reference.upper.to(x))).all(1)
+
+    def _confined(self, x: Tensor) -> Tensor:
+        x = x.to(self._device, torch.float64)
+        return x + (x.clamp(self._reference.lower, self._reference.upper) - x).detach()
+
+    def _rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Round to a precision without rounding across a wall."""
+        lower, upper = self._reference.lower, self._reference.upper
+        low, high = lower.to(dtype), upper.to(dtype)
+        low, high = (
+            torch.where(low < lower, low.nextafter(high), low),
+            torch.where(high > upper, high.nextafter(low), high),
+        )
+        return x.to(dtype).clamp(low, high)
+
+    def _suits_float32(self, path: MapPath) -> bool:
+        reference = self._reference
+        centre, spread = (
+            reference.anchors.mean(0),
+            reference.std + reference.width + reference.anchors.std(0, correction=0),
+        )
+        if self._map.parts:
+            frame = self._map.parts[-1][0].frame
+            centre, spread = (
+                frame.centre,
+                frame.scale if len(self._map.parts) > 1 else torch.minimum(frame.scale, spread),
+            )
+        size = centre.abs() + spread
+        in_range = (size < _FLOAT32_RANGE) & ((size == 0) | (size > 1 / _FLOAT32_RANGE))
+        return bool((in_range & ((spread == 0) | (spread > _FLOAT32_RESOLVES * size))).all())
+
+    def __repr__(self) -> str:
+        return f"Law(t={self.t:.6g}, dim={self.event_shape[0]})"
+
+
+def uniform_cube(rows: int, columns: int, generator: torch.Generator | None) -> Tensor:
+    return torch.rand(rows, columns, generator=generator, dtype=torch.float64, device="cpu").clamp_(
+        min=2.0**-54
+    )
+
+
+def as_points(value: Any, dim: int) -> Tensor:
+    remedy = f"Give numbers of shape (..., {dim}): a row a point, and a column a strategy."
+    try:
+        x = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"The points are {shown(value)}. {remedy}") from None
+    if x.ndim == 0 or x.shape[-1] != dim:
+        raise InputError(f"The points have shape {tuple(x.shape)}. {remedy}")
+    return x if x.dtype in (torch.float32, torch.float64) else x.double()

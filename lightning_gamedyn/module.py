@@ -1,0 +1,235 @@
+"""The LightningModule. It wires a fit to the Trainer, and logs."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from torch import nn
+
+from lightning_gamedyn import checkpoint
+from lightning_gamedyn.arguments import positive, shown, whole
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.fit import Fit, unfitted
+from lightning_gamedyn.flow.network import MLP, Network
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.group import Group
+from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.solver.budget import DEFAULT_TOLERANCE
+from lightning_gamedyn.solver.options import SolverOptions
+from lightning_gamedyn.solver.problem import Problem
+
+_TOLERANCES = 1e-5, 0.2
+_FEWEST_SAMPLES = 64
+
+
+class GameDynamics(LightningModule):
+    """The law of a game's strategies over time. One training step is one time step."""
+
+    def __init__(
+        self,
+        game: Game,
+        initial: Initial,
+        t_end: float,
+        tolerance: float = DEFAULT_TOLERANCE,
+        dt: float | None = None,
+        seed: int = 0,
+        samples: int | None = None,
+        chunk_size: int | None = None,
+        field: nn.Module | None = None,
+        solver: SolverOptions | None = None,
+    ) -> None:
+        """Describe the fit.
+
+        Args:
+            game: The players, their payoffs, the noise and the walls.
+            initial: The law of the strategies at t = 0.
+            t_end: The time to reach.
+            tolerance: The error to aim for, as a share of the law's spread. Smaller is slower.
+            dt: A fixed time step. By default each step is chosen from its error.
+            seed: Decides the solver's samples and the SDE's noise.
+            samples: The samples in a step, over all processes. By default they follow the tolerance.
+            chunk_size: The samples worked on at once, which bounds the memory.
+            field: A module to use as the Neural ODE's field, in place of the built-in one.
+            solver: Other parts for the solver.
+        """
+        super().__init__()
+        for name, value, kind, example in (
+            ("game", game, Game, "Kopel"),
+            ("initial", initial, Initial, "Uniform"),
+        ):
+            if not isinstance(value, kind):
+                raise InputError(f"{name} is {shown(value)}. Give a {kind.__name__}, such as {example}(...).")
+        self.automatic_optimization = False
+        self.game, self.initial, self.t_end = game, initial, positive("t_end", t_end)
+        self.tolerance, self.seed = positive("tolerance", tolerance), whole("seed", seed, minimum=0)
+        self.dt = None if dt is None else positive("dt", dt)
+        self.samples = None if samples is None else whole("samples", samples, _FEWEST_SAMPLES)
+        self.chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
+        self.solver = solver or SolverOptions()
+        if not _TOLERANCES[0] <= self.tolerance <= _TOLERANCES[1]:
+            raise InputError(
+                f"tolerance is {shown(tolerance)}. Give one from {_TOLERANCES[0]} to {_TOLERANCES[1]}."
+            )
+        if self.solver.integrator == "euler" and dt is None:
+            raise InputError("integrator is 'euler', which does not choose its steps. Give a dt.")
+        self.solution = unfitted(game, initial, self.t_end, self.tolerance)
+        # Kept out of the module tree: the solver works on its own float64 copy.
+        self._field = (field, None if field is None else Network(field, game.dim, self.seed))
+        self.group = Group()
+        self.listeners: list[Callable[[dict[str, float]], None]] = []
+        self.last_metrics: dict[str, float] = {}
+        self._fit: Fit | None = None
+        self._stored: dict[str, Any] | None = None
+        # DDP wants a parameter. The map's own grow with each segment, and have their own checkpoint entry.
+        self.anchor = nn.Parameter(torch.zeros(1))
+
+    @property
+    def t(self) -> float:
+        """The model time reached."""
+        return self.solution.t_end
+
+    @property
+    def finished(self) -> bool:
+        return self.t >= self.t_end
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Trainer | None) -> None:
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+        # The one epoch ends at t_end. This is the only hook early enough to forestall the notice on max_epochs.
+        if isinstance(trainer, Trainer) and trainer.max_epochs is None:
+            trainer.fit_loop.max_epochs = -1
+
+    def record(self, metrics: dict[str, float], t: float) -> None:
+        """Log one row at model time t, whatever the Trainer's ``log_every_n_steps``."""
+        row = {"t": t} | {name: float(value) for name, value in metrics.items()}
+        self.trainer.callback_metrics.update({name: torch.tensor(value) for name, value in row.items()})
+        for logger in self.loggers if self.trainer.is_global_zero else []:
+            logger.log_metrics(row, step=self.global_step)
+        for listener in self.listeners:
+            listener(row)
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        if isinstance(trainer.strategy, DeepSpeedStrategy | FSDPStrategy | ModelParallelStrategy):
+            raise InputError(
+                f"strategy is {type(trainer.strategy).__name__}, which shards parameters and gradients. This solver "
+                "shares out samples, and has no backward pass. Use strategy ddp, or leave it unset."
+            )
+        if trainer.precision not in ("32-true", "64-true"):
+            raise InputError(
+                f"precision is {trainer.precision}, too coarse for the solve. Use 32-true or 64-true."
+            )
+        if stage == "fit":
+            # t_end alone ends a fit, and these would keep it from stopping.
+            trainer.fit_loop.min_epochs, trainer.fit_loop.epoch_loop.min_steps = 0, None
+            # Lightning 2.6 trips this deprecation in torch 2.13 with any loader, and users can do nothing about it.
+            warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)` is deprecated")
+            device = trainer.strategy.root_device
+            # Apple's GPUs have no float64.
+            self.group = Group.world("cpu" if device.type == "mps" else device)
+            self._begin(self._state())
+
+    def _state(self) -> dict[str, Any] | None:
+        return self._fit.state() if self._fit else self._stored
+
+    def _begin(self, stored: dict[str, Any] | None) -> None:
+        field, network = self._field
+        settings = self.t_end, self.tolerance, self.dt, self.seed, self.samples, self.chunk_size
+        problem = Problem(self.game, *settings, network, self.solver, self.group)
+        self._fit = Fit(problem, self.solution, stored, field)
+        attached = self._trainer is not None
+        self.solution._double = (
+            self.trainer.precision == "64-true" if attached else bool(stored and stored["double"])
+        )
+
+    def train_dataloader(self) -> "_Ticks":
+        return _Ticks()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return _NaturalGradient(self.parameters(), {})
+
+    def on_train_start(self) -> None:
+        self.trainer.should_stop = self.finished
+        for logger in self.loggers if self.trainer.is_global_zero else []:
+            if isinstance(logger, WandbLogger):
+                logger.experiment.define_metric("*", step_metric="t")
+        if self.t == 0:
+            described = {"game": self.game.spec(), "start": self.initial.describe()[0], "t_end": self.t_end}
+            for logger in self.loggers if not self.hparams else []:
+                logger.log_hyperparams(described | self._settings())
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        return -1 if self.finished else None
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        self.optimizers().step(closure=self._step)  # type: ignore[union-attr]
+        self.record(self.last_metrics, self.t)
+        self.trainer.progress_bar_metrics["t"] = self.t
+        self.trainer.should_stop = self.trainer.should_stop or self.finished
+
+    def _step(self) -> None:
+        assert self._fit
+        self.last_metrics = self._fit.step() | {"t": self.t}
+
+    def on_fit_end(self) -> None:
+        # As Lightning does with parameters, hand the result back on the CPU.
+        if self.solution._path.device.type != "cpu":
+            state = self._state()
+            cpu = checkpoint.restored(state or {}, self.game, self._field[0], "cpu")
+            self.solution._path, self._fit, self._stored = cpu._path, None, state
+
+    def _settings(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in ("tolerance", "dt", "seed", "samples", "chunk_size")}
+        return plain | {"solver": asdict(self.solver)}
+
+    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+        if self._state() is None:
+            self._begin(None)
+        # Lightning would import the classes that these name.
+        content.pop("hyper_parameters", None)
+        content[checkpoint.KEY] = (self._state() or {}) | {"settings": self._settings()}
+
+    def on_load_checkpoint(self, content: dict[str, Any]) -> None:
+        stored = checkpoint.entry(content, "The checkpoint")
+        with checkpoint.undamaged("The checkpoint"):
+            self._begin(stored)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: str | os.PathLike, **arguments: Any) -> Self:  # type: ignore[override]
+        """Return the model of a run, ready to go on. Arguments replace its own; a user's game class must be one."""
+        content = checkpoint.read(checkpoint_path)
+        stored, solution = content[checkpoint.KEY], checkpoint.load(checkpoint_path, arguments.get("field"))
+        network = solution._path.network
+        with checkpoint.undamaged(checkpoint_path):
+            own = stored["settings"] | {"solver": SolverOptions(**stored["settings"]["solver"])}
+        own |= {"game": solution.game, "initial": solution.initial, "t_end": solution.t_goal}
+        model = cls(**(own | {"field": MLP(**network.mlp) if network and network.mlp else None} | arguments))
+        model.on_load_checkpoint(content)
+        return model
+
+
+class _Ticks:
+    """An endless loader with nothing to load. Its empty state tells Lightning that it resumes exactly."""
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.repeat(0)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class _NaturalGradient(torch.optim.Optimizer):
+    """Runs the update θ += Δt Ĝ†b as its closure, so that Lightning counts it as a step."""
+
+    def step(self, closure: Callable[[], Any]) -> None:  # type: ignore[override]
+        closure()

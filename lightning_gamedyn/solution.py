@@ -1,0 +1,137 @@
+"""The result of a fit: the law at any time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import number
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.law import Law, uniform_cube
+
+
+@dataclass(eq=False, repr=False)
+class Solution:
+    """The law of the strategies over ``[0, t_end]``. It comes from ``model.solution`` or from ``load``.
+
+    Attributes:
+        game: The game, or None for a loaded run whose game was the user's own class.
+        t_goal: The time that the fit was asked to reach.
+        warnings: Reasons, in plain words, not to trust the result.
+        failure: Why the fit stopped early, if it did.
+        accumulated_error: The projection error summed over time, in units of the law's spread.
+    """
+
+    names: list[str]
+    sigma: Tensor
+    lower: Tensor
+    upper: Tensor
+    game: Game | None
+    initial: Initial
+    description: list[str]
+    t_goal: float
+    tolerance: float
+    _path: MapPath
+    _double: bool = False
+    _density_caveat: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    failure: str | None = None
+    accumulated_error: float = 0.0
+
+    @property
+    def dim(self) -> int:
+        return len(self.names)
+
+    @property
+    def t_end(self) -> float:
+        """The time reached so far."""
+        return self._path.t
+
+    def at(self, t: float) -> Law:
+        """Return the law at time t, as a ``torch.distributions.Distribution``."""
+        t = self._checked(t)
+        return Law(self._path, t, self._double, self._no_density(t), self._density_caveat if t else None)
+
+    def push(self, x0: Any, t: float) -> Tensor:
+        """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.
+
+        With noise, the map belongs to the start that it was fitted to. Points from another start end up only
+        roughly where the SDE would take them; for the exact law, fit from that start.
+        """
+        return self.at(t).push(x0)
+
+    def trajectories(self, x0: Any, times: Sequence[float]) -> Tensor:
+        """Return ``push(x0, t)`` for each of the times, stacked. Rising times pass each segment once."""
+        start = self.push(x0, 0.0)
+        carrier = _Carrier(start.reshape(-1, self.dim).to(self._path.device, torch.float64))
+        moved = [carrier.at(self._path, self._checked(t)).to(start).view(start.shape) for t in times]
+        return torch.stack(moved) if moved else start.new_empty(0, *start.shape)
+
+    def cloud(self, n: int, seed: int, rows: slice = slice(None)) -> "Cloud":
+        """Return n fixed draws that follow the law through time, or the given rows of them."""
+        cube = uniform_cube(n, self._path.start.columns, torch.Generator().manual_seed(seed))
+        return Cloud(self, cube[rows])
+
+    def _checked(self, t: float) -> float:
+        t = number("t", t)
+        # A time that went through float32 may overshoot the end a little.
+        if not 0 <= t <= self.t_end * (1 + 1e-7):
+            remedy = "Give a time in that range" + ", or fit on to a later t_end" * (t > 0)
+            raise InputError(f"t is {t:.12g}, but the solution covers 0 to {self.t_end:.12g}. {remedy}.")
+        return min(t, self.t_end)
+
+    def _no_density(self, t: float) -> str | None:
+        start = self._path.start
+        quiet = (start.singular.cpu() & (self.sigma == 0)).nonzero()[:, 0].tolist()
+        if t == 0 and start.singular.any():
+            return "the start puts its mass on single points. Draw samples, or ask for a later time."
+        if quiet:
+            return (
+                f"{self.names[quiet[0]]} starts at single points and has no noise. Draw samples, or give it a "
+                "positive sigma or a start with some width."
+            )
+        if self._path.reference(t).singular.any():
+            return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
+        return None
+
+    def __repr__(self) -> str:
+        return f"Solution(dim={self.dim}, t_end={self.t_end:.6g}, warnings={len(self.warnings)})"
+
+
+class Cloud:
+    """Draws from the law that are carried along as time rises, and stay valid as the fit goes on."""
+
+    def __init__(self, solution: Solution, cube: Tensor) -> None:
+        self._solution, self._cube = solution, cube
+        self._carrier: _Carrier | None = None
+
+    def at(self, t: float) -> Tensor:
+        """Return the draws at time t, in float64 on the CPU."""
+        t, path = self._solution._checked(t), self._solution._path
+        carrier = self._carrier if t >= path.tau else None
+        if carrier is None or carrier.start.device != path.device:
+            carrier = _Carrier(path.reference(t).sample(self._cube.to(path.device)))
+            self._carrier = carrier if t >= path.tau and t > 0 else self._carrier
+        with torch.no_grad():
+            return carrier.at(path, t).cpu()
+
+
+class _Carrier:
+    """Points that remember where the last whole segment left them."""
+
+    def __init__(self, start: Tensor) -> None:
+        self.start = self.x = start
+        self.passed = 0
+
+    def at(self, path: MapPath, t: float) -> Tensor:
+        composition = path.map(t)
+        whole = max(len(composition.parts) - 1, 0)
+        if whole < self.passed:
+            self.x, self.passed = self.start, 0
+        self.x, self.passed = composition.forward(self.x, self.passed, whole), whole
+        return composition.forward(self.x, whole).clone()

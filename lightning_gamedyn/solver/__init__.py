@@ -1,0 +1,1 @@
+"""The natural-gradient step and its control."""

@@ -1,0 +1,45 @@
+"""How many features and samples a tolerance buys."""
+
+import math
+
+from lightning_gamedyn.solver.problem import Problem
+
+DEFAULT_TOLERANCE = 0.01
+_KNOTS, _ALL_KNOTS = 12, 300
+_PLANES, _MOST_PLANES = 20, 200
+_SAMPLES, _SAMPLES_A_FEATURE = 4096, 24
+_WEAK_FACTOR = 2
+_GOAL = 0.5
+_FINEST = 2.0
+_MOST_EFFORT = 10.0
+
+
+def _effort(problem: Problem) -> float:
+    return min(math.sqrt(DEFAULT_TOLERANCE / problem.tolerance), _MOST_EFFORT)
+
+
+def knot_count(problem: Problem) -> int:
+    """Return the kinks on each axis."""
+    return max(3, round(min(_KNOTS, _ALL_KNOTS / problem.game.dim) * _effort(problem) ** 0.5))
+
+
+def plane_count(problem: Problem) -> int:
+    """Return the most kinks in other directions."""
+    return max(4, round(min(_PLANES * problem.game.dim, _MOST_PLANES) * _effort(problem)))
+
+
+def sample_count(problem: Problem, with_planes: bool, weak: bool) -> int:
+    """Return enough samples for the features, as a power of two, which suits Sobol points."""
+    features = problem.game.dim * (1 + knot_count(problem)) + with_planes * plane_count(problem)
+    wanted = _SAMPLES / 2 if problem.network else max(_SAMPLES, _SAMPLES_A_FEATURE * features)
+    return 2 ** round(math.log2(wanted * _effort(problem) * (_WEAK_FACTOR if weak else 1)))
+
+
+def finest_knot(problem: Problem) -> float:
+    """Return the least width of a kink on an axis, in standard units."""
+    return _FINEST * problem.tolerance
+
+
+def error_goal(problem: Problem, activity: float) -> float:
+    """Return the projection error that is not worth lowering."""
+    return _GOAL * problem.tolerance * activity

@@ -1,0 +1,82 @@
+"""The weighted samples on which the solver takes its averages."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+from torch.special import ndtr, ndtri
+
+from lightning_gamedyn.flow.reference import Reference
+from lightning_gamedyn.flow.track import Track
+from lightning_gamedyn.group import Group
+
+_TAIL_STRETCH = 0.7
+_SOBOL_ROWS = 2**16
+_PILOT_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """This rank's share of ``count`` samples. They are dealt out in turn, so any leading part is shared evenly."""
+
+    x: Tensor
+    weight: Tensor  # sums to 1 over all ranks
+    score: Tensor | None
+    count: int
+    group: Group
+
+    @classmethod
+    def draw(cls, reference: Reference, count: int, seed: int, scored: bool, group: Group) -> "Ensemble":
+        """Draw Sobol points with stretched tails, and weights that undo the stretch.
+
+        The map is only fitted where it has samples, and a density is also asked for where they are rare.
+        """
+        engine = SobolEngine(reference.columns, scramble=True, seed=seed)
+        choice = int(len(reference.anchors) > 1)
+        stretch = 1 + _TAIL_STRETCH / (reference.columns - choice) ** 0.5
+        xs, weights, scores = [], [], []
+        for first in range(0, count, _SOBOL_ROWS):
+            cube = engine.draw(min(_SOBOL_ROWS, count - first), dtype=torch.float64)
+            cube = cube[(group.rank - first) % group.size :: group.size].to(group.device)
+            cube = (cube + 2.0**-31).clamp(max=1 - 2.0**-31)
+            z = ndtri(cube[:, choice:])
+            cube[:, choice:] = ndtr(stretch * z).clamp(1e-15, 1 - 1e-15)
+            xs.append(reference.sample(cube))
+            weights.append(((1 - z * z).sum(1) * (stretch**2 - 1) / 2).exp())
+            scores += [reference.score(xs[-1])] if scored else []
+        ensemble = cls(torch.cat(xs), torch.cat(weights), torch.cat(scores) if scored else None, count, group)
+        return ensemble.reweighted(1.0)
+
+    def reweighted(self, factor: Tensor | float) -> "Ensemble":
+        weight = self.weight * factor
+        return replace(self, weight=weight / self.group.sum(weight.sum()))
+
+    def carried(self, track: Track, rows: int) -> "Ensemble":
+        """Return the samples at the end of a track."""
+        segment, theta = track.segment, track.thetas[-1]
+        if self.score is None:
+            return replace(self, x=torch.cat([segment.forward(x, theta) for x in self.x.split(rows)]))
+        parts = zip(self.x.split(rows), self.score.split(rows), strict=True)
+        xs, scores = zip(*(segment.transport(x, theta, score) for x, score in parts), strict=True)
+        return replace(self, x=torch.cat(xs), score=torch.cat(scores))
+
+    def leading(self, count: int) -> "Ensemble":
+        if count >= self.count:
+            return self
+        mine = len(range(self.group.rank, count, self.group.size))
+        score = None if self.score is None else self.score[:mine]
+        return Ensemble(self.x[:mine], self.weight[:mine], score, count, self.group).reweighted(1.0)
+
+    def pilot(self, *columns: Tensor) -> list[Tensor]:
+        """Return the leading rows of per-sample matrices, the same on every rank and for any number of ranks."""
+        group = self.group
+        order = torch.arange(min(self.count, _PILOT_ROWS), device=self.x.device)[group.rank :: group.size]
+        table = group.gather(torch.cat([order[:, None], *(part[: len(order)] for part in columns)], dim=1))
+        return list(table[table[:, 0].argsort(), 1:].split([part.shape[1] for part in columns], dim=1))
+
+
+def derived_seed(*keys: int) -> int:
+    """Return a seed that depends on the keys alone, so that a resumed fit draws what an unbroken one would."""
+    return int(np.random.SeedSequence(keys).generate_state(1)[0])

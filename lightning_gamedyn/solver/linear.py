@@ -1,0 +1,57 @@
+"""Matrix-free solvers for ``A x = b``, with A symmetric and positive semi-definite."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class Solve(NamedTuple):
+    value: Tensor
+    iterations: int
+    residual: float  # relative to b; NaN if the solve broke down
+
+
+def conjugate_gradient(
+    product: Operator, b: Tensor, precondition: Operator, guess: Tensor | None, tolerance: float, limit: int
+) -> Solve:
+    """Solve by preconditioned conjugate gradient, with the residual in the preconditioner's norm.
+
+    A direction with no curvature ends the solve where it stands: with a semi-definite A, rounding can
+    give one, and the textbook step along it would be infinite.
+    """
+    x, r = (torch.zeros_like(b), b) if guess is None else (guess, b - product(guess))
+    z = precondition(r)
+    size = r @ z
+    full = (size if guess is None else b @ precondition(b)).clamp(min=torch.finfo(b.dtype).tiny)
+    direction, done = z, 0
+    while done < limit and size > tolerance**2 * full:
+        image = product(direction)
+        curvature = direction @ image
+        step = torch.where(curvature > 0, size / curvature, 0.0)
+        x, r = x + step * direction, r - step * image
+        z = precondition(r)
+        size, previous = r @ z, size
+        direction = z + size / previous * direction
+        done += 1
+        size = torch.where(curvature > 0, size, torch.nan)
+    return Solve(x, done, float((size.abs() / full).sqrt()))
+
+
+def minres(
+    product: Operator, b: Tensor, precondition: Operator, guess: Tensor | None, tolerance: float, limit: int
+) -> Solve:
+    """Solve as the paper does: by MINRES from zero, with no preconditioner. SciPy runs it on the host."""
+    from scipy.sparse.linalg import LinearOperator
+    from scipy.sparse.linalg import minres as scipy_minres
+
+    steps: list[None] = []
+    operator = LinearOperator((len(b), len(b)), lambda v: product(b.new_tensor(v)).cpu().numpy(), dtype=float)
+    value, _ = scipy_minres(
+        operator, b.cpu().numpy(), rtol=tolerance, maxiter=limit, callback=lambda _: steps.append(None)
+    )
+    x = b.new_tensor(value)
+    return Solve(x, len(steps), float((b - product(x)).norm() / b.norm().clamp(min=1e-300)))

@@ -1,0 +1,48 @@
+"""Telling when a fit cannot go on, and saying why."""
+
+from dataclasses import replace
+
+from lightning_gamedyn.errors import SolverError
+from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.projection import Breakdown
+from lightning_gamedyn.solver.state import State
+
+_WINDOW = 50  # advances
+_LEAST_PROGRESS = 1e-4  # over a window, as a share of the time reached
+_EXPLOSION = 100.0
+
+
+def watched(problem: Problem, state: State) -> State:
+    """Raise if the last few dozen advances got nowhere. Otherwise return the state, with its mark moved on."""
+    if state.advances % _WINDOW or problem.dt is not None and not problem.options.new_segments:
+        return state
+    if state.t - state.mark[0] < _LEAST_PROGRESS * state.t:
+        raise failure(problem, state, None)
+    return replace(state, mark=(state.t, _reach(state)))
+
+
+def failure(problem: Problem, state: State, breakdown: Breakdown | None) -> SolverError:
+    if breakdown and breakdown.undefined_at is not None:
+        pairs = list(zip(problem.game.names, breakdown.undefined_at.tolist(), strict=True))
+        point = ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:8]) + ", ..." * (len(pairs) > 8)
+        reason = (
+            f"a payoff's slope is not finite at {point}, which the strategies have reached. Keep them where "
+            "the payoffs are defined, with the walls lower and upper, or shorten t_end."
+        )
+    elif not problem.options.new_segments:
+        reason = "the single map broke down. Allow new_segments, or give a smaller dt."
+    elif _reach(state) > _EXPLOSION * state.mark[1]:
+        reason = (
+            "part of the mass runs off to infinity. Bound the strategies with the walls lower and upper, "
+            "check the payoffs' signs, or shorten t_end."
+        )
+    else:
+        reason = (
+            "the law changes too abruptly to follow, as it does where a payoff's slope jumps or has no bound. "
+            "Smooth the payoffs, add noise, keep the strategies from such points with walls, or shorten t_end."
+        )
+    return SolverError(f"The fit stopped at t = {state.t:.6g} of {problem.t_end:.6g}: {reason}")
+
+
+def _reach(state: State) -> float:
+    return float(state.survey.extent.max())

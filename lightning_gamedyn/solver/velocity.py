@@ -1,0 +1,75 @@
+"""The velocity that carries the law, f = μ - ½ D ∇log ρ, in a segment's standard units."""
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.flow.frame import Frame
+from lightning_gamedyn.solver.ensemble import Ensemble
+from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.survey import quantiles
+
+_WALL_LAYER = 2.0  # in tolerances
+_USUAL, _STEEPEST = 0.98, 2.0
+_DRIFT_ROWS = 2**14
+
+
+class Velocity:
+    def __init__(self, problem: Problem, frame: Frame, ensemble: Ensemble, t: float, tau: float) -> None:
+        """Set up for a segment that begins at time t, on these samples."""
+        self.problem, self.frame = problem, frame
+        self.diffusion = (problem.game.sigma.to(frame.scale) / frame.scale) ** 2 / 2
+        self.smoothing = t < tau
+        self.blur = (2 * self.diffusion * tau).sqrt()
+        diffusing = not self.smoothing and bool(problem.game.sigma.any())
+        self.weak = diffusing and ensemble.score is None
+        self.score: Tensor | None = None
+        self.cracked = 0.0
+        x, weight = ensemble.pilot(ensemble.x, ensemble.weight[:, None])
+        drift = (problem.game.drift(x, t) / frame.scale).nan_to_num(0)
+        room, layer = self._wall_layer(x, drift)
+        # The share of the mass that is pressed against a wall more tightly than the map resolves.
+        self.piled = float(weight[:, 0] @ (room < layer).any(1).to(weight) / weight.sum())
+        if diffusing and ensemble.score is not None:
+            self.score = torch.where(ensemble.weight[:, None] > 0, ensemble.score * frame.scale, 0.0)
+            self.steepest = self._steepest(drift, weight[:, 0], t)
+            steep = (~(self.score.abs() <= self.steepest) & (self.diffusion > 0)).any(1)
+            self.cracked = float(problem.group.sum(ensemble.weight @ steep.to(ensemble.weight)))
+
+    def _steepest(self, drift: Tensor, weight: Tensor, t: float) -> Tensor:
+        """Return a bound on the score: what the drift can hold against the noise, or the start has left.
+
+        A smooth map closes a hollow in the law to a thin crack, where the noise would fill it. Scores above
+        the bound come from such cracks, and left alone they would grow without end.
+        """
+        middle = quantiles(drift, weight, drift.new_full((1,), 0.5))
+        middle = torch.where(self.frame.lower.isfinite() | self.frame.upper.isfinite(), 0.0, middle)
+        speed = quantiles((drift - middle).abs(), weight, drift.new_full((1,), _USUAL))[0]
+        edge = 2 * (2 * self.diffusion * (t or torch.inf)).rsqrt()
+        bell = 2 * self.frame.whitening.norm(dim=0)
+        return _STEEPEST * torch.maximum(speed / self.diffusion, edge).nan_to_num(0, 0).maximum(bell)
+
+    def spreading(self, score: Tensor) -> Tensor:
+        return -self.diffusion * score.clamp(-self.steepest, self.steepest)
+
+    def drift(self, x: Tensor, t: float) -> Tensor:
+        frame = self.frame
+        drift = torch.cat([self.problem.game.drift(part, t) for part in x.split(_DRIFT_ROWS)]) / frame.scale
+        if not frame.walled:
+            return drift
+        if self.smoothing:
+            # Noise that is added first mixes both sides of a mirror, whose drifts cancel on the wall.
+            nearest = torch.minimum(x - frame.lower, frame.upper - x) / frame.scale
+            drift = torch.where(self.blur > 0, drift * torch.tanh(1.5 * nearest / self.blur), drift)
+        # Without enough noise, mass piles up on a wall. The map cannot do that, so it brakes just short of it.
+        room, layer = self._wall_layer(x, drift)
+        return torch.where(layer > 0, drift * torch.tanh((room / layer) ** 2), drift)
+
+    def at_start(self, x: Tensor, t: float, rows: int) -> Tensor:
+        """Return the velocity at the leading samples. In the weak form, that is the drift alone."""
+        spreading = 0 if self.score is None else self.spreading(self.score[:rows])
+        return (self.drift(x[:rows], t) + spreading).nan_to_num(0, 0, 0)
+
+    def _wall_layer(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the distance to the wall ahead, and the part of the braking zone that noise does not supply."""
+        room = torch.where(drift < 0, x - self.frame.lower, self.frame.upper - x) / self.frame.scale
+        return room, _WALL_LAYER * self.problem.tolerance - 2 * self.diffusion / drift.abs()

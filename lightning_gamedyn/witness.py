@@ -1,0 +1,100 @@
+"""A few SDE paths that go along with every fit, so that a wrong law does not pass quietly."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.baseline import Baseline
+from lightning_gamedyn.bulk import Bulk
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.solution import Solution
+
+_PATHS, _DRAWS = 8192, 16384
+_CHECKS = 8
+_SLICES = 12
+# In Kolmogorov's units. Chance passes it about once in 100,000 slices.
+_SURE = 2.5
+_SLACK = 3.0  # in tolerances
+_MOST_ESCAPED = 0.02
+_STRIDE = 4
+
+
+class _MidpointPaths(Baseline):
+    """Second order in the drift, which allows longer steps than the baseline's at a smaller bias."""
+
+    def _drift(self, x: Tensor, h: float) -> Tensor:
+        halfway = self._confine(x + h / 2 * super()._drift(x, h))
+        halfway = torch.where(halfway.isfinite(), halfway, x)
+        return self.game.drift(halfway.T, self._grid_time + h / 2).T
+
+
+class Witness:
+    """Compares the map with the SDE at a few times. Every rank holds the same paths, so none need talk."""
+
+    def __init__(self, game: Game, solution: Solution, seed: int, device: torch.device | str) -> None:
+        self.solution = solution
+        self.paths = _MidpointPaths(
+            game, solution.initial, _PATHS, None, seed + 1, device=device, horizon=solution.t_goal
+        )
+        self.cloud = solution.cloud(_DRAWS, seed + 2)
+        self.checked_at = 0.0
+        self.found: list[str] = []
+
+    def follow(self, extent: Tensor) -> list[str]:
+        """Catch up with the solution, and return new warnings. ``extent`` is each coordinate's length scale."""
+        t, goal = self.solution.t_end, self.solution.t_goal
+        if t < min(self.checked_at + goal / _CHECKS, goal):
+            return []
+        true, claimed, self.checked_at = self.paths.advance(t).cpu(), self.cloud.at(t), t
+        bulk = Bulk.of(true)
+        lost = bulk.escaped(true)
+        escaped = float(lost.double().mean())
+        said = {}
+        if escaped > _MOST_ESCAPED:
+            said["escaped"] = (
+                f"By t = {t:.4g}, {escaped:.0%} of the SDE's paths have run off or left the region where the "
+                "payoffs are defined. The map does not follow them. Bound the strategies with lower and upper."
+            )
+        true, claimed = true[~lost], claimed[~bulk.escaped(claimed)]
+        if min(len(true), len(claimed)) > 100:
+            gap = misplaced(true, claimed, self.solution.tolerance, extent.cpu())
+            if gap > _SURE * math.sqrt(1 / len(true) + 1 / len(claimed)):
+                said["misplaced"] = (
+                    f"At t = {t:.4g} the result disagrees with a direct simulation of the SDE: at least {gap:.0%} "
+                    "of the mass is misplaced. Do not trust it from there on. Try a smaller tolerance, or use "
+                    "the SDE's samples (gamedyn simulate)."
+                )
+        new = [text for kind, text in said.items() if kind not in self.found]
+        self.found = sorted({*self.found, *said})
+        return new
+
+    def state(self) -> dict[str, Any]:
+        return {"paths": self.paths.state_dict(), "checked_at": self.checked_at, "found": self.found}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.paths.load_state_dict(state["paths"])
+        self.checked_at, self.found = state["checked_at"], state["found"]
+
+
+def misplaced(true: Tensor, claimed: Tensor, tolerance: float, extent: Tensor) -> float:
+    """Return the largest gap between two samples' distribution functions, along the axes and a few slices.
+
+    Each may first slide sideways by a little (Lévy's distance), so that a narrow peak just off its place is
+    no disagreement.
+    """
+    centre, d = true.median(0).values, true.shape[1]
+    scale = torch.maximum((true - centre).abs().mean(0) * 1.25, 0.01 * extent)
+    slices = torch.randn(
+        _SLICES * (d > 1), d, generator=torch.Generator().manual_seed(0), dtype=torch.float64
+    )
+    directions = torch.cat([torch.eye(d, dtype=torch.float64), torch.nn.functional.normalize(slices, dim=1)])
+    a, b = ((directions @ ((x - centre) / scale).T).sort(dim=1).values for x in (true, claimed))
+
+    def excess(first: Tensor, second: Tensor) -> float:
+        rows = torch.arange(0, first.shape[1], 16)
+        below = torch.searchsorted(second, first[:, rows] + _SLACK * tolerance, right=True)
+        return float(((rows + 1) / first.shape[1] - below / second.shape[1]).max())
+
+    return max(excess(a, b), excess(b, a))
