@@ -118,9 +118,8 @@ class Album:
         from lightning_gamedyn.plots import Marks, Scene
 
         stored = self._notes["scenes"][t]
-        return Scene(
-            t, *stored["clouds"].numpy(), Marks.of(stored["marks"], stored["kinds"], len(self._columns))
-        )
+        mapped, simulated = stored["clouds"].numpy()
+        return Scene(t, mapped, simulated, Marks.of(stored["marks"], stored["kinds"], len(self._columns)))
 
     def _view(self) -> "View":
         from lightning_gamedyn.plots import View

@@ -113,7 +113,7 @@ class Atlas:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EquilibriumWarning)
             try:
-                found = find_equilibria(field.game, *box.tolist(), t=field.t)
+                found = find_equilibria(field.game, box[0].tolist(), box[1].tolist(), field.t)
             except Exception as error:
                 # The search strays where the law never goes, and a user's payoffs may refuse to follow.
                 self._remark(f"The search for equilibria failed: {error}")
@@ -139,7 +139,7 @@ class Atlas:
         new, old = ([rest for rest in points if rest.number != CONTINUUM] for points in (found, earlier))
         inherited = {}
         if new and old:
-            gaps = torch.cdist(*((positions(x) - field.centre) / field.width for x in (new, old)), p=math.inf)
+            gaps = torch.cdist(positions(new) / field.width, positions(old) / field.width, p=math.inf)
             pairs = zip(*linear_sum_assignment(gaps.numpy()), strict=True)
             inherited = {i: old[j].number for i, j in pairs if self.moving or gaps[i, j] < _SAME_POINT}
         result = [] if self.moving else [rest for rest in old if rest.number not in inherited.values()]

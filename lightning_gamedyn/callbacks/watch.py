@@ -124,7 +124,14 @@ class Watch:
         self.restore({})
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.state = {"done": -1.0, "rows": [], "pictures": 0, "paths": {}, "atlas": {}} | state
+        self.state: dict[str, Any] = {
+            "done": -1.0,
+            "rows": [],
+            "pictures": 0,
+            "paths": {},
+            "atlas": {},
+            **state,
+        }
         self._agenda: dict[float, list[Watcher]] = {}
         self._t_end: float | None = None
         for stale in ("paths", "cloud"):

@@ -32,7 +32,8 @@ def finish(axes: Any) -> None:
 
 def dot(colour: str, label: str, **style: Any) -> Line2D:
     """Return a legend entry."""
-    return Line2D([], [], **{"marker": "o", "linestyle": "", "color": colour, "label": label} | style)
+    style = {"marker": "o", "linestyle": "", **style}
+    return Line2D([], [], color=colour, label=label, **style)
 
 
 def add_legend(figure: Figure, entries: list[Line2D]) -> None:

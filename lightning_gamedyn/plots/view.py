@@ -60,7 +60,7 @@ class View:
         return cls(names, walls, low - _MARGIN * width, high + _MARGIN * width)
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        return ((points >= self.low) & (points <= self.high)).all(1)
+        return np.asarray(((points >= self.low) & (points <= self.high)).all(1))
 
     def add_axes(self, figure: Figure, *place: int) -> Any:
         """Return labelled axes: a line, a plane or a cube, by the number of strategies."""

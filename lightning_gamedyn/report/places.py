@@ -29,4 +29,6 @@ def _number(value: float, width: float, digits: int) -> str:
     if width == 0:
         return f"{value:.6g}"
     place = math.floor(math.log10(width)) - digits + 1
-    return f"{round(value, -place) + 0.0:.15g}"
+    value = round(value, -place) + 0.0  # The sum turns -0 into 0.
+    needed = math.floor(math.log10(abs(value))) - place + 1 if value else 1
+    return f"{value:.{min(max(needed, 6), 15)}g}"

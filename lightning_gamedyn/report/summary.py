@@ -32,11 +32,11 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
         figures = [row.get(f"w2/{key}", torch.nan) for key in ("exact", "floor", "sliced", "sliced_floor")]
         text = "W2 {:.3g} (sampling floor {:.3g}), sliced W2 {:.3g} (floor {:.3g})".format(*figures)
         lines.append(f"Distance to the SDE at t = {row['t']:.6g}: {text}.")
-    if note := transfer_note(solution, rows):
-        lines.append(note)
     verdict = judge(solution, rows)
     lines.append(f"{verdict.headline}.")
     lines += [f"  {text}" for level, text in verdict.findings if level > Level.GOOD]
+    if note := transfer_note(solution, rows):
+        lines.append(note)
     places = {"Pictures": folder / FOLDER, "Report": folder / PAGE}
     return lines + [f"{name}: {path}" for name, path in places.items() if path.exists()]
 

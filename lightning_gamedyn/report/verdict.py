@@ -81,10 +81,10 @@ def transfer_note(solution: Solution, rows: Sequence[Row]) -> str | None:
 
 
 def _progress(solution: Solution) -> list[tuple[Level, str]]:
-    reached = f"t = {solution.t_end:.6g} of the {solution.t_goal:.6g} asked for"
     if solution.failure:
-        return [(Level.BAD, f"The fit failed, having reached {reached}. {solution.failure}")]
+        return [(Level.BAD, solution.failure)]
     if solution.t_end < solution.t_goal:
+        reached = f"t = {solution.t_end:.6g} of the {solution.t_goal:.6g} asked for"
         return [(Level.CAUTION, f"The fit is unfinished: it reached {reached}. Resume it from last.ckpt.")]
     return [(Level.GOOD, f"The fit reached its end, t = {solution.t_end:.6g}.")]
 
