@@ -9,6 +9,7 @@ import yaml
 from lightning.pytorch import Callback, Trainer
 
 from lightning_gamedyn.atomic import replacing
+from lightning_gamedyn.callbacks import LastCheckpoint
 from lightning_gamedyn.cli import tracking
 from lightning_gamedyn.cli.run_folder import RunFolder
 from lightning_gamedyn.cli.user_modules import UserModules
@@ -24,8 +25,8 @@ _HEADER = """\
 class Keeper(Callback):
     """Claims the folder, and fills it only once the model has accepted the game and the checkpoint.
 
-    It must be the first callback. The folder is chosen here, and not before the launch, because only now
-    can rank 0 tell the others of its choice or its refusal.
+    It must be the first callback. Rank 0 alone holds the ``folder``, and tells the others in ``setup`` of
+    its choice or its refusal.
     """
 
     def __init__(
@@ -36,14 +37,14 @@ class Keeper(Callback):
         name: str,
         asked: str | None,
         checkpoint: Path | None,
-        use_wandb: bool,
+        wandb_labels: dict[str, Any] | None,
         online: bool,
     ) -> None:
         self.folder: RunFolder | None = None
         self.start_time: float | None = None
         self._config, self._modules = config, modules
         self._name, self._asked, self._checkpoint = name, asked, checkpoint
-        self._use_wandb, self._online = use_wandb, online
+        self._wandb_labels, self._online = wandb_labels, online
 
     def open(self) -> None:
         if self.folder is None:
@@ -65,25 +66,26 @@ class Keeper(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.start_time = pl_module.t
-        refusal = None
         if self.folder:
             self.folder.tidy()
+            self._keep_inputs(self.folder, pl_module)
+        # The first pictures take seconds, and a run that is stopped during them should be able to resume.
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, LastCheckpoint):
+                callback.on_train_start(trainer, pl_module)
+        refusal = None
+        if self.folder and self._wandb_labels is not None:
             try:
-                if self._use_wandb:
-                    trainer.loggers = [tracking.start(self.folder.path, self._online, self._config)]
-                self._copy_inputs(self.folder, pl_module)
+                trainer.loggers = [
+                    tracking.start(self.folder.path, self._online, self._config, self._wandb_labels)
+                ]
             except InputError as error:
                 refusal = str(error)
         if refusal := trainer.strategy.broadcast(refusal):
             raise InputError(refusal)
 
-    def save_config(self) -> None:
-        if self.folder:
-            text = yaml.safe_dump(self._config, sort_keys=False, default_flow_style=None, allow_unicode=True)
-            _write(self.folder.path / "config.yaml", (_HEADER + text).encode())
-
-    def _copy_inputs(self, folder: RunFolder, model: Any) -> None:
-        """Put the files that the config names beside it, so that the folder alone can repeat the run."""
+    def _keep_inputs(self, folder: RunFolder, model: Any) -> None:
+        """Write the config and the files that it names, so that the folder alone can repeat the run."""
         if isinstance(model.initial, Samples) and model.initial.path:
             with replacing(folder.path / "start.npy") as file:
                 np.save(file, model.initial.points(model.game).numpy())
@@ -95,7 +97,8 @@ class Keeper(Callback):
             pictures = self._checkpoint.with_name("snapshots")
             if pictures.is_dir():
                 shutil.copytree(pictures, folder.path / "snapshots", dirs_exist_ok=True)
-        self.save_config()
+        text = yaml.safe_dump(self._config, sort_keys=False, default_flow_style=None, allow_unicode=True)
+        _write(folder.path / "config.yaml", (_HEADER + text).encode())
 
 
 def _write(path: Path, content: bytes) -> None:

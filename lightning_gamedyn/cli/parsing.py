@@ -5,13 +5,26 @@ from collections.abc import Sequence
 
 from lightning_gamedyn import callbacks
 from lightning_gamedyn.cli.config_files import suggestion
+from lightning_gamedyn.errors import InputError
 
 _KINDS = {"float": "a number", "int": "a whole number", "bool": "true or false", "Sequence": "a list"}
 _SEE_HELP = "`gamedyn fit --help` lists the options."
 
 
+def own_error(error: BaseException | None) -> InputError | None:
+    """Return the package's own error, if jsonargparse has wrapped one in this."""
+    while error is not None and not isinstance(error, InputError):
+        error = error.__cause__ or error.__context__
+    return error
+
+
 def complaint(message: str, options: Sequence[str]) -> str:
     """Return what to say for a message of the parser, whose known keys are ``options``."""
+    # A value fails once for each type that the setting may have, and the first class named is the one meant.
+    message = re.split(
+        r"- Problem with given class_path 'lightning.Callback'|- Not a valid subclass", message
+    )[0]
+    message = re.sub(r"Given value type: .*", "", message)
     keys = re.findall(r'Parser key "([^"]+)"', message)
     owners = re.findall(r"class_path '(?:[\w.]+\.)?(\w+)'", message)
     place = f"{keys[0]}: {owners[-1]}" if keys and owners else ".".join(keys[:2])
@@ -27,13 +40,16 @@ def complaint(message: str, options: Sequence[str]) -> str:
         if found[1] and not found[1].startswith("-"):
             return f"{found[1]} follows no flag. To fit a config, write --config {found[1]}."
         return _unknown(found[1] or found[2], options)
+    if found := re.search(r"Group '([^']+)' does not accept option '([^']+)'", message):
+        return _unknown(".".join(found.groups()), options)
     if found := re.search(r"arguments are required: ([\w., ]+)", message):
         return f"{place or 'The fit'} needs {found[1]}. Give it in the config, or as a flag."
     values = re.findall(r"(?:Got|Given) value: (.*)", message)
     if keys and values:
         innermost = message.rpartition("Parser key")[2]
         kinds = [text for name, text in _KINDS.items() if re.search(rf"class '[\w.]*\b{name}'", innermost)]
-        kinds += [f"one of {choices}" for choices in re.findall(r"Literal\[(.*?)\]", innermost)]
+        if choices := dict.fromkeys(re.findall(r"Literal\[(.*?)\]", innermost)):
+            kinds.append(f"one of {', '.join(choices)}")
         remedy = f"Give {' or '.join(dict.fromkeys(kinds))}." if kinds else _SEE_HELP
         subject = f"{place}'s {keys[-1]}" if owners and keys[1:] else place
         return f"{subject} cannot be {values[0][:80]}. {remedy}"

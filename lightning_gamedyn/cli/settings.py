@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from lightning_gamedyn import games, initial
-from lightning_gamedyn.arguments import number, shown, whole
+from lightning_gamedyn.arguments import number, shown
 from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.config_files import suggestion
 from lightning_gamedyn.cli.user_modules import UserModules
@@ -145,8 +145,10 @@ class Settings:
                 self.rest += [f"--config={json.dumps({'model': left})}"] if left else []
             elif flag.startswith("--model.") and not flag.endswith(".help"):
                 text = _value(word, words)
-                self.model[flag.removeprefix("--model.")] = _count(flag, config_files.parse(text, flag))
-                self.rest.append(f"{flag}={_count(flag, text)}")
+                value = self.model[flag.removeprefix("--model.")] = _with_counts(
+                    config_files.parse(text, flag)
+                )
+                self.rest.append(f"{flag}={value if type(value) is int else text}")
             else:
                 self.rest.append(word)
         self.modules = UserModules([*(file.parent for file in reversed(self.files)), Path()])
@@ -173,11 +175,15 @@ class Settings:
         if path:
             _check_key(path)
         if path[:1] == ["model"] and len(path) > 1:
-            self.model[".".join(path[1:])] = value = _count(".".join(path), value)
-        if path not in ([], ["model"]):
-            return value
+            self.model[".".join(path[1:])] = value
+        if path not in ([], ["model"], ["trainer"]):
+            return _with_counts(value)
+        if value is None:
+            return _TAKEN
         if not isinstance(value, dict):
-            raise InputError(f"model is {shown(value)}. Indent game, initial and t_end below it.")
+            raise InputError(
+                f"{path[0]} is {shown(value)}. Indent its settings below it, as names with values."
+            )
         left = {str(key): self._take([*path, *str(key).split(".")], entry) for key, entry in value.items()}
         return {key: entry for key, entry in left.items() if entry is not _TAKEN}
 
@@ -213,10 +219,14 @@ def _value(word: str, following: Iterator[str]) -> str:
     return found
 
 
-def _count(key: str, value: Any) -> Any:
-    # jsonargparse takes 1e6 for a float, and so refuses it as a count.
-    is_count = key.lstrip("-") in ("model.samples", "model.chunk_size") and value not in (None, "null")
-    return whole(key.lstrip("-"), value) if is_count else value
+def _with_counts(value: Any) -> Any:
+    """jsonargparse refuses the float 1e6 as a count, but takes an int for any number."""
+    if isinstance(value, dict):
+        return {key: _with_counts(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_with_counts(entry) for entry in value]
+    # Small ones stay, since to the Trainer 1.0 is a share and 1 a count.
+    return int(value) if isinstance(value, float) and value.is_integer() and 1 < value < 2**53 else value
 
 
 def _assign(target: dict[str, Any], path: Sequence[str], value: Any) -> None:

@@ -42,15 +42,18 @@ def prepare(folder: Path, online: bool) -> None:
         )
 
 
-def start(folder: Path, online: bool, config: Mapping[str, Any]) -> WandbLogger:
+def start(folder: Path, online: bool, config: Mapping[str, Any], labels: Mapping[str, Any]) -> WandbLogger:
     """Open the folder's run. A resumed fit goes on under the same id."""
     earlier = sorted(folder.glob("wandb/*run-*/run-*.wandb"))
     # Offline, nobody needs the machine's load, and gathering it can mean asking the network.
     quiet = {} if online else dict.fromkeys(["x_disable_stats", "x_disable_machine_info"], True)
+    usual = {
+        "project": os.environ.get("WANDB_PROJECT", "lightning-gamedyn"),
+        "name": os.environ.get("WANDB_NAME", folder.name),
+    }
     try:
         run = wandb.init(
-            project=os.environ.get("WANDB_PROJECT", "lightning-gamedyn"),
-            name=os.environ.get("WANDB_NAME", folder.name),
+            **usual | dict(labels),
             id=earlier[-1].stem.removeprefix("run-") if earlier else None,
             resume="allow" if online else None,
             mode="online" if online else "offline",

@@ -1,0 +1,197 @@
+"""The LightningCLI that turns settings into a model and a trainer."""
+
+import json
+from pathlib import Path
+from typing import Any, NoReturn
+
+import lightning.pytorch as pl
+import yaml
+from lightning.pytorch.accelerators import CUDAAccelerator
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from lightning_gamedyn import callbacks, checkpoint
+from lightning_gamedyn.cli import config_files
+from lightning_gamedyn.cli.keeper import Keeper
+from lightning_gamedyn.cli.parsing import complaint, own_error
+from lightning_gamedyn.cli.settings import Settings
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.module import GameDynamics
+
+_TRAINER_DEFAULTS = {"max_epochs": -1, "enable_model_summary": False, "enable_autolog_hparams": False}
+# These say where and for how long one launch ran. Kept in config.yaml, they would thwart a resume.
+_OF_THE_LAUNCH = ("default_root_dir", "num_nodes", "max_steps", "max_time")
+_ALWAYS: list[type[pl.Callback]] = [callbacks.MetricsCSV, callbacks.ModelTimeBar]
+_BY_DEFAULT: list[type[pl.Callback]] = [
+    callbacks.Wasserstein,
+    callbacks.EquilibriumProximity,
+    callbacks.Snapshots,
+    callbacks.Report,
+]
+_WANDB_LABELS = ("project", "name", "entity", "tags", "notes", "group", "job_type")
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        if not self.exit_on_error:
+            # The parser of a nested class, whose errors the outer one catches.
+            super().error(message, ex)
+        raise own_error(ex) or InputError(complaint(message, [action.dest for action in self._actions]))
+
+
+class FitCLI(LightningCLI):
+    """Builds ``model``, ``trainer`` and ``keeper``, and does not fit.
+
+    With ``run=False`` LightningCLI does not read ``--ckpt_path`` itself. It would take the checkpoint's
+    hyper-parameters for a config, and import whatever class they name.
+    """
+
+    model: GameDynamics
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        super().__init__(
+            GameDynamics,
+            args=settings.rest,
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            parser_class=_Parser,
+            parser_kwargs={
+                "prog": "gamedyn fit",
+                "usage": "%(prog)s --config NAME_OR_FILE [options]\n"
+                "example: %(prog)s --config kopel_2 --trainer.default_root_dir runs/duopoly",
+                "description": "Solve a game, and keep the result in a run folder. "
+                f"Shipped configs: {', '.join(config_files.shipped('configs'))}. "
+                f"Callback stacks, for a second --config: {', '.join(config_files.shipped('callbacks'))}.",
+                "allow_abbrev": False,
+                "dump_header": None,
+            },
+        )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--ckpt_path", type=str | None, help="A last.ckpt to resume from.")
+        parser.add_argument(
+            "--online", action="store_true", help="Send the run to Weights & Biases as it goes."
+        )
+        parser.add_argument(
+            "--default_callbacks",
+            type=bool,
+            default=True,
+            help="Whether to add the comparison with the SDE, the equilibria, the snapshots and the report.",
+        )
+        for choice in (self.settings.game, self.settings.initial):
+            # Settings has taken these already. They are here for --help and --print_config.
+            flag = f"--{choice.key}"
+            told = f"A class. {flag}.NAME sets an argument, and {flag}.help CLASS lists them."
+            parser.add_argument(flag, metavar="CLASS", help=told)
+        parser.add_class_arguments(
+            GameDynamics, "model", skip={"game", "initial"}, instantiate=False, fail_untyped=False
+        )
+        parser.add_lightning_class_args(pl.Trainer, "trainer")
+        parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER_DEFAULTS.items()})
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        flags = [word.partition("=")[0] for word in args]
+        if "--print_config" in flags:
+            parser.set_defaults({c.key: c.spec() for c in (self.settings.game, self.settings.initial)})
+        elif not any(flag in ("-h", "--help") or flag.endswith(".help") for flag in flags):
+            # Without this, a bare `gamedyn fit` would be told only that t_end is missing.
+            self.settings.game.kind()
+        self.config = parser.parse_args(args)
+
+    def _set_seed(self) -> None:
+        seed = self.config.seed_everything
+        if not isinstance(seed, bool) and "seed" not in self.settings.model:
+            self.config.model.seed = seed
+        # The first weights of a user's own field come from the global generator.
+        pl.seed_everything(self.config.model.seed % 2**32, verbose=False)
+
+    def instantiate_classes(self) -> None:
+        described = {"game": self.settings.game.build(), "initial": self.settings.initial.build()}
+        self.checkpoint = _checkpoint_file(self.config.ckpt_path)
+        try:
+            self.config_init = self.parser.instantiate(self.config)
+        except ValueError as error:
+            raise own_error(error) or error from None
+        self.model = GameDynamics(**self.config_init.model.as_dict() | described)
+        options = self.config_init.trainer.as_dict()
+        labels = self._wandb_labels(options["logger"])
+        self.keeper = Keeper(
+            self._config_to_keep(),
+            self.settings.modules,
+            name=next((file.stem for file in self.settings.files if file.stem != "config"), "run"),
+            asked=options["default_root_dir"] and str(options["default_root_dir"]),
+            checkpoint=self.checkpoint,
+            wandb_labels=labels,
+            online=self.config.online,
+        )
+        if labels is not None:
+            # The keeper adds that logger, once the folder may be written to.
+            options["logger"] = False
+        if options["accelerator"] == "auto" and not CUDAAccelerator.is_available():
+            # Lightning would pick an Apple GPU, which has no float64.
+            options["accelerator"] = "cpu"
+        options["callbacks"] = self._callbacks(options["callbacks"], options["enable_checkpointing"])
+        self.trainer = _trainer(options)
+
+    def _wandb_labels(self, logger: Any) -> dict[str, Any] | None:
+        """Return the names for the run folder's W&B run, or None if it is to have none."""
+        if type(logger) is WandbLogger and logger.save_dir == ".":
+            spec = self.config.trainer.logger.as_dict()
+            given = spec["init_args"] | spec.get("dict_kwargs", {})
+            return {name: given[name] for name in _WANDB_LABELS if given.get(name)}
+        return {} if logger in (None, True) else None
+
+    def _callbacks(self, given: Any, checkpointing: bool | None) -> list[pl.Callback]:
+        own = given if isinstance(given, list) else [given] * (given is not None)
+        # Of two of ours that do the same job, the later stands.
+        ours = tuple(getattr(callbacks, name) for name in callbacks.__all__)
+        own = list(
+            {entry.state_key if isinstance(entry, ours) else id(entry): entry for entry in own}.values()
+        )
+        defaults = _ALWAYS + _BY_DEFAULT * self.config.default_callbacks
+        defaults += [callbacks.LastCheckpoint] * (checkpointing is not False)
+        added = [kind() for kind in defaults if not any(isinstance(entry, kind) for entry in own)]
+        return [self.keeper, *added, *own]
+
+    def _config_to_keep(self) -> dict[str, Any]:
+        config, defaults = (
+            yaml.safe_load(self.parser.dump(values, skip_unset=False, skip_validation=True))
+            for values in (self.config, self.parser.get_defaults())
+        )
+        choices = {"game": self.settings.game.spec(), "initial": self.settings.initial.spec()}
+        kept = {"model": choices | config["model"] | choices}
+        trainer = {
+            name: value
+            for name, value in config["trainer"].items()
+            if value != defaults["trainer"].get(name) and name not in _OF_THE_LAUNCH
+        }
+        kept |= {"trainer": trainer} if trainer else {}
+        kept |= {} if config["default_callbacks"] else {"default_callbacks": False}
+        # A copy with no shared parts, which YAML would write as anchors.
+        return json.loads(json.dumps(kept))
+
+
+def _trainer(options: dict[str, Any]) -> pl.Trainer:
+    try:
+        trainer = pl.Trainer(**options)
+    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
+        raise InputError(f"The trainer's settings cannot be used: {' '.join(str(error).split())}") from None
+    if getattr(trainer.strategy, "_start_method", "popen") != "popen":
+        raise InputError(
+            "trainer.strategy spawns or forks its processes, and so would keep the result from the command. "
+            "Use ddp, or leave it unset."
+        )
+    return trainer
+
+
+def _checkpoint_file(name: str | None) -> Path | None:
+    if name is None:
+        return None
+    checkpoint.read(name)
+    path = Path(name).expanduser().absolute()
+    return path / "last.ckpt" if path.is_dir() else path
