@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from torch import nn
 
 from lightning_gamedyn import checkpoint
@@ -200,6 +201,22 @@ class GameDynamics(LightningModule):
         stored = checkpoint.entry(content, "The checkpoint")
         with checkpoint.undamaged("The checkpoint"):
             self._begin(stored)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # Spawned processes hand nothing back to their parent but the state dict.
+        trainer = self._trainer
+        if (
+            trainer
+            and trainer.state.finished
+            and isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
+        ):
+            destination[prefix + checkpoint.KEY] = self._state()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if stored := state_dict.pop(prefix + checkpoint.KEY, None):
+            self._begin(stored)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | os.PathLike, **arguments: Any) -> Self:  # type: ignore[override]

@@ -44,7 +44,7 @@ class MapPath:
                 "segment": _moved(track.segment.state(), "cpu"),
                 "times": list(track.times),
                 "thetas": torch.stack(track.thetas).cpu(),
-                "rates": torch.stack(track.rates).cpu(),
+                "slopes": torch.stack(track.slopes).cpu(),
             }
             for track in self.tracks
         ]
@@ -59,11 +59,14 @@ class MapPath:
         tracks = []
         for stored in (_moved(track, device) for track in state["tracks"]):
             segment = _segment(stored["segment"], network)
-            if not stored["thetas"].shape == stored["rates"].shape == (len(stored["times"]), segment.size):
+            times, thetas, slopes = stored["times"], stored["thetas"], stored["slopes"]
+            if thetas.shape != (len(times), segment.size) or slopes.shape != (
+                len(times) - 1,
+                2,
+                segment.size,
+            ):
                 raise ValueError("a segment's parameters have the wrong shape")
-            tracks.append(
-                Track(segment, tuple(stored["times"]), tuple(stored["thetas"]), tuple(stored["rates"]))
-            )
+            tracks.append(Track(segment, tuple(times), tuple(thetas), tuple(slopes)))
         return cls(start.to(device), float(state["tau"]), state["blur"].cpu(), tuple(tracks), network)
 
 

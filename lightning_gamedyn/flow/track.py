@@ -10,21 +10,21 @@ from lightning_gamedyn.flow.segment import Segment
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """θ and its rate at each step's end, with cubic Hermite interpolation between."""
+    """θ at the ends of each step, and its two slopes there, for cubic Hermite interpolation."""
 
     segment: Segment
     times: tuple[float, ...]
     thetas: tuple[Tensor, ...]
-    rates: tuple[Tensor, ...]
+    slopes: tuple[Tensor, ...] = ()
 
-    def extended(self, t: float, theta: Tensor, rate: Tensor) -> "Track":
-        return Track(self.segment, (*self.times, t), (*self.thetas, theta), (*self.rates, rate))
+    def extended(self, t: float, theta: Tensor, slopes: Tensor) -> "Track":
+        return Track(self.segment, (*self.times, t), (*self.thetas, theta), (*self.slopes, slopes))
 
     def theta(self, t: float) -> Tensor:
         if t >= self.times[-1]:
             return self.thetas[-1]
-        i = max(bisect_left(self.times, t), 1)
-        dt = self.times[i] - self.times[i - 1]
-        r = (t - self.times[i - 1]) / dt
-        bend = (1 - r) * self.rates[i - 1] - r * self.rates[i]
-        return self.thetas[i - 1].lerp(self.thetas[i], r * r * (3 - 2 * r)) + dt * r * (1 - r) * bend
+        i = max(bisect_left(self.times, t), 1) - 1
+        dt = self.times[i + 1] - self.times[i]
+        r = (t - self.times[i]) / dt
+        bend = (1 - r) * self.slopes[i][0] - r * self.slopes[i][1]
+        return self.thetas[i].lerp(self.thetas[i + 1], r * r * (3 - 2 * r)) + dt * r * (1 - r) * bend

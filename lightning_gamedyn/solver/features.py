@@ -8,19 +8,16 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from lightning_gamedyn.flow.network import recording
 from lightning_gamedyn.flow.ridges import Ridges
-from lightning_gamedyn.solver import preconditioners as pc
+from lightning_gamedyn.solver.preconditioners import KINK_DAMPING
 from lightning_gamedyn.solver.regression import Planes, Regression
 from lightning_gamedyn.solver.survey import quantiles
 
-_KNOT_SPAN = 2.8
-_KNOT_WIDTH = 1.0
+_KNOT_SPAN = 2.8  # as a normal quantile
 _MOST_UNKNOWNS = 1200
-_CANDIDATES = 4
-_REPLACED = 0.1
-_ROUNDS, _FIRST_ROUNDS = 3, 3
-_MU = 1e-2
+_CANDIDATES = 4  # for each plane added
+_REPLACED = 0.1  # the share of the planes that each new segment tries to replace
+_ROUNDS, _RETRIES, _FIRST_DAMPING = 2, 3, 0.1
 
 
 def axial_ridges(s: Tensor, weight: Tensor, knots: int, finest: float) -> Ridges:
@@ -28,7 +25,7 @@ def axial_ridges(s: Tensor, weight: Tensor, knots: int, finest: float) -> Ridges
     levels = ndtr(torch.linspace(-_KNOT_SPAN, _KNOT_SPAN, knots + 2, dtype=s.dtype, device=s.device))
     places = quantiles(s, weight, levels).T
     gaps = places.diff(dim=1)
-    widths = (_KNOT_WIDTH * (gaps[:, 1:] * gaps[:, :-1]).sqrt()).clamp(min=finest)
+    widths = (gaps[:, 1:] * gaps[:, :-1]).sqrt().clamp(min=finest)
     return Ridges(
         places[:, 1:-1].contiguous(), widths, s.new_zeros(s.shape[1], 0), s.new_zeros(0), s.new_zeros(0)
     )
@@ -42,8 +39,8 @@ def learn(fit: Regression, most: int, goal: float, generator: torch.Generator) -
         fit = renewed if renewed.loss < fit.loss else fit
     while len(fit.planes) < most and fit.error > goal:
         fit = _grown(fit, min(max(most // 4, 1), most - len(fit.planes)), generator)
-        fit = _turned(fit, _FIRST_ROUNDS, goal, generator)
-    return _turned(fit, _ROUNDS, goal, generator)
+        fit = _turned(fit, goal, generator)
+    return _turned(fit, goal, generator)
 
 
 def _most_useful(fit: Regression, count: int) -> Planes:
@@ -58,7 +55,7 @@ def _grown(fit: Regression, count: int, generator: torch.Generator) -> Regressio
     candidates = _candidates(fit, max(_CANDIDATES * count, 64), generator)
     columns, overlap = fit.overlap(candidates)
     gram = fit.unexplained_gram(columns)
-    gram.diagonal().add_(pc._KINK_DAMPING * candidates.widths**-pc._POWER)
+    gram.diagonal().add_(KINK_DAMPING / candidates.widths)
     overlap = fit.ensemble.group.sum(overlap)
     free, chosen = torch.ones_like(candidates.widths, dtype=torch.bool), []
     for _ in range(count):
@@ -93,42 +90,26 @@ def _candidates(fit: Regression, count: int, generator: torch.Generator) -> Plan
     return Planes(weights, 0.25 * 6 ** random(count))
 
 
-def _turned(fit: Regression, rounds: int, goal: float, generator: torch.Generator) -> Regression:
+def _turned(fit: Regression, goal: float, generator: torch.Generator) -> Regression:
     """Move the planes by Levenberg-Marquardt, with the output weights solved out (variable projection)."""
-    damping = _MU
-    for _ in range(rounds if len(fit.planes) else 0):
-        if fit.error <= goal:
+    damping, size = _FIRST_DAMPING, fit.base.dim + 1
+    for _ in range(_ROUNDS):
+        if fit.error <= goal or len(fit.planes) == 0:
             break
-        inputs = fit.inputs()
-        size = inputs.shape[1]
-        moving = torch.randperm(len(fit.planes), generator=generator, device="cpu")[
-            : max(1, _MOST_UNKNOWNS // size)
-        ]
-        moving = moving.to(inputs.device)
-        slopes, theta = fit.patch.slopes[1][:, moving], fit.theta[-len(fit.planes) :][moving]
-        gram = fit.unexplained_gram((slopes[:, :, None] * inputs[:, None, :]).flatten(1))
-        matrix = (gram.view(len(moving), size, -1, size) * (theta @ theta.T)[:, None, :, None]).view_as(gram)
-        with recording():
-            weights = fit.planes.weights[:, moving].clone().requires_grad_()
-            gain = (fit.overlap(Planes(weights, fit.planes.widths[moving]))[1] * theta).sum()
-            gradient = fit.ensemble.group.sum(torch.autograd.grad(gain, weights)[0]).T.reshape(-1, 1)
-        stiffness = matrix.diagonal().view(-1, size).mean(1).repeat_interleave(size).clamp(min=0)
-        for _ in range(4):
-            factor = torch.linalg.cholesky_ex(
-                matrix
-                + torch.diag(
-                    damping * (stiffness + _TRUST * fit.size * (1 if fit.diffusion is None else 0.01))
-                )
-            )[0]
+        # In many dimensions only some planes move in a round, which bounds the size of the system.
+        order = torch.randperm(len(fit.planes), generator=generator, device="cpu").to(fit.theta.device)
+        moving = order[: max(1, _MOST_UNKNOWNS // size)]
+        matrix, gradient = fit.gauss_newton(moving)
+        stiffness = (
+            matrix.diagonal().view(-1, size).mean(1).repeat_interleave(size).clamp(min=0) + fit.unfitted
+        )
+        for _ in range(_RETRIES):
+            factor = torch.linalg.cholesky_ex(matrix + torch.diag(damping * stiffness))[0]
             step = torch.cholesky_solve(gradient, factor).view(-1, size).T.nan_to_num(0, 0, 0)
-            trial = fit.with_planes(
-                Planes.normalised(fit.planes.weights.index_add(1, moving, step), fit.planes.widths)
-            )
+            moved = fit.planes.weights.index_add(1, moving, step)
+            trial = fit.with_planes(Planes.normalised(moved, fit.planes.widths))
             if trial.loss < fit.loss:
                 fit, damping = trial, damping / 3
                 break
             damping *= 6
     return fit
-
-
-_TRUST = 1.0

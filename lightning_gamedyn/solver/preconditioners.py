@@ -9,18 +9,17 @@ from lightning_gamedyn.flow.network import NetworkSegment, recording
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.group import Group
 
-_KINK_DAMPING = 1e-5
+KINK_DAMPING = 1e-5
 _AFFINE_DAMPING = 1e-11
 _MOST_WALL_FACTORS = 12
 _KFAC_DAMPING = 3e-3
-_POWER = 1
 
 
 def ridge_damping(segment: RidgeSegment) -> Tensor:
     """Return each feature's damping. The affine part is all but free, which keeps normal laws exact."""
-    damping = segment.frame.centre.new_full((segment.width,), _KINK_DAMPING)
+    damping = segment.frame.centre.new_full((segment.width,), KINK_DAMPING)
     widths = torch.cat([segment.ridges.knot_widths.flatten(), segment.ridges.widths])
-    damping[1 + segment.dim :] *= widths**-_POWER
+    damping[1 + segment.dim :] /= widths
     damping[0], damping[1 : 1 + segment.dim] = 0, _AFFINE_DAMPING
     return damping
 

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.ridges import RidgeSegment
+from lightning_gamedyn.flow.network import recording
+from lightning_gamedyn.flow.ridges import RidgeSegment, kink
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.preconditioners import RidgeFactors
 
 # Narrower kinks would fit single samples. The weak form is the more prone to that.
 _NARROWEST, _NARROWEST_WEAK, _WIDEST = 0.1, 0.25, 4.0
+# The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
+_WEAK_UNFITTED_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +29,8 @@ class Planes:
         return cls(weights / length, widths / length)
 
     @classmethod
-    def carried(cls, old: RidgeSegment, frame: Frame) -> "Planes":
-        """Return an earlier segment's kinks, where they stand in space."""
-        normals = old.ridges.normals * (frame.scale / old.frame.scale)[:, None]
-        offsets = old.ridges.offsets + old.frame.standard(frame.centre) @ old.ridges.normals
-        return cls.normalised(
-            torch.cat([torch.linalg.solve(frame.whitening, normals), offsets[None]]), old.ridges.widths
-        )
-
-    @classmethod
-    def following(cls, old: RidgeSegment) -> "Planes":
-        """Return an earlier segment's kinks, where they stand in the law."""
+    def of(cls, old: RidgeSegment) -> "Planes":
+        """Return a segment's planes. Being whitened, they keep their place in the law as it moves."""
         normals = torch.linalg.solve(old.frame.whitening, old.ridges.normals)
         return cls(torch.cat([normals, old.ridges.offsets[None]]), old.ridges.widths)
 
@@ -52,16 +45,18 @@ class Planes:
 
 
 class Regression:
-    """The least-squares fit of a velocity by a segment with given planes."""
+    """The best θ' for a segment with these planes, and what it leaves unfitted.
+
+    In the weak form ``target`` is the drift alone, and ``diffusion`` (σ²/2) brings in the rest by parts.
+    The loss is then the squared error only up to a constant, and ``error`` is unknown.
+    """
 
     def __init__(
         self, base: RidgeSegment, planes: Planes, ensemble: Ensemble, target: Tensor, diffusion: Tensor | None
     ) -> None:
-        self.diffusion = diffusion
-        planes = Planes(
-            planes.weights, planes.widths.clamp(_NARROWEST if diffusion is None else _NARROWEST_WEAK, _WIDEST)
-        )
-        self.base, self.planes, self.ensemble, self.target = base, planes, ensemble, target
+        narrowest = _NARROWEST if diffusion is None else _NARROWEST_WEAK
+        self.planes = planes = Planes(planes.weights, planes.widths.clamp(narrowest, _WIDEST))
+        self.base, self.ensemble, self.target, self.diffusion = base, ensemble, target, diffusion
         frame, group, weight = base.frame, ensemble.group, ensemble.weight[:, None]
         normals, offsets = frame.whitening @ planes.weights[:-1], planes.weights[-1]
         self.segment = RidgeSegment(
@@ -74,16 +69,12 @@ class Regression:
         spreading = 0 * b if diffusion is None else self.patch.divergences(weight * diffusion).flatten()
         b, spreading = group.sums(b, spreading)
         theta = self.factors(b + spreading)
-        self.residual = target - tangent.push(theta)
-        self.theta = theta.view(-1, base.dim)
-        error = group.sum((weight * self.residual**2).sum())
-        self.size = float(error)
-        self.error = float((error / base.dim).sqrt()) if diffusion is None else torch.inf
-        self.loss = float(
-            (error - 2 * spreading @ theta + self.factors.damping @ self.theta.square().sum(1)).nan_to_num(
-                torch.inf
-            )
-        )
+        self.theta, self.residual = theta.view(-1, base.dim), target - tangent.push(theta)
+        squared = group.sum((weight * self.residual**2).sum())
+        penalty = self.factors.damping @ self.theta.square().sum(1)
+        self.loss = float((squared - 2 * spreading @ theta + penalty).nan_to_num(torch.inf))
+        self.error = float((squared / base.dim).sqrt()) if diffusion is None else torch.inf
+        self.unfitted = float(squared) * (1 if diffusion is None else _WEAK_UNFITTED_SHARE)
 
     def with_planes(self, planes: Planes) -> "Regression":
         return Regression(self.base, planes, self.ensemble, self.target, self.diffusion)
@@ -95,19 +86,17 @@ class Regression:
         return float((squares - mean**2).mean().abs().sqrt())
 
     def inputs(self) -> Tensor:
+        """Return the whitened samples, with a last column of ones."""
         return self.patch.features[:, : self.base.dim + 1].roll(-1, dims=1)
-
-    def pulled_residual(self) -> Tensor:
-        weighted = self.ensemble.weight[:, None] * self.residual
-        return weighted if self.patch.gate is None else weighted * self.patch.gate
 
     def overlap(self, planes: Planes) -> tuple[Tensor, Tensor]:
         """Return the planes' kinks on the samples, and this rank's part of their overlap with the residual."""
+        weight, gate = self.ensemble.weight[:, None], self.patch.gate
         z = self.inputs() @ planes.weights
-        columns = (z * z + planes.widths**2).sqrt()
-        overlap = columns.T @ self.pulled_residual()
+        columns = kink(z, planes.widths)
+        overlap = columns.T @ (weight * self.residual * (1 if gate is None else gate))
         if self.diffusion is not None:
-            on_value, on_slope = self.patch.divergence_weights(self.ensemble.weight[:, None] * self.diffusion)
+            on_value, on_slope = self.patch.divergence_weights(weight * self.diffusion)
             normals = self.base.frame.whitening @ planes.weights[:-1]
             overlap = overlap + columns.T @ on_value + (z / columns).T @ on_slope * normals.T
         return columns, overlap
@@ -121,3 +110,18 @@ class Regression:
         gram, cross = self.ensemble.group.sums(columns.T @ weighted, self.patch.features.T @ weighted)
         explained = torch.linalg.solve_triangular(self.factors.factors[-1], cross, upper=False)
         return gram.addmm_(explained.T, explained, alpha=-1)
+
+    def gauss_newton(self, moving: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the normal equations for a move of some planes, ordered plane by plane."""
+        inputs, planes = self.inputs(), self.planes[moving]
+        slopes, theta = self.patch.slopes[1][:, moving], self.theta[-len(self.planes) :][moving]
+        gram = self.unexplained_gram((slopes[:, :, None] * inputs[:, None, :]).flatten(1))
+        blocks = (
+            gram.view(len(moving), -1, len(moving), inputs.shape[1]) * (theta @ theta.T)[:, None, :, None]
+        )
+        with recording():
+            weights = planes.weights.clone().requires_grad_()
+            (gradient,) = torch.autograd.grad(
+                (self.overlap(Planes(weights, planes.widths))[1] * theta).sum(), weights
+            )
+        return blocks.view_as(gram), self.ensemble.group.sum(gradient).T.reshape(-1, 1)

@@ -23,7 +23,6 @@ from lightning_gamedyn.solver.survey import survey, tamed
 # this share keeps the whole cost in proportion to the horizon.
 _REDRAW_SHARE = 1 / 8
 _MOST_CRACKED = 0.003
-_START = slice(None)
 
 
 class Renewal:
@@ -61,15 +60,18 @@ class Renewal:
         if not (state.with_planes or p.network) and misfit > budget.error_goal(p, rate.activity):
             return self.renewed(replace(state, with_planes=True))
         self._live = ensemble, projection
+        # Where θ has fast modes, they make the first rate a poor guide to the next step.
+        strain_rate = projection.strain_rate(rate.value)
         return replace(
             new,
-            tracks=(*state.tracks, Track(projection.segment, (state.t,), (theta,), (rate.value,))),
+            tracks=(*state.tracks, Track(projection.segment, (state.t,), (theta,))),
+            rate=rate.value,
             survey=measured,
             needs_segment=False,
             misfit=misfit,
             first_misfit=misfit / max(rate.activity, 1e-300),
             strain=0.0,
-            strain_rate=projection.strain_rate(rate.value),
+            strain_rate=min(strain_rate, state.strain_rate) if state.radius else strain_rate,
             piled=max(state.piled, projection.velocity.piled),
         )
 
@@ -110,14 +112,11 @@ class Renewal:
         p, base = self.problem, plain.segment
         assert isinstance(base, RidgeSegment)
         # More samples than the features need would only make this slower.
-        ensemble = replace(ensemble, x=plain.x).leading(budget.sample_count(p, True, state.weak))
+        ensemble = replace(ensemble, x=plain.x).leading(budget.sample_count(p, True, weak=False))
         target = plain.velocity.at_start(plain.x, state.t, len(ensemble.x))
         diffusion = plain.velocity.diffusion if plain.velocity.weak else None
-        earlier = earlier if isinstance(earlier, RidgeSegment) else base
-        starts = [Planes.following(earlier), Planes.carried(earlier, base.frame)][_START]
-        fit = min(
-            (Regression(base, planes, ensemble, target, diffusion) for planes in starts), key=lambda f: f.loss
-        )
+        planes = Planes.of(earlier if isinstance(earlier, RidgeSegment) else base)
+        fit = Regression(base, planes, ensemble, target, diffusion)
         goal = budget.error_goal(p, fit.activity())
         generator = torch.Generator().manual_seed(derived_seed(p.seed, len(state.tracks), 1))
         return learn(fit, budget.plane_count(p), goal, generator).segment

@@ -1,6 +1,6 @@
 """All that a fit has reached. A step makes a new State, so an interrupted one leaves the last intact."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ class State:
     dt: float  # the step to try next
     t: float = 0.0
     tracks: tuple[Track, ...] = ()
+    rate: Tensor = field(default_factory=lambda: torch.zeros(0))  # θ' at t
 
     needs_segment: bool = True
     with_planes: bool = False
@@ -40,12 +41,18 @@ class State:
 
     def controls(self) -> dict[str, Any]:
         """Return all but the tracks, as data that loads with ``weights_only``."""
-        plain = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "tracks"}
-        return plain | {"survey": {name: value.cpu() for name, value in vars(self.survey).items()}}
+        plain = {name: value for name, value in vars(self).items() if name != "tracks"}
+        survey = {name: value.cpu() for name, value in vars(self.survey).items()}
+        return plain | {"survey": survey, "rate": self.rate.cpu()}
 
     @classmethod
     def restored(
         cls, controls: dict[str, Any], tracks: tuple[Track, ...], device: torch.device | str
     ) -> "State":
         survey = Survey(**{name: value.to(device) for name, value in controls["survey"].items()})
-        return cls(**(controls | {"survey": survey, "tracks": tracks, "blur": controls["blur"].cpu()}))
+        placed: dict[str, Any] = {
+            "survey": survey,
+            "rate": controls["rate"].to(device),
+            "blur": controls["blur"].cpu(),
+        }
+        return cls(**(controls | placed), tracks=tracks)

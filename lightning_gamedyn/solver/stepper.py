@@ -19,7 +19,7 @@ from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.stiffness import decay_rate
 from lightning_gamedyn.solver.survey import first_survey
 
-_STEP_ERROR = 0.25  # in tolerances
+_STEP_ERROR, _STIFF_ERROR = 0.25, 1.0  # in tolerances
 _FULL_STRAIN, _AIMED_STRAIN, _MOST_STRAIN = 0.25, 0.45, 0.6
 _MISFIT_GROWTH = 1.5
 # No error estimate sees a pulse that falls between its stages, so a game that reads t gets more steps.
@@ -32,6 +32,7 @@ VERBOSE = False
 class _Trial(NamedTuple):
     end: float
     theta: Tensor
+    slopes: Tensor
     rate: Rate
     error: float
     stiff: bool
@@ -82,7 +83,9 @@ class Stepper:
                         state, radius=decay_rate(projection, state.t, state.tracks[-1].thetas[-1], seed)
                     )
                 if p.dt is None and state.radius * dt > RK4_STABILITY:
-                    dt = min(dt, max(state.stiff_dt, 0.999 * RK4_STABILITY / state.radius))
+                    # Just past the limit, two plain steps cost less than a stiff one.
+                    stable, stiff = 0.9 * RK4_STABILITY / state.radius, min(dt, state.stiff_dt)
+                    dt = stiff if stiff > 2 * stable else stable
                 end = _even_end(state.t, dt, goal)
                 if end <= state.t:
                     break
@@ -92,8 +95,11 @@ class Stepper:
                 if not p.options.new_segments:
                     break
                 continue
-            excess, strain = trial.error / (_STEP_ERROR * p.tolerance), trial.rate.strain
-            factor = min(0.9 * max(excess, 1e-10) ** (-1 / (3 if trial.stiff else 4)), _MOST_GROWTH)
+            excess, strain = (
+                trial.error / ((_STIFF_ERROR if trial.stiff else _STEP_ERROR) * p.tolerance),
+                trial.rate.strain,
+            )
+            factor = min(0.9 * max(excess, 1e-10) ** (-1 / (2 if trial.stiff else 4)), _MOST_GROWTH)
             state = replace(state, stiff_dt=dt * factor) if trial.stiff else state
             if VERBOSE:
                 print(
@@ -124,13 +130,15 @@ class Stepper:
         integrate = partial(integrators.chebyshev, radius=state.radius) if stiff else integrators.runge_kutta
         if self.problem.options.integrator == "euler":
             integrate = integrators.euler
-        projection.warm_start(track.rates[-1])
-        theta, estimate = integrate(
-            lambda t, at: projection(t, at).value, state.t, track.thetas[-1], track.rates[-1], dt
+        projection.warm_start(state.rate)
+        step = integrate(
+            lambda t, theta: projection(t, theta).value, state.t, track.thetas[-1], state.rate, dt
         )
-        rate = projection(end, theta, strain=True)
-        error = rate.metric.rms(rate.metric.push(estimate(rate.value)) @ state.survey.error_norm)
-        return _Trial(end, theta, rate, error, stiff)
+        rate = projection(end, step.theta, strain=True)
+        error = rate.metric.rms(rate.metric.push(step.error(rate.value)) @ state.survey.error_norm)
+        return _Trial(
+            end, step.theta, torch.stack(step.slopes or (state.rate, rate.value)), rate, error, stiff
+        )
 
     def _accepted(self, projection: Projection, state: State, trial: _Trial) -> State:
         p, rate, dt = self.problem, trial.rate, trial.end - state.t
@@ -138,11 +146,14 @@ class Stepper:
         bearable = max(
             _MISFIT_GROWTH * state.first_misfit * rate.activity, budget.error_goal(p, rate.activity)
         )
-        full = p.options.new_segments and (rate.strain > _FULL_STRAIN or misfit > bearable)
+        full = p.options.new_segments and (
+            rate.strain > _FULL_STRAIN or (misfit > bearable and not state.weak)
+        )
         return replace(
             state,
             t=trial.end,
-            tracks=(*state.tracks[:-1], state.tracks[-1].extended(trial.end, trial.theta, rate.value)),
+            tracks=(*state.tracks[:-1], state.tracks[-1].extended(trial.end, trial.theta, trial.slopes)),
+            rate=rate.value,
             needs_segment=full or trial.end == state.tau,
             advances=state.advances + 1,
             strain=rate.strain,
