@@ -9,4 +9,4 @@ model:
   initial:
     class_path: Normal
     init_args: {mean: 0, std: 0.5}
-  t_end: 4
+  t_end: 6
