@@ -1,0 +1,1 @@
+"""One module a part. Each has ``run(session)``, which returns its tables."""

@@ -1,0 +1,76 @@
+"""One process against two, each with one thread, and what the two exchange."""
+
+import json
+import os
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks import cases, product
+from benchmarks.cases import Case
+from benchmarks.results import Table, shown
+from benchmarks.session import Session, in_fresh_process
+from benchmarks.traffic import Traffic
+
+
+def run(session: Session) -> list[Table]:
+    t, many = session.t_end, session.size(65_536, 256)
+    jobs = [
+        (f"duopoly, {many:,} samples", cases.duopoly(t), many),
+        *session.size([("3 duopolies (6-D)", cases.duopolies(3, t), None)], []),
+    ]
+    speed, traffic = Table("One process against two"), Table("What two processes exchange")
+    for label, case, samples in jobs:
+        one, two = (in_fresh_process(_fit, case, samples, processes) for processes in (1, 2))
+        speed.add(
+            {
+                "Case": label,
+                "Steps, one": one["steps"],
+                "Steps, two": two["steps"],
+                "One (s)": one["seconds"],
+                "Two (s)": two["seconds"],
+                "Speed-up": one["seconds"] / two["seconds"],
+                "In collectives (s)": two["waited"],
+            }
+        )
+        traffic.add(
+            {
+                "Case": label,
+                "Collectives a step": two["collectives"] / two["steps"],
+                "kB a step": two["bytes"] / two["steps"] / 1e3,
+                "CG iterations a step": two["products"] / two["steps"],
+                "Collectives an iteration": two["product_collectives"] / two["products"],
+                "kB an iteration": two["product_bytes"] / two["products"] / 1e3,
+                "Largest message (kB)": two["largest"] / 1e3,
+            }
+        )
+    speed.notes.append(
+        f"Fits to t = {t:g} under Lightning's ddp_spawn, with gloo on 127.0.0.1 and one thread a process. "
+        "Times run from the first step to the last, so starting the processes is left out. The time in "
+        "collectives is rank 0's, and includes waiting for rank 1."
+    )
+    delays = ", ".join(
+        f"{shown(1e3 * delay)} ms for {int(size):,} bytes" for size, delay in two["delays"].items()
+    )
+    traffic.notes.append(
+        "These are means over the fit of rank 0's calls to all_reduce and all_gather, and of the bytes that "
+        "it puts in. A step includes its share of starting new segments. A CG iteration is one metric "
+        f"product. Here a bare all_reduce takes {delays}."
+    )
+    return [speed, traffic]
+
+
+def _fit(case: Case, samples: int | None, processes: int) -> dict[str, Any]:
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    os.environ.update(MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME=loopback, OMP_NUM_THREADS="1")
+    with tempfile.TemporaryDirectory() as folder:
+        traffic = Traffic(Path(folder, "traffic.json"))
+        product.train(
+            product.model(case, samples=samples),
+            devices=processes,
+            strategy="ddp_spawn" if processes > 1 else "auto",
+            callbacks=[traffic],
+            default_root_dir=folder,
+        )
+        return json.loads(traffic.path.read_text())

@@ -1,0 +1,1 @@
+"""Other ways to get samples or a density. None of them uses the package."""

@@ -1,0 +1,48 @@
+"""A neural spline flow from zuko, trained by maximum likelihood until a deadline."""
+
+import math
+import time
+
+import torch
+import zuko
+from torch import Tensor
+
+from benchmarks.cases import Case
+from benchmarks.peers.whitened import WhitenedPaths
+
+TRANSFORMS, BINS, HIDDEN, BATCH, RATE = 2, 12, (64, 64), 512, 1e-2
+_WARM_SHARE = 0.05
+
+
+class TrainedFlow:
+    def __init__(self, case: Case, count: int, seconds: float) -> None:
+        """Simulate that many paths and train on them, all in the given time."""
+        deadline = time.perf_counter() + seconds
+        self.paths = WhitenedPaths(case, count)
+        torch.manual_seed(0)
+        self.flow = zuko.flows.NSF(case.dim, bins=BINS, transforms=TRANSFORMS, hidden_features=HIDDEN)
+        # Starting as the identity makes it the best normal law before any training.
+        for transform in self.flow.transform.transforms:
+            for parameter in transform.hyper[-1].parameters():
+                torch.nn.init.zeros_(parameter)
+        self.steps = self._train(deadline)
+
+    def _train(self, deadline: float) -> int:
+        optimizer = torch.optim.Adam(self.flow.parameters(), fused=True)
+        samples, began, steps = self.paths.samples, time.perf_counter(), 0
+        while (now := time.perf_counter()) < deadline:
+            # The schedule runs on the clock, so that the rate reaches 0 however many steps fit in.
+            spent = (now - began) / (deadline - began)
+            optimizer.param_groups[0]["lr"] = (
+                RATE * min(spent / _WARM_SHARE, 1) * (1 + math.cos(math.pi * spent)) / 2
+            )
+            optimizer.zero_grad()
+            batch = samples[torch.randint(len(samples), (BATCH,))]
+            (-self.flow().log_prob(batch).mean()).backward()
+            optimizer.step()
+            steps += 1
+        return steps
+
+    @torch.no_grad()
+    def log_density(self, points: Tensor) -> Tensor:
+        return self.flow().log_prob(self.paths.whiten(points)) - self.paths.log_volume

@@ -1,0 +1,56 @@
+"""The SDE, simulated in float32. Each function returns ``(count, dim)`` points at the case's ``t_end``."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from benchmarks.cases import Case
+
+
+def euler_maruyama(case: Case, count: int, step: float, seed: int) -> Tensor:
+    generator, (steps, h) = torch.Generator().manual_seed(seed), _even_steps(case, step)
+    x = case.start.draw(case.dim, count, generator)
+    noise = torch.empty_like(x)
+    for _ in range(steps):
+        x.add_(case.drift(x), alpha=h).add_(noise.normal_(0, case.sigma * h**0.5, generator=generator))
+    return x.T.contiguous()
+
+
+def heun(case: Case, count: int, step: float, seed: int) -> Tensor:
+    """With additive noise, the law's error is of second order in the step."""
+    generator, (steps, h) = torch.Generator().manual_seed(seed), _even_steps(case, step)
+    x = case.start.draw(case.dim, count, generator)
+    noise = torch.empty_like(x)
+    for _ in range(steps):
+        first = case.drift(x)
+        x += noise.normal_(0, case.sigma * h**0.5, generator=generator)
+        x.add_(first + case.drift(x.add(first, alpha=h)), alpha=h / 2)
+    return x.T.contiguous()
+
+
+def with_torchsde(case: Case, count: int, step: float, seed: int) -> Tensor:
+    import torchsde
+
+    x = case.start.draw(case.dim, count, torch.Generator().manual_seed(seed)).T.contiguous()
+    times = torch.tensor([0.0, case.t_end])
+    noise = torchsde.BrownianInterval(*times, x.shape, x.dtype, entropy=seed)
+    return torchsde.sdeint(_Equation(case), x, times, noise, "euler", step)[-1]
+
+
+class _Equation:
+    noise_type, sde_type = "diagonal", "ito"
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+
+    def f(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.case.drift(x.T).T
+
+    def g(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.new_tensor(self.case.sigma).expand_as(x)
+
+
+def _even_steps(case: Case, step: float) -> tuple[int, float]:
+    steps = math.ceil(case.t_end / step - 1e-9)
+    return steps, case.t_end / steps
