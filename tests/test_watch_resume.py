@@ -1,12 +1,21 @@
 import sys
 from pathlib import Path
 
+import lightning as L
 import pytest
 import torch
-from watching import decay, fit, pictures
+from watching import QUIET, decay, fit, pictures
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.callbacks import EquilibriumProximity, Snapshots, Trajectories, Transfer, Wasserstein
+from lightning_gamedyn.baseline import Baseline
+from lightning_gamedyn.callbacks import (
+    EquilibriumProximity,
+    LastCheckpoint,
+    Snapshots,
+    Trajectories,
+    Transfer,
+    Wasserstein,
+)
 from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
 
 
@@ -57,6 +66,32 @@ def test_an_extended_fit_goes_on_and_redraws_on_wider_axes(tmp_path):
     assert after["law_000_t0.png"] != before["law_000_t0.png"]
 
 
+def test_a_moment_that_is_cut_short_comes_again_once(tmp_path, monkeypatch):
+    def callbacks():
+        return [Wasserstein([0, 0.01], paths=100), EquilibriumProximity([0.01])]
+
+    trainer = L.Trainer(callbacks=callbacks(), logger=False, enable_checkpointing=False, **QUIET)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(EquilibriumProximity, "_observe", lambda *_: 1 / 0)
+        trainer.fit(decay(0.01))
+    trainer.save_checkpoint(tmp_path / "last.ckpt")
+    fit(decay(0.01), callbacks(), tmp_path, tmp_path / "last.ckpt")
+    fit(decay(0.01), callbacks(), tmp_path / "unbroken")
+    assert saved_rows(tmp_path) == saved_rows(tmp_path / "unbroken")
+
+
+def test_the_paths_of_a_sample_start_are_carried_on_and_not_simulated_again(tmp_path, monkeypatch):
+    def model(t_end):
+        start = gd.initial.Samples(torch.linspace(1, 3, 400).reshape(-1, 2))
+        return gd.GameDynamics(decay().game, start, t_end)
+
+    fit(model(0.1), [Wasserstein([1], paths=100)], tmp_path, precision="64-true")
+    spans, advance = [], Baseline.advance
+    monkeypatch.setattr(Baseline, "advance", lambda self, t: spans.append((self.t, t)) or advance(self, t))
+    fit(model(0.2), [Wasserstein([1], paths=100)], tmp_path, tmp_path / "last.ckpt", precision="64-true")
+    assert spans[-1] == (0.1, 0.2)
+
+
 def test_a_resume_may_change_the_baseline(tmp_path):
     fit(decay(0.1), [Wasserstein([1], paths=100)], tmp_path)
     (row,) = fit(decay(), [Wasserstein([1], paths=400)], tmp_path, tmp_path / "last.ckpt").having("escaped")
@@ -83,10 +118,6 @@ def test_ranks_share_the_work_and_one_process_resumes_it(unbroken, tmp_path, pyt
 
 
 if __name__ == "__main__":
-    import lightning as L
-    from watching import QUIET
-
-    from lightning_gamedyn.callbacks import LastCheckpoint
 
     def fit_on_ranks(ranks, folder, model, callbacks, **settings):
         settings |= QUIET | {"devices": ranks, "strategy": "ddp_fork", "logger": False}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_gamedyn.baseline import Baseline
 from lightning_gamedyn.bulk import Bulk
-from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.initial import Initial, fingerprint
 
 if TYPE_CHECKING:
     from lightning_gamedyn.module import GameDynamics
@@ -24,7 +24,7 @@ class SharedPaths:
         self, module: "GameDynamics", initial: Initial, count: int, h: float | None, saved: dict[str, Any]
     ) -> None:
         self._group, self._saved = module.group, saved
-        self._settings = {"count": count, "h": h, "initial": initial.spec()}
+        self._settings = {"count": count, "h": h, "initial": fingerprint(initial, module.game)}
         device = "cpu" if module.device.type == "mps" else module.device  # MPS has no float64.
         rows = self._group.rows(count)
         self._baseline = Baseline(module.game, initial, count, h, module.seed, rows, device, module.t_end)
@@ -43,6 +43,10 @@ class SharedPaths:
 
 def blank_escaped(samples: list[Tensor], saved: dict[str, Any]) -> list[Tensor]:
     """Return the sets with NaN in their escaped rows, by one bulk for all. ``saved`` remembers the bulk."""
-    bulk = Bulk.of(torch.cat(samples), Bulk(*saved["bulk"]) if "bulk" in saved else None)
-    saved["bulk"] = [bulk.low, bulk.high]
-    return [points.masked_fill(bulk.escaped(points)[:, None], torch.nan) for points in samples]
+    now = Bulk.of(torch.cat(samples))
+    low, high = saved.get("bulk", (now.low, now.high))
+    saved["bulk"] = low, high = [low.minimum(now.low), high.maximum(now.high)]
+    # A laggard where the law once was has not escaped. That ground gets half the margin of the present
+    # bulk, or else a law that has contracted would count paths well on their way to infinity.
+    past = Bulk(low.lerp(high, 0.25), low.lerp(high, 0.75))
+    return [x.masked_fill((now.escaped(x) & past.escaped(x))[:, None], torch.nan) for x in samples]
