@@ -6,7 +6,8 @@ from scipy.stats import norm
 
 from lightning_gamedyn.callbacks.atlas import CONTINUUM, Atlas, nearest
 from lightning_gamedyn.callbacks.attraction import attraction
-from lightning_gamedyn.games import Formula, Game
+from lightning_gamedyn.callbacks.paths import blank_escaped
+from lightning_gamedyn.games import Formula, Game, Kopel
 
 
 def cloud(centre, spread, n=2000):
@@ -97,3 +98,20 @@ def test_the_centre_of_a_rotation_attracts_nothing():
 
 def test_a_wall_attracts_what_drifts_into_it():
     assert attracted(Formula(["-x1"], sigma=0.1, lower=0), cloud([0.0], 1.0).abs()) == {0.0: pytest.approx(1)}
+
+
+def test_mass_that_only_passes_a_degenerate_point_is_not_attracted_by_it():
+    samples = cloud([0.4, 0.4, 0.4], 0.1)
+    game = Kopel(players=3, sigma=0.1)
+    atlas = surveyed(game, samples, low=0, high=1)
+    shares = attraction(atlas.field(game, 0.0), samples, atlas.at(0.0))["shares"]
+    for rest in atlas.at(0.0):
+        assert shares[rest.number] == pytest.approx(1 / 3 if rest.stability == "stable" else 0, abs=0.03)
+
+
+def test_a_laggard_has_not_escaped_but_a_path_beyond_the_laws_old_ground_has():
+    saved = {}
+    blank_escaped([torch.linspace(-1, 1, 500, dtype=torch.float64)[:, None]], saved)
+    later = torch.cat([cloud([0.0], 0.01), torch.tensor([[1.0], [3.0]])])
+    (blanked,) = blank_escaped([later], saved)
+    assert blanked.isnan().nonzero()[:, 0].tolist() == [len(later) - 1]

@@ -109,6 +109,7 @@ def test_the_closing_lines_say_where_how_close_and_where_to_look(wells):
     folder, solution, rows = wells
     text = "\n".join(summary_lines(solution, rows, folder))
     assert f"{rows[-1]['equilibrium/share_2']:.1%} is nearest E2, the stable Nash equilibrium (1)" in text
+    assert float(re.search(r"\(1\), which attracts ([\d.]+)%", text)[1]) == pytest.approx(75, abs=2)
     assert f"W2 {rows[-1]['w2/exact']:.3g} (sampling floor {rows[-1]['w2/floor']:.3g})" in text
     assert str(folder / "snapshots") in text and str(folder / "report.html") in text
     assert "Nothing was compared" in "\n".join(summary_lines(solution, [], folder / "absent"))

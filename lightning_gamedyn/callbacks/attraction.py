@@ -8,7 +8,8 @@ from torch import Tensor
 from lightning_gamedyn.callbacks.atlas import RestPoint, nearest, positions
 from lightning_gamedyn.equilibria.field import Field
 
-_POINTS = 2000
+_FEWEST_POINTS = 2000
+_NUMBERS = 30_000
 _ROUNDS = 20
 _STEPS_A_ROUND = 25
 _SETTLED = 0.01  # In widths of the search box.
@@ -24,11 +25,12 @@ class Attraction(TypedDict):
 
 def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> Attraction:
     """Follow samples with no noise, and with the payoffs frozen, until they settle or the steps run out."""
-    samples = samples[:_POINTS]
+    samples = samples[: max(_FEWEST_POINTS, _NUMBERS // samples.shape[1])]
     result = Attraction(t=field.t, horizon=0.0, shares={rest.number: 0.0 for rest in rest_points})
     sinks = [rest for rest in rest_points if rest.stability != "unstable"]
     x = samples[samples.isfinite().all(1)]
-    for _ in range(_ROUNDS if sinks else 0):
+    passable = torch.tensor([r.number for r in sinks if r.kind == "other"], dtype=torch.int64)
+    for rounds_left in reversed(range(_ROUNDS if sinks else 0)):
         if len(x) == 0:
             break
         h = _step_size(field, torch.cat([x[:16], positions(sinks[:16])]))
@@ -37,6 +39,9 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
         result["horizon"] += _STEPS_A_ROUND * h
         distances, numbers = nearest(x, sinks, field)
         settled = distances <= _SETTLED * field.width.min()
+        if rounds_left:
+            # Play may linger at a degenerate point and still move on.
+            settled &= ~torch.isin(numbers, passable)
         for number in numbers[settled].unique().tolist():
             result["shares"][number] += (numbers[settled] == number).sum().item() / len(samples)
         x = x[~settled]

@@ -18,7 +18,7 @@ class Report(Watcher):
     On the way it notes the rest points, so that the page can be written again without the game's class.
     """
 
-    _samples = 2000
+    _samples = 10_000
 
     def __init__(self) -> None:
         super().__init__()

@@ -13,7 +13,7 @@ Series = tuple[Sequence[float], Sequence[float]]
 
 def comparison_chart(panels: Mapping[str, tuple[Series, Series]]) -> Figure:
     """Draw a distance and its floor in each titled panel."""
-    figure = style.new_figure(4.4 * len(panels), 3.1)
+    figure = style.new_figure(3.3 * max(len(panels), 2), 2.9)
     for place, (title, (distance, floor)) in enumerate(panels.items(), 1):
         axes = _time_axes(figure, 1, len(panels), place)
         axes.fill_between(floor[0], 0, floor[1], color=style.SDE, alpha=0.15, linewidth=0)
@@ -27,11 +27,11 @@ def comparison_chart(panels: Mapping[str, tuple[Series, Series]]) -> Figure:
 
 
 def shares_chart(shares: Mapping[str, Series]) -> Figure:
-    figure = style.new_figure(8.8, 2.9)
+    figure = style.new_figure(9.9, 2.9)
     axes = _time_axes(figure, 1, 1, 1)
     for label, series in shares.items():
         axes.plot(*series, linewidth=2, label=label)
-    axes.set_ylim(-0.03, 1.03)
+    axes.set_ylim(bottom=0)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_ylabel("share of the mass nearest", fontsize=9)
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)

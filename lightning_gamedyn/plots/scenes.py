@@ -71,7 +71,7 @@ def _draw(axes: Any, scene: Scene, view: View, size: float) -> list[Line2D]:
     if max(unseen) >= 0.01:
         text = f"out of view: {unseen[0]:.0%} of the SDE, {unseen[1]:.0%} of the map"
         axes.annotate(text, (0.99, 0.99), xycoords="axes fraction", ha="right", va="top", fontsize=7)
-    axes.set_title(f"t = {scene.t:.6g}", fontsize=11, y=0.95 if len(view.names) == 3 else None)
+    axes.set_title(f"t = {scene.t:.6g}", fontsize=11, y=1.0 if len(view.names) == 3 else None)
     return [style.dot(style.SDE, "SDE"), style.dot(style.MAP, "map"), *view.draw_marks(axes, scene.marks)]
 
 

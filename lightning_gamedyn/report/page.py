@@ -25,6 +25,7 @@ _MOST_LINES = 6
 _DISTANCES = {
     "Exact W2": ("w2/exact", "w2/floor"),
     "Sliced W2, on more samples": ("w2/sliced", "w2/sliced_floor"),
+    "Sliced W2 over the spread": ("w2/relative", "w2/relative_floor"),
 }
 _PICTURES = {
     "law*_overview.png": "Samples of the SDE and of the map",

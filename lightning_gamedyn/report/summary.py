@@ -27,7 +27,7 @@ _COORDINATES = 5
 def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.PathLike) -> list[str]:
     """Return where the mass went, how far that is from the SDE, the verdict, and where to look."""
     folder = Path(run_folder)
-    lines = _where(solution, rows, Atlas(_notes(folder).get("atlas", {})))
+    lines = _where(solution, rows, _notes(folder))
     for row in rows_with("w2/exact", rows)[-1:]:
         figures = [row.get(f"w2/{key}", torch.nan) for key in ("exact", "floor", "sliced", "sliced_floor")]
         text = "W2 {:.3g} (sampling floor {:.3g}), sliced W2 {:.3g} (floor {:.3g})".format(*figures)
@@ -48,8 +48,8 @@ def _notes(folder: Path) -> dict[str, Any]:
         return {}
 
 
-def _where(solution: Solution, rows: Sequence[Row], atlas: Atlas) -> list[str]:
-    t = solution.t_end
+def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> list[str]:
+    t, atlas = solution.t_end, Atlas(notes.get("atlas", {}))
     samples = finite_rows(solution.cloud(_SAMPLES, 0).at(t))
     if len(samples) == 0:
         return [f"At t = {t:.6g} all the mass has escaped."]
@@ -68,7 +68,11 @@ def _where(solution: Solution, rows: Sequence[Row], atlas: Atlas) -> list[str]:
     if top and sum(share for share, _ in top) < 0.5:
         lines.append(f"  none of the {len(shares)} rest points is nearest to more than {percent(top[0][0])}")
     else:
-        lines += [f"  {percent(share)} is nearest {_named(rest, widths)}" for share, rest in top]
+        # Nearest alone would mislead where the law circles a point, or only passes it.
+        attracted = notes["attraction"]["shares"] if notes.get("attraction", {}).get("t") == t else {}
+        for share, rest in top:
+            pull = f", which attracts {percent(attracted[rest.number])}" if rest.number in attracted else ""
+            lines.append(f"  {percent(share)} is nearest {_named(rest, widths)}{pull}")
     if "equilibrium/distance" in last:
         lines.append(f"  the mean distance to the nearest rest point is {last['equilibrium/distance']:.3g}")
     elif atlas.at(t) == []:
