@@ -16,6 +16,7 @@ model:
   solver:
     integrator: euler
     linear_solver: minres
+    linear_tolerance: 0.001
     max_iterations: 20
     smoothing_time: 0
     new_segments: false

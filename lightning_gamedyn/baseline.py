@@ -133,9 +133,10 @@ class Baseline:
     def _review_step(self) -> None:
         if self._scouts and is_reviewed(self.steps):
             scouts = self._x[:, len(self._rows) :].T.to("cpu").contiguous()
-            self.h = choose_step(
-                self.game, scouts, self._grid_time, self.horizon, self.h if self.steps else None
-            )
+            self.h = self._choose_step(scouts)
+
+    def _choose_step(self, scouts: Tensor) -> float:
+        return choose_step(self.game, scouts, self._grid_time, self.horizon, self.h if self.steps else None)
 
     def _step(self, h: float) -> Tensor:
         x = self._x
@@ -143,10 +144,10 @@ class Baseline:
             return x
         # A user's code may refuse NaN. A lost path stays lost whatever drift it is given.
         usable = x if math.isfinite(x.sum()) else torch.where(x - x == 0, x, self._start)
-        move = self._drift(usable, h) * h
+        kick = self._random("normal").mul_(self._sigma * math.sqrt(h)) if self._noisy else x.new_zeros(())
+        move = self._move(usable, h, kick)
         if not self._noisy:
             return self._confine(x + move)
-        move = torch.addcmul(move, self._random("normal"), self._sigma, value=math.sqrt(h))
         end = x + move
         if self._has_lower or self._has_upper:
             # Given its ends, a Brownian path's extremes are (x + end ± span) / 2. A wall pushes back by as
@@ -160,8 +161,8 @@ class Baseline:
                 end -= (x - self._upper).add_(span + move, alpha=0.5).clamp_(min=0)
         return self._confine(end)
 
-    def _drift(self, x: Tensor, h: float) -> Tensor:
-        return self.game.drift(x.T, self._grid_time).T
+    def _move(self, x: Tensor, h: float, kick: Tensor) -> Tensor:
+        return torch.add(kick, self.game.drift(x.T, self._grid_time).T, alpha=h)
 
     def _confine(self, x: Tensor) -> Tensor:
         return x.clamp_(self._lower, self._upper) if self._has_lower or self._has_upper else x

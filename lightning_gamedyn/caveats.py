@@ -29,15 +29,15 @@ def on_density(problem: Problem, start: Reference, before: State, after: State) 
         )
     if before.t == 0 and after.tau < problem.t_end and _lumpy(start.blurred(after.blur)):
         return (
-            "The start's samples lie far apart, and the map carries a narrow bump around each that noise would "
-            "have merged. Samples are sound, but the density is lumpy. Start from more samples, or from a "
-            "Uniform or Normal law."
+            "The start's samples lie far apart, and the map carries a narrow bump around each that noise "
+            "would have merged. Samples are sound, but the density is lumpy. Start from more samples, or "
+            "from a Uniform or Normal law."
         )
     return None
 
 
 def _lumpy(reference: Reference) -> bool:
-    """Whether many of the start's points have no neighbour within their blur, and are too many to widen singly."""
+    """Whether many of the start's points stand alone in their blur. A handful the map can widen singly."""
     anchors = reference.anchors
     if len(anchors) <= 4 or reference.singular.any():
         return False

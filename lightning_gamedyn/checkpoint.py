@@ -65,8 +65,8 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
         raise InputError(f"{file} cannot be read. Check its permissions.") from None
     except Exception:  # a damaged file can fail in any way
         raise InputError(
-            f"{file} is truncated or damaged, or is not a checkpoint of lightning-gamedyn: it does not load as "
-            "plain data. Copy it again, or fit again from the run's config.yaml."
+            f"{file} is truncated or damaged, or is not a checkpoint of lightning-gamedyn: it does not load "
+            "as plain data. Copy it again, or fit again from the run's config.yaml."
         ) from None
     entry(content, file)
     return content

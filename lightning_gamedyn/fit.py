@@ -1,4 +1,4 @@
-"""One fit: the stepper, the solution that it builds, and the watch kept on it. It knows nothing of Lightning."""
+"""One fit: the stepper, the solution that it builds, and the watch kept on it."""
 
 import warnings
 from dataclasses import replace
@@ -58,7 +58,9 @@ class Fit:
         self.solution._density_caveat = self.solution._density_caveat or caveats.on_density(
             self.problem, self.start, before, state
         )
-        for text in caveats.on_steps(self.problem, before, state) + self.witness.follow(state.survey.extent):
+        for text in caveats.on_steps(self.problem, before, state) + self.witness.follow(
+            state.survey.extent, state.advances
+        ):
             self.solution.warnings = [*self.solution.warnings, text]
             if self.problem.group.rank == 0:
                 warnings.warn(text, AccuracyWarning, stacklevel=2)
@@ -88,9 +90,9 @@ def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float) -> So
     undefined = ~game.drift(points, 0.0).isfinite()
     for row, column in undefined.nonzero()[:1].tolist():
         raise InputError(
-            f"The slope of player {game.owners[column] + 1}'s payoff in {game.names[column]} is not finite at the "
-            f"start, for example at {shown(points[row])}. Start where the payoffs are defined, and keep the "
-            "strategies there with lower and upper."
+            f"The slope of player {game.owners[column] + 1}'s payoff in {game.names[column]} is not finite "
+            f"at the start, for example at {shown(points[row])}. Start where the payoffs are defined, and "
+            "keep the strategies there with lower and upper."
         )
     path = MapPath(Reference.of(initial, game), 0.0, 0 * game.sigma, (), None)
     description = game.describe() + initial.describe()

@@ -228,8 +228,8 @@ def _check_inside(subject: str, points: Tensor, game: Space) -> None:
     ):
         for row, column in beyond.nonzero()[:1].tolist():
             raise InputError(
-                f"{subject.format(row=row + 1)} is {points[row, column]:.12g} for {game.names[column]}, outside "
-                f"the wall {name} = {wall[column]:.12g}. Move the start inside, or move the wall."
+                f"{subject.format(row=row + 1)} is {points[row, column]:.12g} for {game.names[column]}, "
+                f"outside the wall {name} = {wall[column]:.12g}. Move the start inside, or move the wall."
             )
 
 

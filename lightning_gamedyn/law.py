@@ -83,8 +83,8 @@ class Law(Distribution):
         flat = x.reshape(-1, x.shape[-1])
         for row in (~self._inside(flat)).nonzero()[:1, 0].tolist():
             raise InputError(
-                f"Starting point {row + 1} is {shown(flat[row])}, which is not finite or lies outside the walls. "
-                "Give points inside them."
+                f"Starting point {row + 1} is {shown(flat[row])}, which is not finite or lies outside the "
+                "walls. Give points inside them."
             )
         dtype = torch.promote_types(x.dtype, self.dtype)
         parts = [

@@ -103,7 +103,8 @@ class GameDynamics(LightningModule):
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
-        # The one epoch ends at t_end. This is the only hook early enough to forestall the notice on max_epochs.
+        # The one epoch ends at t_end. This is the only hook early enough to forestall the notice on
+        # max_epochs.
         if isinstance(trainer, Trainer) and trainer.max_epochs is None:
             trainer.fit_loop.max_epochs = -1
 
@@ -120,8 +121,9 @@ class GameDynamics(LightningModule):
         trainer = self.trainer
         if isinstance(trainer.strategy, DeepSpeedStrategy | FSDPStrategy | ModelParallelStrategy):
             raise InputError(
-                f"strategy is {type(trainer.strategy).__name__}, which shards parameters and gradients. This solver "
-                "shares out samples, and has no backward pass. Use strategy ddp, or leave it unset."
+                f"strategy is {type(trainer.strategy).__name__}, which shards parameters and gradients. "
+                "This solver shares out samples, and has no backward pass. Use strategy ddp, or leave it "
+                "unset."
             )
         if trainer.precision not in ("32-true", "64-true"):
             raise InputError(
@@ -130,7 +132,8 @@ class GameDynamics(LightningModule):
         if stage == "fit":
             # t_end alone ends a fit, and these would keep it from stopping.
             trainer.fit_loop.min_epochs, trainer.fit_loop.epoch_loop.min_steps = 0, None
-            # Lightning 2.6 trips this deprecation in torch 2.13 with any loader, and users can do nothing about it.
+            # Lightning 2.6 trips this deprecation in torch 2.13 with any loader, and users can do nothing
+            # about it.
             warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)` is deprecated")
             device = trainer.strategy.root_device
             # Apple's GPUs have no float64.
@@ -220,7 +223,7 @@ class GameDynamics(LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | os.PathLike, **arguments: Any) -> Self:  # type: ignore[override]
-        """Return the model of a run, ready to go on. Arguments replace its own; a user's game class must be one."""
+        """Return a run's model, ready to go on. Pass what is to change, and any game or field of yours."""
         content = checkpoint.read(checkpoint_path)
         stored, solution = content[checkpoint.KEY], checkpoint.load(checkpoint_path, arguments.get("field"))
         network = solution._path.network

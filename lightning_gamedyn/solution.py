@@ -61,7 +61,8 @@ class Solution:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.
 
         With noise, the map belongs to the start that it was fitted to. Points from another start end up only
-        roughly where the SDE would take them; for the exact law, fit from that start.
+        roughly where the SDE would take them, and not even that if the fitted start had no mass near them.
+        For the exact law, fit from the new start.
         """
         return self.at(t).push(x0)
 
@@ -92,8 +93,8 @@ class Solution:
             return "the start puts its mass on single points. Draw samples, or ask for a later time."
         if quiet:
             return (
-                f"{self.names[quiet[0]]} starts at single points and has no noise. Draw samples, or give it a "
-                "positive sigma or a start with some width."
+                f"{self.names[quiet[0]]} starts at single points and has no noise. Draw samples, or give it "
+                "a positive sigma or a start with some width."
             )
         if self._path.reference(t).singular.any():
             return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.baseline import Baseline
+from lightning_gamedyn.baseline_step import choose_step
 from lightning_gamedyn.bulk import Bulk
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.solution import Solution
@@ -18,16 +19,30 @@ _SLICES = 12
 _SURE = 2.5
 _SLACK = 3.0  # in tolerances
 _MOST_ESCAPED = 0.02
-_STRIDE = 4
+# A very stiff game would make the paths cost far more than the fit, and then they are left behind.
+_FREE_STEPS, _STEPS_AN_ADVANCE = 3000, 300
 
 
-class _MidpointPaths(Baseline):
-    """Second order in the drift, which allows longer steps than the baseline's at a smaller bias."""
+class _HeunPaths(Baseline):
+    """Paths of weak order 2, which take far longer steps than the baseline's for the same bias."""
 
-    def _drift(self, x: Tensor, h: float) -> Tensor:
-        halfway = self._confine(x + h / 2 * super()._drift(x, h))
-        halfway = torch.where(halfway.isfinite(), halfway, x)
-        return self.game.drift(halfway.T, self._grid_time + h / 2).T
+    def _move(self, x: Tensor, h: float, kick: Tensor) -> Tensor:
+        euler = super()._move(x, h, kick)
+        end = self._confine(x + euler).nan_to_num_(0, 0, 0)
+        heun = (euler + torch.add(kick, self.game.drift(end.T, self._grid_time + h).T, alpha=h)) / 2
+        return torch.where(heun.isfinite(), heun, euler)
+
+    def _choose_step(self, scouts: Tensor) -> float:
+        game, t, horizon = self.game, self._grid_time, self.horizon or 1.0
+        euler = choose_step(game, scouts, t, horizon, None)
+        jacobians = game.jacobian(scouts.nan_to_num(0, 0, 0), t).nan_to_num(0, 0, 0)
+        rates = torch.linalg.eigvals(jacobians)
+        # A rotation's error in phase adds up over the whole horizon.
+        steps = torch.minimum(0.2 / rates.abs(), (0.03 / (rates.imag.abs() ** 3 * horizon)).sqrt()).amin(1)
+        smooth = game.autonomous and not (self._has_lower or self._has_upper)
+        return max(
+            euler, min(float(steps.quantile(0.1, interpolation="lower")), euler * (30 if smooth else 3))
+        )
 
 
 class Witness:
@@ -35,17 +50,21 @@ class Witness:
 
     def __init__(self, game: Game, solution: Solution, seed: int, device: torch.device | str) -> None:
         self.solution = solution
-        self.paths = _MidpointPaths(
+        self.paths = _HeunPaths(
             game, solution.initial, _PATHS, None, seed + 1, device=device, horizon=solution.t_goal
         )
         self.cloud = solution.cloud(_DRAWS, seed + 2)
         self.checked_at = 0.0
         self.found: list[str] = []
 
-    def follow(self, extent: Tensor) -> list[str]:
-        """Catch up with the solution, and return new warnings. ``extent`` is each coordinate's length scale."""
+    def follow(self, extent: Tensor, advances: int) -> list[str]:
+        """Catch up with the solution, and return new warnings. ``extent`` is each coordinate's scale."""
         t, goal = self.solution.t_end, self.solution.t_goal
-        if t < min(self.checked_at + goal / _CHECKS, goal):
+        needed = self.paths.steps + (t - self.paths.t) / self.paths.h
+        if (
+            t < min(self.checked_at + goal / _CHECKS, goal)
+            or needed > _FREE_STEPS + _STEPS_AN_ADVANCE * advances
+        ):
             return []
         true, claimed, self.checked_at = self.paths.advance(t).cpu(), self.cloud.at(t), t
         bulk = Bulk.of(true)
@@ -55,16 +74,17 @@ class Witness:
         if escaped > _MOST_ESCAPED:
             said["escaped"] = (
                 f"By t = {t:.4g}, {escaped:.0%} of the SDE's paths have run off or left the region where the "
-                "payoffs are defined. The map does not follow them. Bound the strategies with lower and upper."
+                "payoffs are defined. The map does not follow them. Bound the strategies with lower and "
+                "upper."
             )
         true, claimed = true[~lost], claimed[~bulk.escaped(claimed)]
         if min(len(true), len(claimed)) > 100:
             gap = misplaced(true, claimed, self.solution.tolerance, extent.cpu())
             if gap > _SURE * math.sqrt(1 / len(true) + 1 / len(claimed)):
                 said["misplaced"] = (
-                    f"At t = {t:.4g} the result disagrees with a direct simulation of the SDE: at least {gap:.0%} "
-                    "of the mass is misplaced. Do not trust it from there on. Try a smaller tolerance, or use "
-                    "the SDE's samples (gamedyn simulate)."
+                    f"At t = {t:.4g} the result disagrees with a direct simulation of the SDE: at least "
+                    f"{gap:.0%} of the mass is misplaced. Do not trust it from there on. Try a smaller "
+                    "tolerance, or use the SDE's samples (gamedyn simulate)."
                 )
         new = [text for kind, text in said.items() if kind not in self.found]
         self.found = sorted({*self.found, *said})

@@ -31,7 +31,7 @@ class Frame:
         return (self.lower.isfinite() | self.upper.isfinite()).nonzero()[:, 0].tolist()
 
     def gate(self, s: Tensor) -> Tensor:
-        """Return the factor on the velocity, which is 0 on a wall and 1 far from it: nothing flows through."""
+        """Return the factor on the velocity: 1 far from a wall, and 0 on it so that nothing flows through."""
         below, above = self._wall_factors(s)
         return below * above
 

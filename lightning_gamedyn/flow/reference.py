@@ -134,7 +134,7 @@ class Reference:
 
 
 def _in_order(points: Tensor, leaves: int = 1024) -> Tensor:
-    """Order points so that neighbours in the list are near in space: evenly spread picks then cover the law."""
+    """Put points that are near in space near in the list, so that even picks from it cover the law."""
     if leaves == 1 or len(points) < 3:
         return points
     order = points[:, leaves.bit_length() % points.shape[1]].argsort(stable=True)

@@ -19,7 +19,7 @@ _PILOT_ROWS = 4096
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """This rank's share of ``count`` samples. They are dealt out in turn, so any leading part is shared evenly."""
+    """This rank's share of ``count`` samples. Dealt out in turn, any leading part is shared evenly too."""
 
     x: Tensor
     weight: Tensor  # sums to 1 over all ranks
@@ -70,7 +70,7 @@ class Ensemble:
         return Ensemble(self.x[:mine], self.weight[:mine], score, count, self.group).reweighted(1.0)
 
     def pilot(self, *columns: Tensor) -> list[Tensor]:
-        """Return the leading rows of per-sample matrices, the same on every rank and for any number of ranks."""
+        """Return the leading rows of per-sample matrices, whole on every rank, for any number of ranks."""
         group = self.group
         order = torch.arange(min(self.count, _PILOT_ROWS), device=self.x.device)[group.rank :: group.size]
         table = group.gather(torch.cat([order[:, None], *(part[: len(order)] for part in columns)], dim=1))
@@ -78,5 +78,5 @@ class Ensemble:
 
 
 def derived_seed(*keys: int) -> int:
-    """Return a seed that depends on the keys alone, so that a resumed fit draws what an unbroken one would."""
+    """Return a seed from the keys alone, so that a resumed fit draws what an unbroken one would."""
     return int(np.random.SeedSequence(keys).generate_state(1)[0])

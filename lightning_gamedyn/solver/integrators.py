@@ -41,28 +41,36 @@ def chebyshev(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: fl
     Stability grows with the square of the stages, so a stiff game costs the root of its stiffness. Rates
     magnify what is left of the fast modes, so the error and the slopes come from values of θ alone.
     """
-    whole = _damped_move(rate, t, theta, first, dt, radius)
-    half = _damped_move(rate, t, theta, first, dt / 2, radius)
+    long, short = _Chebyshev(dt, radius), _Chebyshev(dt / 2, radius)
+    half = short.move(rate, t, theta, first)
     middle = t + dt / 2, theta + half
-    halves = half + _damped_move(rate, *middle, rate(*middle), dt / 2, radius)
-    gap = halves - whole
+    halves = half + short.move(rate, *middle, rate(*middle))
+    gap = (halves - long.move(rate, t, theta, first)) * short.defect / (2 * long.defect - short.defect)
     move, bulge = halves + gap, 4 * half - 2 * halves
     return Step(theta + move, lambda last: gap, ((move + bulge) / dt, (move - bulge) / dt))
 
 
-def _damped_move(
-    rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float, radius: float
-) -> Tensor:
-    """Return the change in θ over one Chebyshev step of order 1."""
-    stages = max(2, math.ceil(math.sqrt(dt * radius / _REACH)))
-    w0 = 1 + _DAMPING / stages**2
-    value, slope = [1.0, w0], [0.0, 1.0]
-    for _ in range(stages - 1):
-        slope.append(2 * value[-1] + 2 * w0 * slope[-1] - slope[-2])
-        value.append(2 * w0 * value[-1] - value[-2])
-    w1 = value[-1] / slope[-1]
-    before, moved = torch.zeros_like(theta), w1 / w0 * dt * first
-    for j in range(1, stages):
-        push = w1 * dt * rate(t + w1 * slope[j] / value[j] * dt, theta + moved)
-        before, moved = moved, (2 * value[j] * (w0 * moved + push) - value[j - 1] * before) / value[j + 1]
-    return moved
+class _Chebyshev:
+    """A step of order 1, whose stability polynomial is T(w0 + w1 z) / T(w0) for a Chebyshev polynomial T."""
+
+    def __init__(self, dt: float, radius: float) -> None:
+        self.dt, self.stages = dt, max(2, math.ceil(math.sqrt(dt * radius / _REACH)))
+        self.w0 = w0 = 1 + _DAMPING / self.stages**2
+        self.value, self.slope = value, slope = [1.0, w0], [0.0, 1.0]
+        curve = [0.0, 0.0]
+        for _ in range(self.stages - 1):
+            curve.append(4 * slope[-1] + 2 * w0 * curve[-1] - curve[-2])
+            slope.append(2 * value[-1] + 2 * w0 * slope[-1] - slope[-2])
+            value.append(2 * w0 * value[-1] - value[-2])
+        self.w1 = value[-1] / slope[-1]
+        # The error of a step is this times dt² θ'' / 2.
+        self.defect = 1 - self.w1**2 * curve[-1] / value[-1]
+
+    def move(self, rate: RateFunction, t: float, theta: Tensor, first: Tensor) -> Tensor:
+        """Return the change in θ."""
+        w0, span, value = self.w0, self.w1 * self.dt, self.value
+        before, moved = torch.zeros_like(theta), span / w0 * first
+        for j in range(1, self.stages):
+            push = span * rate(t + span * self.slope[j] / value[j], theta + moved)
+            before, moved = moved, (2 * value[j] * (w0 * moved + push) - value[j - 1] * before) / value[j + 1]
+        return moved

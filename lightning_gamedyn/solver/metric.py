@@ -17,7 +17,7 @@ class Metric:
         self.tangents, self.weight, self.damping, self.group = tangents, weight[:, None], damping, group
 
     def __call__(self, v: Tensor) -> Tensor:
-        """Return ``(Ĝ + damping) v``. ``∂θT v`` is how each sample moves; its VJP sums those moves' effects on θ."""
+        """Return ``(Ĝ + damping) v``. As Ĝv = E[∂θTᵀ (∂θT v)], it is a JVP and then a weighted VJP."""
         total = torch.zeros_like(v)
         for rows, tangent in self.tangents:
             total += tangent.pull(self.weight[rows] * tangent.push(v))

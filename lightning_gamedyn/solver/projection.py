@@ -150,7 +150,7 @@ class Projection:
         )
 
     def _weak_spreading(self, patch: Patch, theta: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Integrate the score's term by parts: it is the gradient of ``½ tr(D J J⁻¹)``, with J⁻¹ held fixed."""
+        """By parts, the score's term of b is the gradient of ``½ tr(D J J⁻¹)``, with J⁻¹ held fixed."""
         with recording():
             theta = theta.clone().requires_grad_()
             shift, jacobian = patch.differentiate(theta)
@@ -164,8 +164,6 @@ class Projection:
 
     def _solve(self, metric: Metric, precondition: linear.Operator, b: Tensor) -> linear.Solve:
         options = self.problem.options
-        tolerance = options.linear_tolerance or self.problem.tolerance * (
-            1e-3 if self.segment.linear else 0.1
-        )
+        tolerance = options.linear_tolerance or self.problem.tolerance * (1e-3 if self.segment.linear else 1)
         solver = LINEAR_SOLVERS[options.linear_solver]
         return solver(metric, b, precondition, self.guess, tolerance, options.max_iterations)

@@ -34,6 +34,13 @@ class Planes:
         normals = torch.linalg.solve(old.frame.whitening, old.ridges.normals)
         return cls(torch.cat([normals, old.ridges.offsets[None]]), old.ridges.widths)
 
+    def placed(self, segment: RidgeSegment) -> RidgeSegment:
+        """Return the segment with these planes for its own."""
+        normals, offsets = segment.frame.whitening @ self.weights[:-1], self.weights[-1]
+        return RidgeSegment(
+            segment.frame, replace(segment.ridges, normals=normals, offsets=offsets, widths=self.widths)
+        )
+
     def __getitem__(self, columns: Tensor) -> "Planes":
         return Planes(self.weights[:, columns], self.widths[columns])
 
@@ -58,10 +65,7 @@ class Regression:
         self.planes = planes = Planes(planes.weights, planes.widths.clamp(narrowest, _WIDEST))
         self.base, self.ensemble, self.target, self.diffusion = base, ensemble, target, diffusion
         frame, group, weight = base.frame, ensemble.group, ensemble.weight[:, None]
-        normals, offsets = frame.whitening @ planes.weights[:-1], planes.weights[-1]
-        self.segment = RidgeSegment(
-            frame, replace(base.ridges, normals=normals, offsets=offsets, widths=planes.widths)
-        )
+        self.segment = planes.placed(base)
         self.patch = self.segment.patch(frame.standard(ensemble.x))
         self.factors = RidgeFactors(self.segment, [(self.patch, ensemble.weight)], group)
         tangent = self.patch.tangent()
@@ -79,18 +83,12 @@ class Regression:
     def with_planes(self, planes: Planes) -> "Regression":
         return Regression(self.base, planes, self.ensemble, self.target, self.diffusion)
 
-    def activity(self) -> float:
-        """Return the size of the target, less its mean."""
-        weight = self.ensemble.weight
-        mean, squares = self.ensemble.group.sums(weight @ self.target, weight @ self.target**2)
-        return float((squares - mean**2).mean().abs().sqrt())
-
     def inputs(self) -> Tensor:
         """Return the whitened samples, with a last column of ones."""
         return self.patch.features[:, : self.base.dim + 1].roll(-1, dims=1)
 
     def overlap(self, planes: Planes) -> tuple[Tensor, Tensor]:
-        """Return the planes' kinks on the samples, and this rank's part of their overlap with the residual."""
+        """Return the planes' kinks, and this rank's part of their overlap with the residual."""
         weight, gate = self.ensemble.weight[:, None], self.patch.gate
         z = self.inputs() @ planes.weights
         columns = kink(z, planes.widths)
@@ -102,7 +100,7 @@ class Regression:
         return columns, overlap
 
     def unexplained_gram(self, columns: Tensor) -> Tensor:
-        """Return the Gram matrix of the part of ``columns`` that the features miss, under one output's gate."""
+        """Return the Gram matrix of what the features miss of ``columns``, under one output's gate."""
         weight, gate = self.ensemble.weight, self.patch.gate
         if gate is not None:
             weight = weight * (gate[:, self.factors.families[-1]] ** 2).mean(1)

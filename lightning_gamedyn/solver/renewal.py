@@ -1,8 +1,10 @@
 """Starting a new segment: its samples, its frame and its field."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
+from torch import Tensor
 
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.network import NetworkSegment
@@ -14,7 +16,7 @@ from lightning_gamedyn.solver import budget
 from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed
 from lightning_gamedyn.solver.features import axial_ridges, learn
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.projection import Projection
+from lightning_gamedyn.solver.projection import Breakdown, Projection, Rate
 from lightning_gamedyn.solver.regression import Planes, Regression
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.survey import survey, tamed
@@ -23,10 +25,12 @@ from lightning_gamedyn.solver.survey import survey, tamed
 # this share keeps the whole cost in proportion to the horizon.
 _REDRAW_SHARE = 1 / 8
 _MOST_CRACKED = 0.003
+_HALFWAY_STRAIN = 0.17
+_WALLS_A_TURN = 4
 
 
 class Renewal:
-    """Keeps the live segment's samples and projection. Both follow from a State, so a resume loses nothing."""
+    """Keeps the live segment's samples and projection. After a resume, both follow from the State."""
 
     def __init__(self, problem: Problem, start: Reference) -> None:
         self.problem, self.start = problem, start
@@ -48,17 +52,23 @@ class Renewal:
         x, weight = ensemble.pilot(ensemble.x, ensemble.weight[:, None])
         measured, frame = survey(x, weight[:, 0], p.game, state.survey)
         kept = tamed(ensemble, measured, p.game, state.t)
-        projection = Projection(p, self._plain_segment(frame, kept), kept, state.t, state.tau)
+        projection = Projection(p, self._first_segment(frame, kept, earlier), kept, state.t, state.tau)
         if p.options.form == "auto" and projection.velocity.cracked > _MOST_CRACKED:
             return self.renewed(replace(state, weak=True, samples=0))
-        if state.with_planes:
-            segment = self._with_planes(projection, earlier, kept, state)
-            projection = Projection(p, segment, kept, state.t, state.tau)
-        theta = x.new_zeros(projection.segment.size)
-        rate = projection(state.t, theta)
-        misfit = projection.misfit(rate)
-        if not (state.with_planes or p.network) and misfit > budget.error_goal(p, rate.activity):
-            return self.renewed(replace(state, with_planes=True))
+        rate = projection(state.t, x.new_zeros(projection.segment.size))
+        if isinstance(projection.segment, RidgeSegment):
+            ahead = self._ahead(projection, rate, state)
+            goal = budget.error_goal(p, ahead.activity)
+            wanting = projection.velocity.weak or projection.misfit(ahead) > goal
+            if wanting and not state.with_planes:
+                return self.renewed(replace(state, with_planes=True))
+            # Each wall brings a Gram matrix of its own, so with many the planes are moved less often.
+            turn = len(state.tracks) % (1 + len(frame.walled) // _WALLS_A_TURN) == 0
+            if wanting and (turn or not len(projection.segment.ridges.widths)):
+                segment = self._learned(projection, kept, ahead.target, goal, len(state.tracks))
+                projection = Projection(p, segment, kept, state.t, state.tau)
+                rate = projection(state.t, x.new_zeros(segment.size))
+        theta, misfit = torch.zeros_like(rate.value), projection.misfit(rate)
         self._live = ensemble, projection
         # Where θ has fast modes, they make the first rate a poor guide to the next step.
         strain_rate = projection.strain_rate(rate.value)
@@ -97,26 +107,34 @@ class Renewal:
             ensemble = ensemble.carried(track, p.rows(track.segment))
         return ensemble
 
-    def _plain_segment(self, frame: Frame, ensemble: Ensemble) -> Segment:
+    def _first_segment(self, frame: Frame, ensemble: Ensemble, earlier: Segment | None) -> Segment:
         p = self.problem
         if p.network:
             return NetworkSegment(frame, p.network, p.options.ode_steps)
         x, weight = ensemble.pilot(ensemble.x, ensemble.weight[:, None])
         ridges = axial_ridges(frame.standard(x), weight[:, 0], budget.knot_count(p), budget.finest_knot(p))
-        return RidgeSegment(frame, ridges)
+        segment = RidgeSegment(frame, ridges)
+        return Planes.of(earlier).placed(segment) if isinstance(earlier, RidgeSegment) else segment
 
-    def _with_planes(
-        self, plain: Projection, earlier: Segment | None, ensemble: Ensemble, state: State
+    def _ahead(self, projection: Projection, rate: Rate, state: State) -> Rate:
+        """Return the rate about halfway through the segment: that is the motion which it has to make."""
+        p = self.problem
+        end = state.tau if state.t < state.tau else p.t_end
+        pace = max(projection.strain_rate(rate.value) / _HALFWAY_STRAIN, state.radius, 2 / (end - state.t))
+        lead = min(1 / pace, state.dt)
+        try:
+            return projection(state.t + lead, lead * rate.value)
+        except Breakdown:
+            return rate
+
+    def _learned(
+        self, projection: Projection, ensemble: Ensemble, target: Tensor, goal: float, index: int
     ) -> Segment:
-        """Return the segment with planes fitted to the present velocity, starting from the earlier one's."""
-        p, base = self.problem, plain.segment
-        assert isinstance(base, RidgeSegment)
+        """Return the segment with its planes fitted to the target."""
+        p, segment, velocity = self.problem, cast(RidgeSegment, projection.segment), projection.velocity
         # More samples than the features need would only make this slower.
-        ensemble = replace(ensemble, x=plain.x).leading(budget.sample_count(p, True, weak=False))
-        target = plain.velocity.at_start(plain.x, state.t, len(ensemble.x))
-        diffusion = plain.velocity.diffusion if plain.velocity.weak else None
-        planes = Planes.of(earlier if isinstance(earlier, RidgeSegment) else base)
-        fit = Regression(base, planes, ensemble, target, diffusion)
-        goal = budget.error_goal(p, fit.activity())
-        generator = torch.Generator().manual_seed(derived_seed(p.seed, len(state.tracks), 1))
+        ensemble = replace(ensemble, x=projection.x).leading(budget.sample_count(p, True, weak=False))
+        diffusion = velocity.diffusion if velocity.weak else None
+        fit = Regression(segment, Planes.of(segment), ensemble, target[: len(ensemble.x)], diffusion)
+        generator = torch.Generator().manual_seed(derived_seed(p.seed, index, 1))
         return learn(fit, budget.plane_count(p), goal, generator).segment

@@ -1,4 +1,4 @@
-"""The smoothed start: during [0, τ] the noise goes into the reference law, and the map follows the drift alone."""
+"""The smoothed start: in [0, τ] the reference law takes the noise, and the map the drift alone."""
 
 import torch
 from torch import Tensor

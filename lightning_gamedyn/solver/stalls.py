@@ -10,10 +10,26 @@ from lightning_gamedyn.solver.state import State
 _WINDOW = 50  # advances
 _LEAST_PROGRESS = 1e-4  # over a window, as a share of the time reached
 _EXPLOSION = 100.0
+_LONG_TAILS, _TAIL_GROWTH, _PROOF = 15.0, 1.1, 0.05
+
+
+def in_doubt(before: State, now: State) -> bool:
+    """Whether a step has to go on before it is kept, because a tail may be running off to infinity.
+
+    The last moments before that are beyond the map's resolution, and must not become the solution.
+    """
+    return bool(
+        now.survey.tails > _LONG_TAILS and (now.survey.reach > _TAIL_GROWTH * before.survey.reach).any()
+    )
+
+
+def proven(before: State, now: State) -> bool:
+    """Whether a step in doubt has got far enough to show that the law goes on."""
+    return now.t >= (1 + _PROOF) * before.t
 
 
 def watched(problem: Problem, state: State) -> State:
-    """Raise if the last few dozen advances got nowhere. Otherwise return the state, with its mark moved on."""
+    """Raise if the last window of advances got nowhere. Otherwise move the state's mark on."""
     if state.advances % _WINDOW or problem.dt is not None and not problem.options.new_segments:
         return state
     if state.t - state.mark[0] < _LEAST_PROGRESS * state.t:
@@ -38,8 +54,9 @@ def failure(problem: Problem, state: State, breakdown: Breakdown | None) -> Solv
         )
     else:
         reason = (
-            "the law changes too abruptly to follow, as it does where a payoff's slope jumps or has no bound. "
-            "Smooth the payoffs, add noise, keep the strategies from such points with walls, or shorten t_end."
+            "the law changes too abruptly to follow, as it does where a payoff's slope jumps or has no "
+            "bound. Smooth the payoffs, add noise, keep the strategies from such points with walls, or "
+            "shorten t_end."
         )
     return SolverError(f"The fit stopped at t = {state.t:.6g} of {problem.t_end:.6g}: {reason}")
 

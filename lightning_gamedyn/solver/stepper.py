@@ -26,7 +26,6 @@ _MISFIT_GROWTH = 1.5
 _FEWEST_STEPS, _FEWEST_TIMED_STEPS = 4, 40
 _MOST_REJECTIONS = 40
 _MOST_GROWTH = 4.0
-VERBOSE = False
 
 
 class _Trial(NamedTuple):
@@ -47,7 +46,7 @@ class Stepper:
     @torch.no_grad()
     def step(self) -> dict[str, float]:
         """Take one step, and return its figures. A fixed step that would break the map is taken in parts."""
-        p, state, rejected = self.problem, self.state, 0
+        p, state, rejected, doubted = self.problem, self.state, 0, False
         goal = p.t_end if p.dt is None else _next_on_grid(state.t, p.dt, p.t_end)
         while True:
             try:
@@ -56,7 +55,9 @@ class Stepper:
                 raise stalls.failure(p, state, breakdown) from None
             state, rate, more = self._advance(state, min(goal, state.tau) if state.t < state.tau else goal)
             state, rejected = stalls.watched(p, state), rejected + more
-            if p.dt is None or state.t >= goal:
+            doubted = doubted or stalls.in_doubt(self.state, state)
+            proven = not doubted or stalls.proven(self.state, state)
+            if state.t >= goal or (p.dt is None and proven):
                 break
         dt, self.state = state.t - self.state.t, state
         return {
@@ -101,10 +102,6 @@ class Stepper:
             )
             factor = min(0.9 * max(excess, 1e-10) ** (-1 / (2 if trial.stiff else 4)), _MOST_GROWTH)
             state = replace(state, stiff_dt=dt * factor) if trial.stiff else state
-            if VERBOSE:
-                print(
-                    f"t {state.t:.4g} dt {dt:.3g} err {excess:.2f} strain {strain:.2f} rho {state.radius:.3g} {'RKC' if trial.stiff else ''} seg {len(state.tracks)} P {projection.segment.width} N {state.samples} weak {state.weak:d} eta {state.first_misfit:.4f} act {trial.rate.activity:.3g}"
-                )
             # A fixed step stands whatever its error, once it is known to be stable.
             fixed = p.dt is not None and (measured or p.options.integrator == "euler")
             if (excess <= 1 or fixed) and (strain <= _MOST_STRAIN or not p.options.new_segments):
@@ -176,7 +173,7 @@ def _first_state(p: Problem, start: Reference) -> State:
 
 
 def _even_end(t: float, dt: float, goal: float) -> float:
-    """Return where a step of about dt ends. The last few before the goal share what is left, so none is a sliver."""
+    """Return where a step of about dt ends. The last few share what is left, so that none is a sliver."""
     pieces = math.ceil((goal - t) / dt - 0.1)
     return goal if pieces <= 1 else t + ((goal - t) / pieces if pieces <= 4 else dt)
 

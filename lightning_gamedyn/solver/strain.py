@@ -11,7 +11,7 @@ _WARM_UP, _MEASURED = 2, 4
 
 
 def strains(frame: Frame, s: Tensor, shift: Tensor, jacobian: Tensor) -> Tensor:
-    """Estimate the spectral radius of J - I at each point by power iteration. Unlike a norm, it ignores shear."""
+    """Estimate the spectral radius of J - I at each point. Unlike a norm, it ignores harmless shear."""
     v = torch.arange(1, s.shape[1] + 1, dtype=s.dtype, device=s.device).sin().expand_as(s)
     sizes = []
     for count in (_WARM_UP, _MEASURED):

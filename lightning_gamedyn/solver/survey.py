@@ -22,11 +22,14 @@ class Survey:
     median: Tensor
     reach: Tensor  # the widest that the central 98% has been
     extent: Tensor  # the largest length that each coordinate has shown: its reach, or a move of its median
+    tails: Tensor  # the width of the central 98% over that of the central half, where that is largest
     error_norm: Tensor  # errors in standard units are multiplied by it, so a thin direction counts for more
 
 
 def survey(x: Tensor, weight: Tensor, game: Game, earlier: Survey) -> tuple[Survey, Frame]:
-    low, median, high = quantiles(x, weight, x.new_tensor([_OUTER, 0.5, 1 - _OUTER]))
+    low, first, median, third, high = quantiles(
+        x, weight, x.new_tensor([_OUTER, 0.25, 0.5, 0.75, 1 - _OUTER])
+    )
     reach = torch.maximum(earlier.reach, high - low)
     extent = torch.maximum(torch.maximum(earlier.extent, reach), (median - earlier.median).abs())
     # A law that collapses to a point must not take the unit of length with it.
@@ -36,7 +39,8 @@ def survey(x: Tensor, weight: Tensor, game: Game, earlier: Survey) -> tuple[Surv
     weight = weight / weight.sum()
     offset = torch.where(weight[:, None] > 0, x - median, 0.0)
     mean = weight @ offset
-    scale = torch.maximum((weight @ (offset - mean) ** 2).sqrt(), floor)
+    std = (weight @ (offset - mean) ** 2).sqrt()
+    scale = torch.maximum(std, floor)
     s = (offset - mean) / scale
     variances, axes = torch.linalg.eigh(s.T @ (weight[:, None] * s))
 
@@ -44,11 +48,14 @@ def survey(x: Tensor, weight: Tensor, game: Game, earlier: Survey) -> tuple[Surv
         return axes * (variances.clamp(min=0) + thinnest**2).rsqrt() @ axes.T
 
     frame = Frame(median + mean, scale, whitening(_THINNEST_FEATURE), game.lower.to(x), game.upper.to(x))
-    return Survey(median, reach, extent, whitening(_THINNEST_ERROR)), frame
+    # Where the spread has all but vanished, errors are judged against the distances that the law covers.
+    error_norm = (std / scale).clamp(min=_THINNEST_FEATURE)[:, None] * whitening(_THINNEST_ERROR)
+    tails = ((high - low) / (third - first + floor)).max()
+    return Survey(median, reach, extent, tails, error_norm), frame
 
 
 def tamed(ensemble: Ensemble, measured: Survey, game: Game, t: float) -> Ensemble:
-    """Take the weight off samples on their way to infinity, which would wreck a solve: the far and the fleeing."""
+    """Take the weight off far and fleeing samples. On their way to infinity, they would wreck a solve."""
     x, median, reach = ensemble.x, measured.median, measured.reach
     drift = torch.cat([game.drift(part, t) for part in x.split(_DRIFT_ROWS)]).nan_to_num(0) / reach
     few, weight = ensemble.pilot(drift, ensemble.weight[:, None])
@@ -60,17 +67,19 @@ def tamed(ensemble: Ensemble, measured: Survey, game: Game, t: float) -> Ensembl
 
 
 def first_survey(x: Tensor, weight: Tensor, drift: Tensor, duration: float) -> Survey:
-    """Return what the first survey starts from. A coordinate with no spread takes its length from its motion."""
+    """Return what the first survey starts from. Where there is no spread, motion gives the length."""
     low, median, high = quantiles(x, weight, x.new_tensor([_OUTER, 0.5, 1 - _OUTER]))
     extent = high - low
     guess = weight @ drift.nan_to_num(0, 0, 0).abs() * duration / 100
     for fallback in (x.amax(0) - x.amin(0), guess, median.abs(), torch.maximum(extent, guess).max(), 1.0):
         extent = torch.where(extent > 0, extent, fallback)
-    return Survey(median, high - low, extent, torch.eye(len(median), dtype=x.dtype, device=x.device))
+    return Survey(
+        median, high - low, extent, x.new_zeros(()), torch.eye(len(median), dtype=x.dtype, device=x.device)
+    )
 
 
 def quantiles(x: Tensor, weight: Tensor, levels: Tensor) -> Tensor:
-    """Return ``(levels, d)`` weighted quantiles. They are continuous in x, so rounding cannot move them far."""
+    """Return ``(levels, d)`` weighted quantiles, interpolated so that rounding cannot make them jump."""
     values, order = x.T.contiguous().sort(dim=1)
     ordered = weight[order] / weight.sum()
     mass = (ordered.cumsum(1) - ordered / 2).contiguous()

@@ -45,7 +45,7 @@ class Velocity:
         middle = torch.where(self.frame.lower.isfinite() | self.frame.upper.isfinite(), 0.0, middle)
         speed = quantiles((drift - middle).abs(), weight, drift.new_full((1,), _USUAL))[0]
         edge = 2 * (2 * self.diffusion * (t or torch.inf)).rsqrt()
-        bell = 2 * self.frame.whitening.norm(dim=0)
+        bell = 3 * self.frame.whitening.norm(dim=0)
         return _STEEPEST * torch.maximum(speed / self.diffusion, edge).nan_to_num(0, 0).maximum(bell)
 
     def spreading(self, score: Tensor) -> Tensor:
@@ -60,16 +60,12 @@ class Velocity:
             # Noise that is added first mixes both sides of a mirror, whose drifts cancel on the wall.
             nearest = torch.minimum(x - frame.lower, frame.upper - x) / frame.scale
             drift = torch.where(self.blur > 0, drift * torch.tanh(1.5 * nearest / self.blur), drift)
-        # Without enough noise, mass piles up on a wall. The map cannot do that, so it brakes just short of it.
+        # Without enough noise, mass piles up on a wall. The map cannot do that, so it brakes just short of
+        # it.
         room, layer = self._wall_layer(x, drift)
         return torch.where(layer > 0, drift * torch.tanh((room / layer) ** 2), drift)
 
-    def at_start(self, x: Tensor, t: float, rows: int) -> Tensor:
-        """Return the velocity at the leading samples. In the weak form, that is the drift alone."""
-        spreading = 0 if self.score is None else self.spreading(self.score[:rows])
-        return (self.drift(x[:rows], t) + spreading).nan_to_num(0, 0, 0)
-
     def _wall_layer(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the distance to the wall ahead, and the part of the braking zone that noise does not supply."""
+        """Return the distance to the wall ahead, and the depth of the layer that noise fails to supply."""
         room = torch.where(drift < 0, x - self.frame.lower, self.frame.upper - x) / self.frame.scale
         return room, _WALL_LAYER * self.problem.tolerance - 2 * self.diffusion / drift.abs()

@@ -1,0 +1,86 @@
+"""Fits and exact answers that several test files share."""
+
+import numpy as np
+import torch
+from scipy.linalg import expm
+
+from lightning_gamedyn.fit import Fit, unfitted
+from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.group import Group
+from lightning_gamedyn.solver.options import SolverOptions
+from lightning_gamedyn.solver.problem import Problem
+
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def problem(
+    game,
+    t_end=1.0,
+    tolerance=0.01,
+    dt=None,
+    samples=None,
+    chunk_size=None,
+    field=None,
+    device="cpu",
+    **options,
+):
+    network = None if field is None else Network(field, game.dim)
+    return Problem(
+        game,
+        t_end,
+        tolerance,
+        dt,
+        0,
+        samples,
+        chunk_size,
+        network,
+        SolverOptions(**options),
+        Group(device=device),
+    )
+
+
+def begin(game, initial, t_end, **settings):
+    task = problem(game, t_end, **settings)
+    return Fit(task, unfitted(game, initial, t_end, task.tolerance), None, settings.get("field"))
+
+
+def finish(fit):
+    while fit.solution.t_end < fit.problem.t_end:
+        fit.step()
+    return fit
+
+
+def solve(game, initial, t_end, **settings):
+    return finish(begin(game, initial, t_end, **settings)).solution
+
+
+def draws(solution, t, n=50_000):
+    return solution.at(t).sample((n,), torch.Generator().manual_seed(0)).double()
+
+
+def gaussian(game, mean, std, t):
+    """Return the law at time t of a Quadratic game from a normal start, by the Lyapunov equation."""
+    a, d = game.matrix.numpy(), game.dim
+    moved = expm(t * np.block([[a, game.offset.numpy()[:, None]], [np.zeros((1, d + 1))]])) @ np.append(
+        np.broadcast_to(mean, d), 1
+    )
+    lyapunov = np.kron(a, np.eye(d)) + np.kron(np.eye(d), a)
+    source = np.diag(game.sigma.numpy() ** 2).reshape(-1, 1)
+    start = np.append(np.diag(np.broadcast_to(std, d) ** 2.0), 1)
+    covariance = (expm(t * np.block([[lyapunov, source], [np.zeros((1, d * d + 1))]])) @ start)[:-1].reshape(
+        d, d
+    )
+    return torch.distributions.MultivariateNormal(
+        torch.tensor(moved[:d]), torch.tensor((covariance + covariance.T) / 2)
+    )
+
+
+def total_variation(solution, t, log_density):
+    x = draws(solution, t, 4000)
+    return (1 - (log_density(x) - solution.at(t).log_prob(x)).exp()).abs().mean().item() / 2

@@ -1,0 +1,59 @@
+"""A second device on a machine that has only a CPU.
+
+Its tensors hold real numbers, say that they are on ``meta``, and refuse to mix with CPU tensors.
+"""
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+DEVICE = torch.device("meta")
+_READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}
+# A GPU tensor takes CPU indices, and copies from anywhere.
+_MAY_MIX = {"__getitem__", "copy_", "new_tensor", "_has_compatible_shallow_copy_type", "__set__"}
+
+
+def _is_device(value):
+    return isinstance(value, torch.device) or (isinstance(value, str) and value in ("cpu", "meta"))
+
+
+def _is_far(value):
+    return getattr(value, "far", False)
+
+
+def _marked(value):
+    if isinstance(value, torch.Tensor):
+        value.far = True
+    return value
+
+
+class PretendDevice(TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self.host_reads = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        leaves = tree_leaves((args, kwargs))
+        tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
+        far = any(map(_is_far, tensors))
+        if name == "__get__" and far and func.__self__.__name__ in ("device", "is_cpu"):
+            return DEVICE if func.__self__.__name__ == "device" else False
+        if name == "numpy" and far:
+            raise TypeError("numpy() on a tensor that is not on the CPU")
+        self.host_reads += far and name in _READS | {"cpu"}
+        asked = [torch.device(leaf) == DEVICE for leaf in leaves if _is_device(leaf)]
+        if name in ("to", "cpu"):
+            far = asked[0] if asked else name == "to" and _is_far(tensors[-1])
+        elif asked:
+            far = asked[0]
+        elif far and name not in _MAY_MIX and any(not _is_far(t) and t.ndim for t in tensors):
+            raise RuntimeError(f"{name} mixes tensors on two devices")
+        args, kwargs = tree_map(lambda leaf: "cpu" if _is_device(leaf) else leaf, (args, kwargs))
+        result = func(*args, **kwargs)
+        if name in ("to", "cpu") and result is tensors[0] and far != _is_far(result):
+            result = result.clone()
+        if far and name != "copy_":
+            for leaf in tree_leaves(result):
+                _marked(leaf)
+        return result

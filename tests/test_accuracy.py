@@ -1,0 +1,180 @@
+"""Whole fits against closed forms and direct simulation."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from fitting import begin, draws, finish, gaussian, solve, total_variation
+from torch import nn
+
+from lightning_gamedyn import MLP, AccuracyWarning, NoDensityError, SolverError
+from lightning_gamedyn.baseline import Baseline
+from lightning_gamedyn.games import Formula, Kopel, Quadratic
+from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
+
+pytestmark = pytest.mark.filterwarnings("error::lightning_gamedyn.AccuracyWarning")
+
+SPIRAL = Quadratic([[-1, 2, 0], [-2, -0.5, 1], [0.5, 0, -2]], [1, 0, -1], [0.4, 0.2, 0.3])
+LEVELS = torch.tensor([0.05, 0.25, 0.5, 0.75, 0.95], dtype=torch.float64)
+
+
+def gap_to_sde(game, start, solution, t):
+    """Return the largest gap between marginal quantiles, over the spread."""
+    paths = Baseline(game, start, 40_000, h=t / 250).advance(t)
+    true, claimed = paths.nanquantile(LEVELS, dim=0), draws(solution, t).quantile(LEVELS, dim=0)
+    return ((true - claimed).abs() / (true[-1] - true[0]) * 3.3).max().item()
+
+
+@pytest.mark.parametrize("start", [Normal([1, 0, 2], 0.3), Point([1, 0, 2])], ids=["normal", "point"])
+def test_a_quadratic_game_gives_its_gaussian_at_any_time(start):
+    solution = solve(SPIRAL, start, 2.0)
+    for t in (1e-4, 0.0137, 0.41, 2.0):
+        exact = gaussian(SPIRAL, [1, 0, 2], 0.3 if isinstance(start, Normal) else 0, t)
+        assert total_variation(solution, t, exact.log_prob) < 0.005
+
+
+def test_a_tighter_tolerance_lowers_the_error():
+    exact = gaussian(SPIRAL, 1, 0, 0.5).log_prob
+    errors = [
+        total_variation(solve(SPIRAL, Point(1), 0.5, tolerance=t, samples=512), 0.5, exact)
+        for t in (0.1, 0.01, 0.001)
+    ]
+    assert errors[0] > 2 * errors[1] > 4 * errors[2]
+
+
+@pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("runge_kutta", 4)])
+def test_the_order_in_time_of_a_whole_fit(integrator, order):
+    game, errors = Quadratic([[-0.5]], 0.3, 0.3), []
+    exact = gaussian(game, 0, 0.5, 0.8)
+    for dt in (0.2, 0.1, 0.05):
+        solution = solve(game, Normal(0, 0.5), 0.8, dt=dt, integrator=integrator, samples=256)
+        errors.append(abs(solution.push([[0.5]], 0.8) - exact.mean - exact.stddev).item())
+    assert math.log2(errors[0] / errors[2]) / 2 == pytest.approx(order, abs=0.35)
+
+
+@pytest.mark.parametrize("walls", [{}, {"lower": -0.5, "upper": 1.2}], ids=["free", "walled"])
+def test_a_potential_game_comes_to_rest_at_its_gibbs_law(walls):
+    game = Formula(["x1^2/2 - x1^4/4 + x1/5"], sigma=0.9, **walls)
+    grid = torch.linspace(walls.get("lower", -4), walls.get("upper", 4), 2001, dtype=torch.float64)
+
+    def energy(x):
+        return 2 * game.payoffs(x, 0.0)[:, 0] / 0.9**2
+
+    log_total = torch.trapezoid(energy(grid[:, None]).exp(), grid).log()
+    assert total_variation(solve(game, Uniform(-0.5, 0), 14.0), 14.0, lambda x: energy(x) - log_total) < 0.015
+
+
+def test_brownian_motion_from_a_wall_is_half_normal():
+    solution = solve(Quadratic([[0]], 0, 2.0, lower=0), Point(0), 1.0)
+    assert (
+        total_variation(
+            solution, 0.6, lambda x: torch.distributions.HalfNormal(2 * 0.6**0.5).log_prob(x[:, 0])
+        )
+        < 1e-6
+    )
+
+
+def test_a_stiff_game_takes_few_steps():
+    game = Quadratic([[-5000, 5000], [0, -1]], [0, 1], 0.3)
+    fit = finish(begin(game, Normal(0, 0.2), 0.3, samples=256))
+    assert total_variation(fit.solution, 0.3, gaussian(game, 0, 0.2, 0.3).log_prob) < 0.02
+    assert fit.stepper.state.advances < 100
+
+
+def test_a_rotation_keeps_its_shape_over_many_turns():
+    game = Quadratic([[0, -1], [1, 0]], 0, 0.05)
+    solution = solve(game, Normal([1, 0], [0.3, 0.1]), 25.0, samples=256)
+    assert total_variation(solution, 25.0, gaussian(game, [1, 0], [0.3, 0.1], 25.0).log_prob) < 0.04
+
+
+CLUSTERS = Samples(torch.cat([torch.linspace(0.1, 0.3, 600), torch.linspace(0.7, 0.75, 400)]).view(-1, 2))
+GAMES = {
+    "duopoly": (Kopel(2, 0.1), Uniform(0, 1), 0.6),
+    "no noise": (Kopel(2, 0), Uniform(0.1, 0.9), 0.6),
+    "samples": (Kopel(2, 0.1), CLUSTERS, 0.3),
+    "one noisy player": (Formula(["-x1^2/2 - x1*x2", "x1*x2"], [1, 0]), Point(1), 1.0),
+    "late pulse": (Formula(["20*exp(-((t - 3)/0.05)^2)*x1 - x1^2/2"], 0.5), Normal(0, 0.35), 3.3),
+    "pressed on a wall": (Formula(["-x1"], 0.3, lower=0), Uniform(0, 1), 0.5),
+    "piled on a wall": (Formula(["-x1"], 0, lower=0), Uniform(0, 1), 0.3),
+}
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_the_law_is_the_sdes(name):
+    game, start, t = GAMES[name]
+    solution = solve(game, start, t)
+    x = draws(solution, t)
+    assert gap_to_sde(game, start, solution, t) < 0.06
+    assert ((x >= game.lower) & (x <= game.upper)).all()
+
+
+@pytest.mark.parametrize(
+    ("length", "time", "origin"), [(1e6, 1, 0), (1e-6, 1, 0), (1, 1e6, 0), (1, 1e-6, 0), (1, 1, 1e6)]
+)
+def test_units_do_not_matter(length, time, origin):
+    def fit(length, time, origin):
+        u, v = "((x1 - c)/L)", "(x2 - c)"
+        payoffs = [f"L^2/T * (4*{u}*{v}*(1 - {v}) - {u}^2)", f"1/T * (4*{v}*{u}*(1 - {u}) - {v}^2)"]
+        game = Formula(
+            payoffs, [0.1 * length / time**0.5, 0.1 / time**0.5], {"L": length, "T": time, "c": origin}
+        )
+        done = finish(begin(game, Uniform(origin, [origin + length, origin + 1]), 0.3 * time, samples=1024))
+        x = (draws(done.solution, 0.3 * time, 500) - origin) / torch.tensor([length, 1])
+        return x, done.stepper.state.advances
+
+    (plain, steps), (scaled, scaled_steps) = fit(1, 1, 0), fit(length, time, origin)
+    assert (plain - scaled).square().mean().sqrt() < 0.002
+    assert abs(steps - scaled_steps) <= 1
+
+
+@pytest.mark.parametrize("field", [MLP(16, 2), nn.Linear(3, 3)], ids=["mlp", "linear"])
+def test_any_module_serves_as_the_field(field):
+    solution = solve(SPIRAL, Normal(0, 0.3), 0.2, field=field, samples=512)
+    assert total_variation(solution, 0.2, gaussian(SPIRAL, 0, 0.3, 0.2).log_prob) < 0.02
+
+
+def test_the_papers_recipe_misses_the_edge_of_a_uniform_start_and_says_so():
+    recipe = {"integrator": "euler", "linear_solver": "minres", "smoothing_time": 0, "new_segments": False}
+    with pytest.warns(AccuracyWarning, match="disagrees with a direct simulation"):
+        solution = solve(
+            Quadratic([[0]], 0, 0.5), Uniform(0, 1), 1.0, dt=0.25, field=MLP(8, 1), samples=128, **recipe
+        )
+    assert draws(solution, 1.0).std() == pytest.approx(12**-0.5, rel=0.02)
+    assert len(solution.warnings) == 1 and len(solution._path.tracks) == 1
+
+
+def test_a_fixed_step_that_is_too_long_is_named():
+    with pytest.warns(AccuracyWarning) as caught:
+        solve(Formula(["sin(9*t)*x1"], 0.01), Normal(0, 0.01), 2.0, dt=1.0, samples=256)
+    assert "dt = 1.0 is too long" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "start", "cause", "latest"),
+    [
+        ("x1^3/3", Uniform(1, 2), "runs off to infinity", 0.55),
+        ("x1^1.5 - 3*x1", Normal(1, 0.05), "not finite at x1 = -", 0.6),
+    ],
+)
+def test_a_fit_that_cannot_go_on_says_when_and_why(payoff, start, cause, latest):
+    fit = begin(Formula([payoff], 0.1), start, 2.0, samples=1024)
+    with pytest.raises(SolverError, match=f"stopped at t = .*{cause}.*walls"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        finish(fit)
+    assert 0.2 < fit.solution.t_end < latest and cause in fit.solution.failure
+    assert gap_to_sde(fit.problem.game, start, fit.solution, 0.2) < 0.06
+
+
+def test_a_lumpy_density_is_flagged():
+    points = torch.rand(60, 2, generator=torch.Generator().manual_seed(0))
+    law = solve(Kopel(2, 0.1), Samples(points), 0.1, samples=1024).at(0.1)
+    with pytest.warns(AccuracyWarning, match="lumpy"):
+        law.log_prob(points)
+
+
+def test_a_game_without_noise_from_a_point_is_an_ode():
+    solution = solve(Quadratic([[-1]], 0, 0), Point(1), 1.0, samples=64)
+    assert draws(solution, 1.0, 5).flatten().tolist() == pytest.approx([math.exp(-1)] * 5, rel=1e-5)
+    with pytest.raises(NoDensityError, match="x1 starts at single points and has no noise"):
+        solution.at(1.0).score(torch.ones(1))

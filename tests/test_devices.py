@@ -1,0 +1,90 @@
+import lightning as L
+import pytest
+import torch
+from fitting import QUIET, begin, finish, solve
+from pretend_device import DEVICE, PretendDevice
+
+import lightning_gamedyn as gd
+from lightning_gamedyn import checkpoint
+from lightning_gamedyn.fit import Fit
+from lightning_gamedyn.games import Formula, Kopel, Quadratic
+from lightning_gamedyn.initial import Normal, Samples, Uniform
+from lightning_gamedyn.solver.linear import conjugate_gradient
+
+POINTS = torch.tensor([[0.2, 0.3], [0.7, 0.6]], dtype=torch.float64)
+CASES = {
+    "walls": (Kopel(2, 0.3, lower=[0, None]), Uniform(0, 1), 0.03),
+    "weak": (Formula(["-x1^4 + t*x2", "x1*x2"], 0.3), Samples(POINTS), 0.02),
+    "stiff": (Quadratic([[-900, 0], [0, -1]], 0, 0.3), Normal(0, [0.007, 1]), 0.05),
+}
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+def test_the_pretend_device_refuses_to_mix():
+    with PretendDevice(), pytest.raises(RuntimeError, match="two devices"):
+        torch.ones(2, device=DEVICE) + torch.ones(2)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_tensor_is_made_on_the_fits_device(name):
+    game, start, t = CASES[name]
+    expected = solve(game, start, t, samples=128)
+    with PretendDevice():
+        fit = begin(game, start, t, samples=128, device=DEVICE)
+        fit.step()
+        fit = finish(Fit(fit.problem, fit.solution, fit.state(), None))
+        law = fit.solution.at(t)
+        assert law.sample((3,)).device == fit.stepper.state.rate.device == DEVICE
+        log_prob, score = law.log_prob(POINTS), law.score(POINTS)
+        pushed = checkpoint.restored(fit.state(), game, None, "cpu").push(POINTS, t)
+        assert log_prob.is_cpu and pushed.is_cpu
+    law = expected.at(t)
+    torch.testing.assert_close(
+        (pushed, log_prob, score), (law.push(POINTS), law.log_prob(POINTS), law.score(POINTS))
+    )
+
+
+def test_conjugate_gradient_reads_only_its_stopping_test():
+    with PretendDevice() as device:
+        fit = begin(*CASES["walls"], samples=128, device=DEVICE)
+        fit.step()
+        state = fit.stepper.state
+        metric, _ = fit.stepper._renewal.projection(state).linearise(state.rate)
+        device.host_reads = 0
+        solve = conjugate_gradient(metric, metric(state.rate), torch.clone, None, 1e-30, 7)
+    # One more read brings the residual out at the end.
+    assert (solve.iterations, device.host_reads) == (7, 8)
+
+
+def test_reduced_precision_for_float32_products_changes_nothing():
+    expected = solve(*CASES["walls"], samples=128).push(POINTS, 0.03)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert torch.equal(solve(*CASES["walls"], samples=128).push(POINTS, 0.03), expected)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_the_chunk_size_does_not_change_the_answer():
+    whole, pieces = (
+        solve(*CASES["walls"], samples=512, chunk_size=size).push(POINTS, 0.03) for size in (None, 13)
+    )
+    torch.testing.assert_close(whole, pieces, atol=1e-6, rtol=0)
+
+
+@needs_gpu
+@pytest.mark.parametrize("field", [None, gd.MLP(8, 2)], ids=["ridges", "mlp"])
+def test_a_gpu_gives_the_cpus_answer(field):
+    pushed = []
+    for accelerator in ("cpu", "cuda"):
+        model = gd.GameDynamics(Kopel(2, 0.1), Uniform(0, 1), 0.2, field=field)
+        L.Trainer(**(QUIET | {"accelerator": accelerator, "devices": 1})).fit(model)
+        pushed.append(model.solution.push(POINTS, 0.2))
+    torch.testing.assert_close(*pushed, atol=3e-3, rtol=0)
+
+
+@needs_gpu
+def test_a_million_samples_fit_on_a_small_card():
+    torch.cuda.reset_peak_memory_stats()
+    begin(Kopel(2, 0.1), Uniform(0, 1), 1.0, samples=10**6, chunk_size=8192, device="cuda").step()
+    assert torch.cuda.max_memory_allocated() < 2**31
