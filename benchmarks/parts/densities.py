@@ -22,8 +22,8 @@ def run(session: Session) -> list[Table]:
         _compare(
             session, cases.duopolies(1, t), session.size([0.003], []), session.size([32, 64, 128], [16])
         ),
-        _compare(session, cases.duopoly_and_well(t), grids=session.size([32, 64], [8])),
-        _compare(session, cases.duopolies(3, t), session.size([0.003], [0.1])),
+        _compare(session, cases.duopoly_and_well(t), grids=session.size([32, 64], [])),
+        _compare(session, cases.duopolies(3, t), session.size([0.003], [])),
         _compare(session, cases.duopolies(5, t)),
         _compare(session, cases.ring(20, t)),
     ]
@@ -35,7 +35,8 @@ def run(session: Session) -> list[Table]:
         f"evaluate it at the points. The kernel estimate and the flow each simulate {session.draws:,} Heun "
         f"paths at h = {whitened.STEP} and whiten them, inside their time. The bandwidth is the best of a "
         "ladder around Scott's rule, judged against the true density and free of charge. The flow is zuko's "
-        f"NSF ({flow.TRANSFORMS} transforms, {flow.BINS} bins, hidden layers {flow.HIDDEN}), trained by Adam "
+        f"NSF (autoregressive transforms: {flow.TRANSFORMS}, {flow.BINS} bins, "
+        f"hidden layers {flow.HIDDEN}), trained by Adam "
         f"(batches of {flow.BATCH}, a cosine schedule from {flow.RATE}) for as long as the package's fit "
         f"took. py-pde takes the longest stable RK4 steps on {list(grid.BOX)} in each coordinate, and its "
         "compile time is not in Seconds.",
@@ -67,7 +68,7 @@ def _compare(
         return seconds
 
     budgets = [fit("default"), *(fit(f"tolerance {each}", tolerance=each) for each in tolerances)]
-    for budget in budgets:
+    for budget in session.size(budgets, [0.3]):
         trained, seconds = timed(flow.TrainedFlow, case, session.draws, budget)
         table.add(score("zuko flow", f"{trained.steps:,} steps", seconds, trained.log_density))
 

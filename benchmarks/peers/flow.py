@@ -10,7 +10,8 @@ from torch import Tensor
 from benchmarks.cases import Case
 from benchmarks.peers.whitened import WhitenedPaths
 
-TRANSFORMS, BINS, HIDDEN, BATCH, RATE = 2, 12, (64, 64), 512, 1e-2
+# The best of seven settings tried in 6-D, and of three in 2-D. In seconds, more steps beat more layers.
+TRANSFORMS, BINS, HIDDEN, BATCH, RATE = 1, 8, (64, 64), 512, 2e-2
 _WARM_SHARE = 0.05
 
 

@@ -5,8 +5,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import pde
+import torch
 from torch import Tensor
 
 from benchmarks.cases import Case
@@ -19,6 +21,9 @@ _RK4_STABILITY = 2.6
 
 class GridSolution:
     def __init__(self, case: Case, cells_a_unit: int) -> None:
+        threads = torch.get_num_threads()
+        numba.set_num_threads(min(threads, numba.get_num_threads()))
+        torch.set_num_threads(threads)  # starting numba's threads resets OpenMP's count, which torch shares
         began = time.perf_counter()
         self.box = box = Box(*BOX, cells_a_unit, case.dim)
         drift, diffusion = case.drift(box.centres()), case.sigma**2 / 2
