@@ -77,6 +77,8 @@ def load(folder: Path, parts: Iterable[str]) -> list[Result]:
 
 def shown(value: Any) -> str:
     """Return a cell's text. Measured numbers get three digits, and no more than three decimals."""
+    if isinstance(value, float) and 0 < value < 0.0005:
+        return "< 0.001"
     if isinstance(value, float) and math.isfinite(value):
         return f"{value:,.{sum(abs(value) < limit for limit in (99.95, 9.995, 0.09995))}f}"
     return f"{value:,}" if isinstance(value, int) else "" if value is None else str(value)

@@ -70,7 +70,8 @@ def _compare(
     budgets = [fit("default"), *(fit(f"tolerance {each}", tolerance=each) for each in tolerances)]
     for budget in session.size(budgets, [0.3]):
         trained, seconds = timed(flow.TrainedFlow, case, session.draws, budget)
-        table.add(score("zuko flow", f"{trained.steps:,} steps", seconds, trained.log_density))
+        setting = f"{trained.steps:,} steps" + ("" if trained.improved else ", undone as they did not help")
+        table.add(score("zuko flow", setting, seconds, trained.log_density))
 
     paths, seconds = timed(whitened.WhitenedPaths, case, session.draws)
     estimate, few = partial(kernel_estimate.log_density, paths), truth.points[:_BANDWIDTH_POINTS]

@@ -12,7 +12,7 @@ from benchmarks.peers.whitened import WhitenedPaths
 
 # The best of seven settings tried in 6-D, and of three in 2-D. In seconds, more steps beat more layers.
 TRANSFORMS, BINS, HIDDEN, BATCH, RATE = 1, 8, (64, 64), 512, 2e-2
-_WARM_SHARE = 0.05
+_WARM_SHARE, _HELD_OUT_SHARE = 0.05, 0.03
 
 
 class TrainedFlow:
@@ -22,15 +22,28 @@ class TrainedFlow:
         self.paths = WhitenedPaths(case, count)
         torch.manual_seed(0)
         self.flow = zuko.flows.NSF(case.dim, bins=BINS, transforms=TRANSFORMS, hidden_features=HIDDEN)
-        # Starting as the identity makes it the best normal law before any training.
+        held_out, training = self.paths.samples.tensor_split([round(_HELD_OUT_SHARE * count)])
+        self._make_identity()
+        untrained = self._likelihood(held_out)
+        self.steps = self._train(training, deadline)
+        # On a law that is normal, training only adds noise.
+        self.improved = self._likelihood(held_out) > untrained
+        if not self.improved:
+            self._make_identity()
+
+    def _make_identity(self) -> None:
+        """On whitened samples, the identity is the best normal law."""
         for transform in self.flow.transform.transforms:
             for parameter in transform.hyper[-1].parameters():
                 torch.nn.init.zeros_(parameter)
-        self.steps = self._train(deadline)
 
-    def _train(self, deadline: float) -> int:
+    @torch.no_grad()
+    def _likelihood(self, samples: Tensor) -> float:
+        return float(self.flow().log_prob(samples).mean())
+
+    def _train(self, samples: Tensor, deadline: float) -> int:
         optimizer = torch.optim.Adam(self.flow.parameters(), fused=True)
-        samples, began, steps = self.paths.samples, time.perf_counter(), 0
+        began, steps = time.perf_counter(), 0
         while (now := time.perf_counter()) < deadline:
             # The schedule runs on the clock, so that the rate reaches 0 however many steps fit in.
             spent = (now - began) / (deadline - began)
