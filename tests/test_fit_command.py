@@ -159,6 +159,10 @@ def test_the_folder_alone_repeats_and_resumes_a_users_game(gamedyn, monkeypatch,
     Path("start.csv").write_text("x2;x1\n1,5;4\n2,5;6\n")
     game = ("--model.game", "my_game.Duopoly", "--model.game.cost", 1)
     start = ("--model.initial", "Samples", "--model.initial.source", "start.csv")
+    Path("other").mkdir()
+    Path("other/demand.py").write_text("INTERCEPT = 9\n")
+    gamedyn(*QUICK, *game, *start, "--trainer.default_root_dir", "other").refused("demand.py is in the way")
+    assert [path.read_text() for path in Path("other").iterdir()] == ["INTERCEPT = 9\n"]
     gamedyn(*QUICK, *game, *start, "--trainer.default_root_dir", "../run").ok()
     monkeypatch.chdir(tmp_path)
     shutil.rmtree("study")
@@ -267,6 +271,7 @@ def test_configs_may_set_every_argument_of_the_model():
         (["--trainer.strategy", "fsdp"], ["FSDP"]),
         (["--trainer.strategy", "deepspeed"], ["DeepSpeed"]),
         (["--trainer.default_root_dir", "duopoly.yaml"], ["a file is in the way"]),
+        (["--trainer.default_root_dir", "memory://run"], ["local folder"]),
         (["--ckpt_path", "gone.ckpt"], ["gone.ckpt"]),
     ],
     ids=lambda value: " ".join(map(str, value))[:40],

@@ -92,7 +92,9 @@ class LastCheckpoint(Checkpoint):
         if number == signal.SIGINT == self._signal and self._speaks:
             raise KeyboardInterrupt
         if number == signal.SIGINT and self._speaks:
-            os.write(2, _PATIENCE)
+            # Not print, which cannot be entered again if the signal came in the middle of one.
+            with suppress(OSError):
+                os.write(2, _PATIENCE)
         self._signal = number
 
     def _save(self, trainer: Trainer, pl_module: Any) -> None:

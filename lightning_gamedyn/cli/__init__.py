@@ -22,15 +22,19 @@ def main(args: Sequence[str] | None = None) -> None:
             return f"\ngamedyn: warning: {message}\n"
         return usual_format(message, category, *place, **more)
 
-    warnings.formatwarning = plainly  # type: ignore[assignment]
+    warnings.formatwarning = plainly
+    words = [str(word) for word in (sys.argv[1:] if args is None else args)]
     try:
-        dispatch([str(word) for word in (sys.argv[1:] if args is None else args)])
+        dispatch(words)
         sys.stdout.flush()
     except GameDynError as error:
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except BrokenPipeError:
         # The reader has had enough, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if words[:1] == ["fit"]:
+            # A fit that was cut short is no success.
+            sys.exit(1)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}.", 1)
     except KeyboardInterrupt:

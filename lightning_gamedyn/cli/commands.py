@@ -90,8 +90,8 @@ def _parser() -> argparse.ArgumentParser:
             **layout,
         )
         for flag in flags:
-            told = _OTHER_HELP.get((name, flag), _FLAGS[flag]["help"])
-            command.add_argument(flag, **_FLAGS[flag] | {"help": told})
+            action = command.add_argument(flag, **_FLAGS[flag])
+            action.help = _OTHER_HELP.get((name, flag), action.help)
     return parser
 
 
@@ -100,9 +100,13 @@ def dispatch(args: list[str]) -> None:
         # A strategy called θ must not fail on a console that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
     if args[:1] == ["fit"]:
+        from lightning_gamedyn.cli.settings import Settings
+
+        # A fault in a config is reported before the wait for Lightning.
+        settings = Settings(args[1:])
         from lightning_gamedyn.cli import fit
 
-        fit.run(args[1:])
+        fit.run(settings)
     elif args[:1] in (["simulate"], ["equilibria"]) and not {"-h", "--help"} & set(args):
         from lightning_gamedyn.cli import game_commands
         from lightning_gamedyn.cli.settings import Settings

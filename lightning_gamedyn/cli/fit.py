@@ -1,10 +1,11 @@
 """``gamedyn fit``: running the fit, and ending it in a few plain lines however it ends."""
 
 import logging
+import re
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
@@ -22,8 +23,7 @@ from lightning_gamedyn.errors import GameDynError, InputError, SolverError
 from lightning_gamedyn.report import summary_lines
 
 
-def run(args: Sequence[str]) -> None:
-    settings = Settings(args)
+def run(settings: Settings) -> None:
     with settings.modules.importable(), _quiet_lightning():
         cli = FitCLI(settings)
         with tracking.session(cli.config.online):
@@ -73,10 +73,14 @@ def _end_early(cli: FitCLI, error: BaseException) -> NoReturn:
         sys.exit(128 + signal.SIGINT)
     if isinstance(error, DistError) or (type(error) is RuntimeError and "/gloo/" in str(error)):
         raise GameDynError(
-            f"Rank {trainer.global_rank} lost contact with another process: {str(error).splitlines()[0]} "
+            f"Rank {trainer.global_rank} lost contact with another process ({_gist(error)}). "
             "Check that process's output, and resume from last.ckpt."
         ) from None
     raise error
+
+
+def _gist(error: BaseException) -> str:
+    return re.sub(r"^\[.*?\] ", "", str(error)).partition("\n")[0].partition(". ")[0]
 
 
 def _summarise(cli: FitCLI) -> None:

@@ -68,8 +68,8 @@ def equilibria(settings: Settings, options: Namespace) -> None:
     if output.is_array:
         raise InputError(f"--out {options.out} cannot hold words such as stable. Name a .csv file.")
     draws = start.draw(4096, game, torch.Generator().manual_seed(0)) if start else torch.empty(0)
-    low = draws.amin(0) if options.low is None else config_files.parse(options.low, "--low")
-    high = draws.amax(0) if options.high is None else config_files.parse(options.high, "--high")
+    low = draws.amin(0).tolist() if options.low is None else config_files.parse(options.low, "--low")
+    high = draws.amax(0).tolist() if options.high is None else config_files.parse(options.high, "--high")
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always", EquilibriumWarning)
         found = find_equilibria(game, low, high, t=number("--t", options.t or 0))
@@ -90,4 +90,4 @@ def _output(settings: Settings, options: Namespace, start: Initial | None) -> Ou
     runs = [file.parent for file in settings.files if file.with_name("last.ckpt").exists()]
     source = getattr(start, "path", None)
     inputs = [*settings.files, *(run / name for run in runs for name in RUN_FILES)]
-    return Output(options.out, inputs + [source] * (source is not None))
+    return Output(options.out, [*inputs, source] if source else inputs)

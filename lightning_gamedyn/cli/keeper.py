@@ -1,6 +1,8 @@
 """The callback through which ``gamedyn fit`` opens and closes a run."""
 
+import io
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,6 @@ import numpy as np
 import yaml
 from lightning.pytorch import Callback, Trainer
 
-from lightning_gamedyn.atomic import replacing
 from lightning_gamedyn.callbacks import LastCheckpoint
 from lightning_gamedyn.cli import tracking
 from lightning_gamedyn.cli.run_folder import RunFolder
@@ -46,62 +47,59 @@ class Keeper(Callback):
         self._name, self._asked, self._checkpoint = name, asked, checkpoint
         self._wandb_labels, self._online = wandb_labels, online
 
-    def open(self) -> None:
+    def open(self) -> RunFolder:
         if self.folder is None:
             self.folder = RunFolder(self._asked, self._checkpoint, self._name)
             tracking.prepare(self.folder.path, self._online)
+        return self.folder
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        path = refusal = None
-        if trainer.is_global_zero:
-            try:
-                self.open()
-                path = self.folder and str(self.folder.path)
-            except InputError as error:
-                refusal = str(error)
-        path, refusal = trainer.strategy.broadcast((path, refusal))
-        if refusal:
-            raise InputError(refusal)
-        trainer._default_root_dir = str(path)
+        _on_rank_zero(trainer, self.open)
+        path = trainer.strategy.broadcast(self.folder and str(self.folder.path))
+        trainer._default_root_dir = path  # type: ignore[attr-defined]
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.start_time = pl_module.t
-        if self.folder:
-            self.folder.tidy()
-            self._keep_inputs(self.folder, pl_module)
+        _on_rank_zero(trainer, lambda: self._keep_inputs(pl_module))
         # The first pictures take seconds, and a run that is stopped during them should be able to resume.
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, LastCheckpoint):
                 callback.on_train_start(trainer, pl_module)
-        refusal = None
-        if self.folder and self._wandb_labels is not None:
-            try:
-                trainer.loggers = [
-                    tracking.start(self.folder.path, self._online, self._config, self._wandb_labels)
-                ]
-            except InputError as error:
-                refusal = str(error)
-        if refusal := trainer.strategy.broadcast(refusal):
-            raise InputError(refusal)
+        _on_rank_zero(trainer, lambda: self._start_wandb(trainer))
 
-    def _keep_inputs(self, folder: RunFolder, model: Any) -> None:
+    def _start_wandb(self, trainer: Trainer) -> None:
+        if self._wandb_labels is not None:
+            trainer.loggers = [
+                tracking.start(self.open().path, self._online, self._config, self._wandb_labels)
+            ]
+
+    def _keep_inputs(self, model: Any) -> None:
         """Write the config and the files that it names, so that the folder alone can repeat the run."""
+        folder = self.open()
+        folder.tidy()
         if isinstance(model.initial, Samples) and model.initial.path:
-            with replacing(folder.path / "start.npy") as file:
-                np.save(file, model.initial.points(model.game).numpy())
+            array = io.BytesIO()
+            np.save(array, model.initial.points(model.game).numpy())
+            folder.keep("start.npy", array.getvalue())
             self._config["model"]["initial"]["init_args"] = {"source": "start.npy"}
         for origin, relative in self._modules.loaded().values():
             if origin != folder.path:
-                _write(folder.path / relative, (origin / relative).read_bytes())
+                folder.keep(relative, (origin / relative).read_bytes())
         if self._checkpoint and self._checkpoint.name == "last.ckpt" and not folder.resumed:
             pictures = self._checkpoint.with_name("snapshots")
             if pictures.is_dir():
                 shutil.copytree(pictures, folder.path / "snapshots", dirs_exist_ok=True)
         text = yaml.safe_dump(self._config, sort_keys=False, default_flow_style=None, allow_unicode=True)
-        _write(folder.path / "config.yaml", (_HEADER + text).encode())
+        folder.keep("config.yaml", (_HEADER + text).encode())
 
 
-def _write(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as file:
-        file.write(content)
+def _on_rank_zero(trainer: Trainer, job: Callable[[], object]) -> None:
+    """Do the job on rank 0, and raise its refusal on all ranks."""
+    refusal = None
+    if trainer.is_global_zero:
+        try:
+            job()
+        except InputError as error:
+            refusal = str(error)
+    if refusal := trainer.strategy.broadcast(refusal):
+        raise InputError(refusal)

@@ -1,6 +1,5 @@
 """Choosing a run's folder, holding it against other fits, and leaving no trace of a refused one."""
 
-import itertools
 import os
 import shlex
 import shutil
@@ -9,7 +8,7 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
-from lightning_gamedyn.atomic import remove_partial_files
+from lightning_gamedyn.atomic import remove_partial_files, replacing
 from lightning_gamedyn.errors import InputError
 
 RUN_FILES = ("last.ckpt", "config.yaml", "metrics.csv", "report.html", "snapshots", "start.npy")
@@ -30,7 +29,12 @@ class RunFolder:
 
     def __init__(self, asked: str | None, checkpoint: Path | None, name: str) -> None:
         self._made: list[Path] = []
+        self._kept: set[str] = set()
         self._lock: int | None = None
+        if asked and "://" in asked:
+            raise InputError(
+                f"trainer.default_root_dir is {asked}, but a run needs a local folder. Name one."
+            )
         if not asked and checkpoint and checkpoint.name == "last.ckpt":
             asked = str(checkpoint.parent)
         try:
@@ -56,6 +60,19 @@ class RunFolder:
                 f"Name a new folder with --trainer.default_root_dir{resume * ('last.ckpt' in taken)}."
             )
 
+    def keep(self, name: str | Path, content: bytes) -> None:
+        """Write one of the run's inputs, but not over another file that the folder came with."""
+        path = self.path / name
+        if not self.resumed and path.exists() and path.read_bytes() != content:
+            raise InputError(
+                f"{path} is in the way of the run's copy of {name}. "
+                "Name a new folder with --trainer.default_root_dir."
+            )
+        self._kept.add(Path(name).parts[0])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as file:
+            file.write(content)
+
     def tidy(self) -> None:
         remove_partial_files(self.path)
         remove_partial_files(self.path / "snapshots")
@@ -64,7 +81,7 @@ class RunFolder:
         """Remove what a new run that never took a step has written."""
         if self.resumed:
             return
-        for entry in {self.path / name for name in (*RUN_FILES, "wandb")} - self._found:
+        for entry in {self.path / name for name in (*RUN_FILES, "wandb", *self._kept)} - self._found:
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
         with suppress(OSError):
             for folder in self._made:
@@ -83,14 +100,15 @@ class RunFolder:
 
     def _make_new(self, name: str) -> Path:
         stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
-        for attempt in itertools.count(1):
-            path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+        path, attempt = Path("runs", stem), 1
+        while True:
             try:
                 return self._make(path, exist_ok=False)
             except FileExistsError:
                 if not path.exists():
                     raise
-        raise AssertionError
+            attempt += 1
+            path = path.with_name(f"{stem}-{attempt}")
 
     def _hold(self) -> None:
         if sys.platform == "win32":

@@ -45,9 +45,9 @@ def prepare(folder: Path, online: bool) -> None:
 def start(folder: Path, online: bool, config: Mapping[str, Any], labels: Mapping[str, Any]) -> WandbLogger:
     """Open the folder's run. A resumed fit goes on under the same id."""
     earlier = sorted(folder.glob("wandb/*run-*/run-*.wandb"))
-    # Offline, nobody needs the machine's load, and gathering it can mean asking the network.
-    quiet = {} if online else dict.fromkeys(["x_disable_stats", "x_disable_machine_info"], True)
-    usual = {
+    # An offline run stays off the network, which wandb may ask about the machine.
+    settings = wandb.Settings(console="off", x_disable_stats=not online, x_disable_machine_info=not online)
+    usual: dict[str, Any] = {
         "project": os.environ.get("WANDB_PROJECT", "lightning-gamedyn"),
         "name": os.environ.get("WANDB_NAME", folder.name),
     }
@@ -58,7 +58,7 @@ def start(folder: Path, online: bool, config: Mapping[str, Any], labels: Mapping
             resume="allow" if online else None,
             mode="online" if online else "offline",
             dir=folder,
-            settings=wandb.Settings(console="off", **quiet),
+            settings=settings,
         )
     except wandb.Error as error:
         raise InputError(
