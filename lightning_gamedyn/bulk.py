@@ -29,23 +29,17 @@ class Bulk:
     high: Tensor
 
     @classmethod
-    def of(cls, points: Tensor, earlier: "Bulk | None" = None) -> "Bulk":
-        """Return the bulk of ``(n, dim)`` points.
-
-        It includes an ``earlier`` bulk, since a point that lags where the law once was has not escaped.
-        """
+    def of(cls, points: Tensor) -> "Bulk":
+        """Return the bulk of ``(n, dim)`` points."""
         points = points.detach()
         finite = points[points.isfinite().all(1)].T.contiguous()
         if finite.shape[1] == 0:
-            # The empty box, which adds nothing to a later one.
             low = points.new_full(points.shape[1:], math.inf)
             high = -low
         else:
             centre = finite.median(1).values
             reach = _reach((finite - centre[:, None]).abs())
             low, high = centre - reach, centre + reach
-        if earlier is not None:
-            low, high = low.minimum(earlier.low.to(low)), high.maximum(earlier.high.to(high))
         return cls(low, high)
 
     def escaped(self, points: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ _SLICES = 12
 # In Kolmogorov's units. Chance passes it about once in 100,000 slices.
 _SURE = 2.5
 _SLACK = 3.0  # in tolerances
+_FINEST = 0.01  # the paths cannot vouch for a tighter tolerance
 _MOST_ESCAPED = 0.02
 # A very stiff game would make the paths cost far more than the fit, and then they are left behind.
 _FREE_STEPS, _STEPS_AN_ADVANCE = 3000, 300
@@ -38,7 +39,7 @@ class _HeunPaths(Baseline):
         jacobians = game.jacobian(scouts.nan_to_num(0, 0, 0), t).nan_to_num(0, 0, 0)
         rates = torch.linalg.eigvals(jacobians)
         # A rotation's error in phase adds up over the whole horizon.
-        steps = torch.minimum(0.2 / rates.abs(), (0.03 / (rates.imag.abs() ** 3 * horizon)).sqrt()).amin(1)
+        steps = torch.minimum(0.15 / rates.abs(), (0.03 / (rates.imag.abs() ** 3 * horizon)).sqrt()).amin(1)
         smooth = game.autonomous and not (self._has_lower or self._has_upper)
         return max(
             euler, min(float(steps.quantile(0.1, interpolation="lower")), euler * (30 if smooth else 3))
@@ -54,6 +55,8 @@ class Witness:
             game, solution.initial, _PATHS, None, seed + 1, device=device, horizon=solution.t_goal
         )
         self.cloud = solution.cloud(_DRAWS, seed + 2)
+        self.origin = self.paths.advance(0.0).cpu().median(0).values
+        self.travelled = torch.zeros_like(self.origin)
         self.checked_at = 0.0
         self.found: list[str] = []
 
@@ -79,7 +82,10 @@ class Witness:
             )
         true, claimed = true[~lost], claimed[~bulk.escaped(claimed)]
         if min(len(true), len(claimed)) > 100:
-            gap = misplaced(true, claimed, self.solution.tolerance, extent.cpu())
+            self.travelled = torch.maximum(self.travelled, (true.median(0).values - self.origin).abs())
+            # The paths' own bias grows with the way that they have come, however narrow the law.
+            least = 0.01 * extent.cpu() + 0.2 * self.travelled
+            gap = misplaced(true, claimed, max(self.solution.tolerance, _FINEST), least)
             if gap > _SURE * math.sqrt(1 / len(true) + 1 / len(claimed)):
                 said["misplaced"] = (
                     f"At t = {t:.4g} the result disagrees with a direct simulation of the SDE: at least "
@@ -91,21 +97,23 @@ class Witness:
         return new
 
     def state(self) -> dict[str, Any]:
-        return {"paths": self.paths.state_dict(), "checked_at": self.checked_at, "found": self.found}
+        noted = {"checked_at": self.checked_at, "found": self.found, "travelled": self.travelled}
+        return {"paths": self.paths.state_dict(), **noted}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.paths.load_state_dict(state["paths"])
         self.checked_at, self.found = state["checked_at"], state["found"]
+        self.travelled = state["travelled"].cpu()
 
 
-def misplaced(true: Tensor, claimed: Tensor, tolerance: float, extent: Tensor) -> float:
+def misplaced(true: Tensor, claimed: Tensor, tolerance: float, least: Tensor) -> float:
     """Return the largest gap between two samples' distribution functions, along the axes and a few slices.
 
     Each may first slide sideways by a little (Lévy's distance), so that a narrow peak just off its place is
-    no disagreement.
+    no disagreement. ``least`` is the smallest spread that each coordinate is taken to have.
     """
     centre, d = true.median(0).values, true.shape[1]
-    scale = torch.maximum((true - centre).abs().mean(0) * 1.25, 0.01 * extent)
+    scale = torch.maximum((true - centre).abs().mean(0) * 1.25, least)
     slices = torch.randn(
         _SLICES * (d > 1), d, generator=torch.Generator().manual_seed(0), dtype=torch.float64
     )

@@ -35,12 +35,18 @@ def test_a_quadratic_game_gives_its_gaussian_at_any_time(start):
 
 
 def test_a_tighter_tolerance_lowers_the_error():
-    exact = gaussian(SPIRAL, 1, 0, 0.5).log_prob
-    errors = [
-        total_variation(solve(SPIRAL, Point(1), 0.5, tolerance=t, samples=512), 0.5, exact)
-        for t in (0.1, 0.01, 0.001)
-    ]
-    assert errors[0] > 2 * errors[1] > 4 * errors[2]
+    shrink, noise = math.exp(-0.5), math.sqrt(0.045 * (1 - math.exp(-1)))
+
+    def exact(x):
+        return (
+            (torch.special.ndtr(x[:, 0] / noise) - torch.special.ndtr((x[:, 0] - shrink) / noise)) / shrink
+        ).log()
+
+    loose, tight = (
+        total_variation(solve(Quadratic([[-1]], 0, 0.3), Uniform(0, 1), 0.5, tolerance=tolerance), 0.5, exact)
+        for tolerance in (0.1, 0.003)
+    )
+    assert 4 * tight < loose < 0.1 and tight < 0.003
 
 
 @pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("runge_kutta", 4)])
@@ -164,6 +170,9 @@ def test_a_fit_that_cannot_go_on_says_when_and_why(payoff, start, cause, latest)
         finish(fit)
     assert 0.2 < fit.solution.t_end < latest and cause in fit.solution.failure
     assert gap_to_sde(fit.problem.game, start, fit.solution, 0.2) < 0.06
+    reached = fit.solution.t_end
+    true = Baseline(fit.problem.game, start, 4000).advance(reached).nanmedian().item()
+    assert draws(fit.solution, reached).median().item() == pytest.approx(true, rel=0.1)
 
 
 def test_a_lumpy_density_is_flagged():
@@ -173,8 +182,9 @@ def test_a_lumpy_density_is_flagged():
         law.log_prob(points)
 
 
-def test_a_game_without_noise_from_a_point_is_an_ode():
-    solution = solve(Quadratic([[-1]], 0, 0), Point(1), 1.0, samples=64)
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_game_without_noise_from_a_point_is_an_ode(dt):
+    solution = solve(Quadratic([[-1]], 0, 0), Point(1), 1.0, samples=64, dt=dt)
     assert draws(solution, 1.0, 5).flatten().tolist() == pytest.approx([math.exp(-1)] * 5, rel=1e-5)
     with pytest.raises(NoDensityError, match="x1 starts at single points and has no noise"):
         solution.at(1.0).score(torch.ones(1))

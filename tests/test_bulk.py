@@ -10,8 +10,8 @@ def normal(n, dim=2, seed=0):
     return torch.randn(n, dim, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
 
-def escaped_rows(points, earlier=None):
-    return Bulk.of(points, earlier).escaped(points).nonzero().flatten().tolist()
+def escaped_rows(points):
+    return Bulk.of(points).escaped(points).nonzero().flatten().tolist()
 
 
 @pytest.mark.parametrize(("n", "dim"), [(1, 1), (4, 2), (100, 2), (10_000, 1), (5000, 100)])
@@ -48,18 +48,7 @@ def test_a_point_mass_tolerates_rounding_but_not_flight():
     assert escaped_rows(points) == [1, 2]
 
 
-def test_the_slow_tail_of_a_contracting_law_needs_the_earlier_bulk():
-    start = normal(2000)
-    later = 1e-3 * start
-    later[0], later[1] = start[0], 1000
-    assert escaped_rows(later) == [0, 1]
-    assert escaped_rows(later, Bulk.of(start)) == [1]
-
-
-def test_a_law_with_no_finite_point_leaves_no_trace_in_later_bulks():
+def test_a_law_with_no_finite_point_has_escaped_whole():
     lost = torch.full((10, 2), math.nan, dtype=torch.float64)
     assert escaped_rows(lost) == list(range(10))
-    points = normal(500)
-    points[7] = 100
-    assert escaped_rows(points, Bulk.of(lost)) == [7]
-    assert Bulk.of(points).escaped(points[:0]).shape == (0,)
+    assert Bulk.of(normal(500)).escaped(lost[:0]).shape == (0,)

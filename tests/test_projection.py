@@ -15,9 +15,10 @@ from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.games import Formula, Kopel
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Normal
+from lightning_gamedyn.solver.budget import kink_damping
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.projection import Projection
-from lightning_gamedyn.solver.regression import Planes, Regression
+from lightning_gamedyn.solver.regression import Aim, Planes, Regression
 
 WALLS = {"lower": [0, None], "upper": [1.5, None]}
 
@@ -163,7 +164,11 @@ def test_planes_are_fitted_to_the_solvers_own_objective(walls, scored):
     base, velocity = projection.segment, projection.velocity
     planes = Planes.of(base)
     rate = projection(0.0, 0 * theta)
-    fit = Regression(base, planes, ensemble, rate.target, velocity.diffusion if velocity.weak else None)
+    diffusion, damping = (
+        velocity.diffusion if velocity.weak else None,
+        kink_damping(projection.problem, velocity.weak),
+    )
+    fit = Regression(base, planes, Aim(ensemble, rate.target, diffusion, 0.1, damping))
     torch.testing.assert_close(fit.theta.flatten(), rate.value, rtol=1e-5, atol=1e-6)
 
     nudge = 1e-5 * random(3, 4)

@@ -32,7 +32,8 @@ class Ridges:
 
 
 def kink(z: Tensor, width: Tensor) -> Tensor:
-    return torch.addcmul(width * width, z, z).sqrt_()
+    square = torch.addcmul(width * width, z, z)
+    return square * square.rsqrt()  # on CPUs, quicker than sqrt
 
 
 class RidgeSegment(Segment):

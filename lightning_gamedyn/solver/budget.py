@@ -11,6 +11,8 @@ _SAMPLES, _SAMPLES_A_FEATURE = 4096, 24
 _WEAK_FACTOR = 2
 _GOAL = 0.2
 _FINEST = 2.0
+_FINEST_PLANE, _FINEST_WEAK_PLANE = 0.05, 0.25
+_DAMPING, _WEAK_DAMPING = 2e-6, 1e-5
 _MOST_EFFORT = 10.0
 
 
@@ -38,6 +40,15 @@ def sample_count(problem: Problem, with_planes: bool, weak: bool) -> int:
 def finest_knot(problem: Problem) -> float:
     """Return the least width of a kink on an axis, in standard units."""
     return _FINEST * problem.tolerance
+
+
+def finest_plane(problem: Problem, weak: bool) -> float:
+    """Return the least width of the other kinks. Narrower ones would fit single samples."""
+    return _FINEST_WEAK_PLANE / _effort(problem) ** 0.5 if weak else _FINEST_PLANE / _effort(problem) ** 1.5
+
+
+def kink_damping(problem: Problem, weak: bool) -> float:
+    return _WEAK_DAMPING if weak else _DAMPING / _effort(problem) ** 3
 
 
 def error_goal(problem: Problem, activity: float) -> float:

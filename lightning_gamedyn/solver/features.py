@@ -9,12 +9,11 @@ from torch import Tensor
 from torch.special import ndtr
 
 from lightning_gamedyn.flow.ridges import Ridges
-from lightning_gamedyn.solver.preconditioners import KINK_DAMPING
 from lightning_gamedyn.solver.regression import Planes, Regression
 from lightning_gamedyn.solver.survey import quantiles
 
 _KNOT_SPAN = 2.8  # as a normal quantile
-_MOST_UNKNOWNS = 1200
+_MOST_UNKNOWNS = 600
 _CANDIDATES = 4  # for each plane added
 _REPLACED = 0.1  # the share of the planes that each new segment tries to replace
 _ROUNDS, _RETRIES, _FIRST_DAMPING = 2, 3, 0.1
@@ -55,7 +54,7 @@ def _grown(fit: Regression, count: int, generator: torch.Generator) -> Regressio
     candidates = _candidates(fit, max(_CANDIDATES * count, 64), generator)
     columns, overlap = fit.overlap(candidates)
     gram = fit.unexplained_gram(columns)
-    gram.diagonal().add_(KINK_DAMPING / candidates.widths)
+    gram.diagonal().add_(fit.aim.damping / candidates.widths)
     overlap = fit.ensemble.group.sum(overlap)
     free, chosen = torch.ones_like(candidates.widths, dtype=torch.bool), []
     for _ in range(count):

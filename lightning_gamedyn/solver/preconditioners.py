@@ -9,15 +9,14 @@ from lightning_gamedyn.flow.network import NetworkSegment, recording
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.group import Group
 
-KINK_DAMPING = 1e-5
 _AFFINE_DAMPING = 1e-11
 _MOST_WALL_FACTORS = 12
 _KFAC_DAMPING = 3e-3
 
 
-def ridge_damping(segment: RidgeSegment) -> Tensor:
+def ridge_damping(segment: RidgeSegment, strength: float) -> Tensor:
     """Return each feature's damping. The affine part is all but free, which keeps normal laws exact."""
-    damping = segment.frame.centre.new_full((segment.width,), KINK_DAMPING)
+    damping = segment.frame.centre.new_full((segment.width,), strength)
     widths = torch.cat([segment.ridges.knot_widths.flatten(), segment.ridges.widths])
     damping[1 + segment.dim :] /= widths
     damping[0], damping[1 : 1 + segment.dim] = 0, _AFFINE_DAMPING
@@ -32,13 +31,13 @@ class RidgeFactors:
     """
 
     def __init__(
-        self, segment: RidgeSegment, parts: Iterable[tuple[RidgePatch, Tensor]], group: Group
+        self, segment: RidgeSegment, parts: Iterable[tuple[RidgePatch, Tensor]], damping: float, group: Group
     ) -> None:
         walled, self.dim = segment.frame.walled, segment.dim
         free = [i for i in range(self.dim) if i not in walled]
         families = [[i] for i in walled] if len(walled) <= _MOST_WALL_FACTORS else [walled]
         self.families = [torch.tensor(f, device=segment.frame.centre.device) for f in [*families, free] if f]
-        self.damping = ridge_damping(segment)
+        self.damping = ridge_damping(segment, damping)
         grams = self.damping.new_zeros(len(self.families), segment.width, segment.width)
         for patch, weight in parts:
             for gram, family in zip(grams, self.families, strict=True):

@@ -8,8 +8,6 @@ from lightning_gamedyn.games import Game
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.options import SolverOptions
 
-_KEPT_CHUNKS = 32
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -28,4 +26,7 @@ class Problem:
         """Return how many samples are worked on at once."""
         return self.chunk_size or segment.rows(2**20 if segment.linear else 2**21)
 
-    kept_chunks = _KEPT_CHUNKS
+    @property
+    def kept_chunks(self) -> int:
+        """How many chunks keep their features, or a module's far larger graph, between products."""
+        return 4 if self.network else 16

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_gamedyn.flow.network import NetworkSegment, recording
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.flow.segment import Patch, Segment
-from lightning_gamedyn.solver import linear
+from lightning_gamedyn.solver import budget, linear
 from lightning_gamedyn.solver.chunks import Chunks
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.metric import Metric
@@ -95,8 +95,9 @@ class Projection:
         segment, s = self.segment, self.s
         if isinstance(segment, RidgeSegment):
             patches = cast(Chunks[RidgePatch], self.patches)
+            parts = ((patch, self.weight[rows]) for rows, patch in patches)
             factors = RidgeFactors(
-                segment, ((patch, self.weight[rows]) for rows, patch in patches), self.group
+                segment, parts, budget.kink_damping(self.problem, self.velocity.weak), self.group
             )
             tangents = Chunks(lambda rows: patches.at(rows).tangent(), *self.layout)
             damping = factors.damping.repeat_interleave(segment.dim)

@@ -10,8 +10,7 @@ from lightning_gamedyn.flow.ridges import RidgeSegment, kink
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.preconditioners import RidgeFactors
 
-# Narrower kinks would fit single samples. The weak form is the more prone to that.
-_NARROWEST, _NARROWEST_WEAK, _WIDEST = 0.1, 0.25, 4.0
+_WIDEST = 4.0
 # The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
 _WEAK_UNFITTED_SHARE = 0.01
 
@@ -51,23 +50,31 @@ class Planes:
         return len(self.widths)
 
 
+@dataclass(frozen=True, eq=False)
+class Aim:
+    """What the planes are fitted to."""
+
+    ensemble: Ensemble
+    target: Tensor  # the velocity at each sample, or in the weak form the drift alone
+    diffusion: Tensor | None  # in the weak form σ²/2, which brings in the rest by parts
+    narrowest: float
+    damping: float
+
+
 class Regression:
     """The best θ' for a segment with these planes, and what it leaves unfitted.
 
-    In the weak form ``target`` is the drift alone, and ``diffusion`` (σ²/2) brings in the rest by parts.
-    The loss is then the squared error only up to a constant, and ``error`` is unknown.
+    In the weak form the loss is the squared error only up to a constant, and ``error`` is unknown.
     """
 
-    def __init__(
-        self, base: RidgeSegment, planes: Planes, ensemble: Ensemble, target: Tensor, diffusion: Tensor | None
-    ) -> None:
-        narrowest = _NARROWEST if diffusion is None else _NARROWEST_WEAK
-        self.planes = planes = Planes(planes.weights, planes.widths.clamp(narrowest, _WIDEST))
-        self.base, self.ensemble, self.target, self.diffusion = base, ensemble, target, diffusion
+    def __init__(self, base: RidgeSegment, planes: Planes, aim: Aim) -> None:
+        self.planes = planes = Planes(planes.weights, planes.widths.clamp(aim.narrowest, _WIDEST))
+        ensemble, target, diffusion = aim.ensemble, aim.target, aim.diffusion
+        self.base, self.aim, self.ensemble, self.diffusion = base, aim, ensemble, diffusion
         frame, group, weight = base.frame, ensemble.group, ensemble.weight[:, None]
         self.segment = planes.placed(base)
         self.patch = self.segment.patch(frame.standard(ensemble.x))
-        self.factors = RidgeFactors(self.segment, [(self.patch, ensemble.weight)], group)
+        self.factors = RidgeFactors(self.segment, [(self.patch, ensemble.weight)], aim.damping, group)
         tangent = self.patch.tangent()
         b = tangent.pull(weight * target)
         spreading = 0 * b if diffusion is None else self.patch.divergences(weight * diffusion).flatten()
@@ -81,7 +88,7 @@ class Regression:
         self.unfitted = float(squared) * (1 if diffusion is None else _WEAK_UNFITTED_SHARE)
 
     def with_planes(self, planes: Planes) -> "Regression":
-        return Regression(self.base, planes, self.ensemble, self.target, self.diffusion)
+        return Regression(self.base, planes, self.aim)
 
     def inputs(self) -> Tensor:
         """Return the whitened samples, with a last column of ones."""

@@ -17,7 +17,7 @@ from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed
 from lightning_gamedyn.solver.features import axial_ridges, learn
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Breakdown, Projection, Rate
-from lightning_gamedyn.solver.regression import Planes, Regression
+from lightning_gamedyn.solver.regression import Aim, Planes, Regression
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.survey import survey, tamed
 
@@ -27,6 +27,7 @@ _REDRAW_SHARE = 1 / 8
 _MOST_CRACKED = 0.003
 _HALFWAY_STRAIN = 0.17
 _WALLS_A_TURN = 4
+_AT_REST, _TURNS_AT_REST = 0.2, 4
 
 
 class Renewal:
@@ -62,9 +63,7 @@ class Renewal:
             wanting = projection.velocity.weak or projection.misfit(ahead) > goal
             if wanting and not state.with_planes:
                 return self.renewed(replace(state, with_planes=True))
-            # Each wall brings a Gram matrix of its own, so with many the planes are moved less often.
-            turn = len(state.tracks) % (1 + len(frame.walled) // _WALLS_A_TURN) == 0
-            if wanting and (turn or not len(projection.segment.ridges.widths)):
+            if wanting and _is_turn_to_learn(projection, rate, len(state.tracks)):
                 segment = self._learned(projection, kept, ahead.target, goal, len(state.tracks))
                 projection = Projection(p, segment, kept, state.t, state.tau)
                 rate = projection(state.t, x.new_zeros(segment.size))
@@ -135,6 +134,19 @@ class Renewal:
         # More samples than the features need would only make this slower.
         ensemble = replace(ensemble, x=projection.x).leading(budget.sample_count(p, True, weak=False))
         diffusion = velocity.diffusion if velocity.weak else None
-        fit = Regression(segment, Planes.of(segment), ensemble, target[: len(ensemble.x)], diffusion)
+        limits = budget.finest_plane(p, velocity.weak), budget.kink_damping(p, velocity.weak)
+        fit = Regression(
+            segment, Planes.of(segment), Aim(ensemble, target[: len(ensemble.x)], diffusion, *limits)
+        )
         generator = torch.Generator().manual_seed(derived_seed(p.seed, index, 1))
         return learn(fit, budget.plane_count(p), goal, generator).segment
+
+
+def _is_turn_to_learn(projection: Projection, rate: Rate, index: int) -> bool:
+    """Whether the planes move now. They do so less often where it is dear, or would mostly fit noise."""
+    segment = cast(RidgeSegment, projection.segment)
+    # Each wall brings a Gram matrix of its own.
+    period = 1 + len(segment.frame.walled) // _WALLS_A_TURN
+    if projection.velocity.weak and rate.metric.rms(rate.metric.push(rate.value)) < _AT_REST * rate.activity:
+        period *= _TURNS_AT_REST
+    return index % period == 0 or len(segment.ridges.widths) == 0

@@ -105,7 +105,11 @@ class Stepper:
             # A fixed step stands whatever its error, once it is known to be stable.
             fixed = p.dt is not None and (measured or p.options.integrator == "euler")
             if (excess <= 1 or fixed) and (strain <= _MOST_STRAIN or not p.options.new_segments):
-                next_dt = max(dt * factor, state.dt if end == goal and factor > 1 else 0)
+                # A step cut short by its goal, or by stability, says nothing against the longer one.
+                cut = factor > 1 and (
+                    end == goal or state.radius * dt > RK4_STABILITY / 2 and not trial.stiff
+                )
+                next_dt = max(dt * factor, cut * state.dt, cut * 2.5 * dt)
                 return self._accepted(projection, replace(state, dt=next_dt), trial), trial.rate, rejected
             if measured or excess <= 1 or p.dt is None:
                 room = (_AIMED_STRAIN - state.strain) / max(strain - state.strain, 1e-9)
