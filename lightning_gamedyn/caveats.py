@@ -8,7 +8,7 @@ from lightning_gamedyn.solver.state import State
 
 _MOST_TIME_ERROR = 10.0  # in tolerances
 _MOST_PILED = 0.05
-_LONE_SHARE = 0.25
+_LONE_SHARE, _FEWEST_NEIGHBOURS = 0.25, 12
 
 
 def on_steps(problem: Problem, before: State, after: State) -> list[str]:
@@ -25,13 +25,13 @@ def on_density(problem: Problem, start: Reference, before: State, after: State) 
     if after.piled > _MOST_PILED:
         return (
             f"Up to {after.piled:.0%} of the mass is pressed against a wall, in a layer thinner than the map "
-            "resolves. Samples are sound, but the density close to the wall is too low and too wide."
+            "resolves. The density close to the wall is too low and too wide."
         )
     if before.t == 0 and after.tau < problem.t_end and _lumpy(start.blurred(after.blur)):
         return (
-            "The start's samples lie far apart, and the map carries a narrow bump around each that noise "
-            "would have merged. Samples are sound, but the density is lumpy. Start from more samples, or "
-            "from a Uniform or Normal law."
+            "The density is lumpy, and can be wrong by orders of magnitude: a narrow bump stays around each "
+            "of the start's points, where noise would have merged them. Means, quantiles and shares of "
+            "samples do not depend on that. For a density, start from a Uniform or Normal law."
         )
     return None
 
@@ -44,4 +44,4 @@ def _lumpy(reference: Reference) -> bool:
     s = (anchors - anchors[0]) / reference.std
     some = s[:: max(1, len(s) // 64)]
     neighbours = torch.cat([(torch.cdist(part, s) < 2).sum(1) for part in some.split(8)])
-    return float((neighbours < 4).double().mean()) > _LONE_SHARE
+    return float((neighbours < _FEWEST_NEIGHBOURS).double().mean()) > _LONE_SHARE

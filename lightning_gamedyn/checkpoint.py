@@ -29,6 +29,7 @@ _PLAIN = (
     "t_goal",
     "tolerance",
     "warnings",
+    "density_warning",
     "failure",
     "accumulated_error",
 )
@@ -105,7 +106,6 @@ def stored(solution: Solution, game: games.Game) -> dict[str, Any]:
         "initial": solution.initial.spec(),
         "path": solution._path.state(),
         "double": solution._double,
-        "density_caveat": solution._density_caveat,
     }
 
 
@@ -121,7 +121,6 @@ def restored(
         initial=start,
         _path=MapPath.restored(data["path"], Reference.of(start, space), network, device),
         _double=data["double"],
-        _density_caveat=data["density_caveat"],
     )
 
 

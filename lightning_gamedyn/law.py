@@ -15,6 +15,7 @@ from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
 from lightning_gamedyn.flow.path import MapPath
 
 _CHUNK_ENTRIES = 2**18
+_WALL_SKIN = 0.01  # of the spread
 _FLOAT32_RANGE = 1e30
 _FLOAT32_RESOLVES = 1e-4  # a spread this small beside the law's distance from 0
 
@@ -36,6 +37,11 @@ class Law(Distribution):
         self._reference, self._map = path.reference(t), path.map(t)
         self._no_density, self._caveat = no_density, caveat
         self._device = path.device
+        # Each step leaves a trace of error on a wall itself, in a skin that holds next to no mass. The
+        # density
+        # is read just inside it, unless mass really is piled there.
+        fitted = t > path.tau and caveat is None
+        self._skin = _WALL_SKIN * self._map.parts[-1][0].frame.scale if fitted else 0.0
         self.dtype = torch.float64 if double or not self._suits_float32(path) else torch.float32
         super().__init__(event_shape=torch.Size([len(path.blur)]), validate_args=False)
 
@@ -103,7 +109,8 @@ class Law(Distribution):
         for part in x.reshape(-1, x.shape[-1]).split(self._map.rows):
             inside = self._inside(part).to(self._device)[:, None]
             result = evaluate(
-                self._reference, torch.where(inside, self._confined(part), self._reference.anchors[0])
+                self._reference,
+                torch.where(inside, self._confined(part, self._skin), self._reference.anchors[0]),
             )
             parts.append(torch.where(inside if result.ndim == 2 else inside[:, 0], result, outside).to(x))
         return torch.cat(parts).view(x.shape[:-1] + parts[0].shape[1:])
@@ -112,9 +119,9 @@ class Law(Distribution):
         # Compared in the points' own precision, so that a wall rounded to float32 still counts as the wall.
         return (x.isfinite() & (x >= self._reference.lower.to(x)) & (x <= self._reference.upper.to(x))).all(1)
 
-    def _confined(self, x: Tensor) -> Tensor:
+    def _confined(self, x: Tensor, skin: Tensor | float = 0.0) -> Tensor:
         x = x.to(self._device, torch.float64)
-        return x + (x.clamp(self._reference.lower, self._reference.upper) - x).detach()
+        return x + (x.clamp(self._reference.lower + skin, self._reference.upper - skin) - x).detach()
 
     def _rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Round to a precision without rounding across a wall."""

@@ -23,6 +23,7 @@ class Solution:
         game: The game, or None for a loaded run whose game was the user's own class.
         t_goal: The time that the fit was asked to reach.
         warnings: Reasons, in plain words, not to trust the result.
+        density_warning: Why the density and the score are less sure than the samples, if they are.
         failure: Why the fit stopped early, if it did.
         accumulated_error: The projection error summed over time, in units of the law's spread.
     """
@@ -38,7 +39,7 @@ class Solution:
     tolerance: float
     _path: MapPath
     _double: bool = False
-    _density_caveat: str | None = None
+    density_warning: str | None = None
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
     accumulated_error: float = 0.0
@@ -55,7 +56,7 @@ class Solution:
     def at(self, t: float) -> Law:
         """Return the law at time t, as a ``torch.distributions.Distribution``."""
         t = self._checked(t)
-        return Law(self._path, t, self._double, self._no_density(t), self._density_caveat if t else None)
+        return Law(self._path, t, self._double, self._no_density(t), self.density_warning if t else None)
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.

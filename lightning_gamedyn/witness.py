@@ -60,14 +60,12 @@ class Witness:
         self.checked_at = 0.0
         self.found: list[str] = []
 
-    def follow(self, extent: Tensor, advances: int) -> list[str]:
+    def follow(self, extent: Tensor, advances: int, last: bool) -> list[str]:
         """Catch up with the solution, and return new warnings. ``extent`` is each coordinate's scale."""
         t, goal = self.solution.t_end, self.solution.t_goal
+        due = self.checked_at if last else min(self.checked_at + goal / _CHECKS, goal)
         needed = self.paths.steps + (t - self.paths.t) / self.paths.h
-        if (
-            t < min(self.checked_at + goal / _CHECKS, goal)
-            or needed > _FREE_STEPS + _STEPS_AN_ADVANCE * advances
-        ):
+        if t == 0 or t < due or needed > _FREE_STEPS + _STEPS_AN_ADVANCE * advances:
             return []
         true, claimed, self.checked_at = self.paths.advance(t).cpu(), self.cloud.at(t), t
         bulk = Bulk.of(true)

@@ -71,6 +71,14 @@ def test_a_potential_game_comes_to_rest_at_its_gibbs_law(walls):
     assert total_variation(solve(game, Uniform(-0.5, 0), 14.0), 14.0, lambda x: energy(x) - log_total) < 0.015
 
 
+def test_the_density_on_a_wall_is_the_gibbs_laws():
+    law = solve(Formula(["2*x1"], 1.0, lower=0, upper=1), Uniform(0, 1), 3.0).at(3.0)
+    x = torch.tensor([0, 0.5, 0.999, 1], dtype=torch.float64)
+    torch.testing.assert_close(
+        law.log_prob(x[:, None]), 4 * x + math.log(4 / math.expm1(4)), atol=0.2, rtol=0
+    )
+
+
 def test_brownian_motion_from_a_wall_is_half_normal():
     solution = solve(Quadratic([[0]], 0, 2.0, lower=0), Point(0), 1.0)
     assert (
@@ -88,10 +96,11 @@ def test_a_stiff_game_takes_few_steps():
     assert fit.stepper.state.advances < 100
 
 
-def test_a_rotation_keeps_its_shape_over_many_turns():
-    game = Quadratic([[0, -1], [1, 0]], 0, 0.05)
-    solution = solve(game, Normal([1, 0], [0.3, 0.1]), 25.0, samples=256)
-    assert total_variation(solution, 25.0, gaussian(game, [1, 0], [0.3, 0.1], 25.0).log_prob) < 0.04
+@pytest.mark.parametrize("decay", [0.01, 100], ids=["alone", "beside a stiff mode"])
+def test_a_rotation_keeps_its_shape(decay):
+    game, start = Quadratic([[0, -1, 0], [1, 0, 0], [0, 0, -decay]], 0, 0.05), ([1, 0, 0], [0.3, 0.1, 0.01])
+    solution = solve(game, Normal(*start), 7.0, samples=256)
+    assert total_variation(solution, 7.0, gaussian(game, *start, 7.0).log_prob) < 0.004
 
 
 CLUSTERS = Samples(torch.cat([torch.linspace(0.1, 0.3, 600), torch.linspace(0.7, 0.75, 400)]).view(-1, 2))
@@ -100,6 +109,7 @@ GAMES = {
     "no noise": (Kopel(2, 0), Uniform(0.1, 0.9), 0.6),
     "samples": (Kopel(2, 0.1), CLUSTERS, 0.3),
     "one noisy player": (Formula(["-x1^2/2 - x1*x2", "x1*x2"], [1, 0]), Point(1), 1.0),
+    "an edge with no noise": (Kopel(2, [0.2, 0]), Uniform(0.1, 0.9), 0.7),
     "late pulse": (Formula(["20*exp(-((t - 3)/0.05)^2)*x1 - x1^2/2"], 0.5), Normal(0, 0.35), 3.3),
     "pressed on a wall": (Formula(["-x1"], 0.3, lower=0), Uniform(0, 1), 0.5),
     "piled on a wall": (Formula(["-x1"], 0, lower=0), Uniform(0, 1), 0.3),

@@ -28,16 +28,27 @@ def proven(before: State, now: State) -> bool:
     return now.t >= (1 + _PROOF) * before.t
 
 
-def watched(problem: Problem, state: State) -> State:
-    """Raise if the last window of advances got nowhere. Otherwise move the state's mark on."""
-    if state.advances % _WINDOW or problem.dt is not None and not problem.options.new_segments:
+class Stall(Exception):
+    """The solver got no further than this state."""
+
+    def __init__(self, state: State, breakdown: Breakdown | None = None, exploded: bool = False) -> None:
+        self.state, self.breakdown = state, breakdown
+        self.exploded = exploded or _reach(state) > _EXPLOSION * state.mark[1]
+
+
+def watched(before: State, state: State, doubted: bool) -> State:
+    """Raise if a step in doubt has blown up, or a window of advances got nowhere. Else move the mark on."""
+    if doubted and _reach(state) > _EXPLOSION * _reach(before):
+        raise Stall(state, exploded=True)
+    if state.advances % _WINDOW:
         return state
     if state.t - state.mark[0] < _LEAST_PROGRESS * state.t:
-        raise failure(problem, state, None)
+        raise Stall(state)
     return replace(state, mark=(state.t, _reach(state)))
 
 
-def failure(problem: Problem, state: State, breakdown: Breakdown | None) -> SolverError:
+def failure(problem: Problem, kept: State, stall: Stall) -> SolverError:
+    breakdown = stall.breakdown
     if breakdown and breakdown.undefined_at is not None:
         pairs = list(zip(problem.game.names, breakdown.undefined_at.tolist(), strict=True))
         point = ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:8]) + ", ..." * (len(pairs) > 8)
@@ -47,10 +58,10 @@ def failure(problem: Problem, state: State, breakdown: Breakdown | None) -> Solv
         )
     elif not problem.options.new_segments:
         reason = "the single map broke down. Allow new_segments, or give a smaller dt."
-    elif _reach(state) > _EXPLOSION * state.mark[1]:
+    elif stall.exploded:
         reason = (
-            "part of the mass runs off to infinity. Bound the strategies with the walls lower and upper, "
-            "check the payoffs' signs, or shorten t_end."
+            "just after it, part of the mass runs off to infinity. Bound the strategies with the walls "
+            "lower and upper, check the payoffs' signs, or shorten t_end."
         )
     else:
         reason = (
@@ -58,7 +69,10 @@ def failure(problem: Problem, state: State, breakdown: Breakdown | None) -> Solv
             "bound. Smooth the payoffs, add noise, keep the strategies from such points with walls, or "
             "shorten t_end."
         )
-    return SolverError(f"The fit stopped at t = {state.t:.6g} of {problem.t_end:.6g}: {reason}")
+    return SolverError(
+        f"The fit stopped at t = {kept.t:.6g} of {problem.t_end:.6g}: {reason} The solution up to there is "
+        "intact."
+    )
 
 
 def _reach(state: State) -> float:

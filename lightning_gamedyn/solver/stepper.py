@@ -20,12 +20,14 @@ from lightning_gamedyn.solver.stiffness import decay_rate
 from lightning_gamedyn.solver.survey import first_survey
 
 _STEP_ERROR, _STIFF_ERROR = 0.25, 1.0  # in tolerances
+_LASTING, _LASTING_STIFF = 6.0, 15.0
 _FULL_STRAIN, _AIMED_STRAIN, _MOST_STRAIN = 0.25, 0.45, 0.6
 _MISFIT_GROWTH = 1.5
 # No error estimate sees a pulse that falls between its stages, so a game that reads t gets more steps.
 _FEWEST_STEPS, _FEWEST_TIMED_STEPS = 4, 40
 _MOST_REJECTIONS = 40
 _MOST_GROWTH = 4.0
+_FEWEST_ON_EDGE = 8
 
 
 class _Trial(NamedTuple):
@@ -46,19 +48,10 @@ class Stepper:
     @torch.no_grad()
     def step(self) -> dict[str, float]:
         """Take one step, and return its figures. A fixed step that would break the map is taken in parts."""
-        p, state, rejected, doubted = self.problem, self.state, 0, False
-        goal = p.t_end if p.dt is None else _next_on_grid(state.t, p.dt, p.t_end)
-        while True:
-            try:
-                state = self._renewal.renewed(state) if state.needs_segment else state
-            except Breakdown as breakdown:
-                raise stalls.failure(p, state, breakdown) from None
-            state, rate, more = self._advance(state, min(goal, state.tau) if state.t < state.tau else goal)
-            state, rejected = stalls.watched(p, state), rejected + more
-            doubted = doubted or stalls.in_doubt(self.state, state)
-            proven = not doubted or stalls.proven(self.state, state)
-            if state.t >= goal or (p.dt is None and proven):
-                break
+        try:
+            state, rate, rejected = self._next()
+        except stalls.Stall as stall:
+            raise stalls.failure(self.problem, self.state, stall) from None
         dt, self.state = state.t - self.state.t, state
         return {
             "solver/dt": dt,
@@ -69,6 +62,20 @@ class Stepper:
             "solver/segments": len(state.tracks),
             "solver/rejected_steps": rejected,
         }
+
+    def _next(self) -> tuple[State, Rate, int]:
+        p, state, rejected, doubted = self.problem, self.state, 0, False
+        goal = p.t_end if p.dt is None else _next_on_grid(state.t, p.dt, p.t_end)
+        while True:
+            try:
+                state = self._renewal.renewed(state) if state.needs_segment else state
+            except Breakdown as breakdown:
+                raise stalls.Stall(state, breakdown) from None
+            state, rate, more = self._advance(state, min(goal, state.tau) if state.t < state.tau else goal)
+            doubted = doubted or stalls.in_doubt(self.state, state)
+            state, rejected = stalls.watched(self.state, state, doubted), rejected + more
+            if state.t >= goal or (p.dt is None and (not doubted or stalls.proven(self.state, state))):
+                return state, rate, rejected
 
     def _advance(self, state: State, goal: float) -> tuple[State, Rate, int]:
         p, projection = self.problem, self._renewal.projection(state)
@@ -96,10 +103,7 @@ class Stepper:
                 if not p.options.new_segments:
                     break
                 continue
-            excess, strain = (
-                trial.error / ((_STIFF_ERROR if trial.stiff else _STEP_ERROR) * p.tolerance),
-                trial.rate.strain,
-            )
+            excess, strain = trial.error / self._allowed(projection, trial.stiff), trial.rate.strain
             factor = min(0.9 * max(excess, 1e-10) ** (-1 / (2 if trial.stiff else 4)), _MOST_GROWTH)
             state = replace(state, stiff_dt=dt * factor) if trial.stiff else state
             # A fixed step stands whatever its error, once it is known to be stable.
@@ -115,7 +119,12 @@ class Stepper:
                 room = (_AIMED_STRAIN - state.strain) / max(strain - state.strain, 1e-9)
                 dt *= max(0.2, min(1 if p.dt else factor, 0.9, room))
             measure = measure or excess > 1
-        raise stalls.failure(p, state, breakdown)
+        raise stalls.Stall(state, breakdown)
+
+    def _allowed(self, projection: Projection, stiff: bool) -> float:
+        """Return the error allowed in one step. It is less where errors do not fade, as in a rotation."""
+        usual, most_lasting = (_STIFF_ERROR, _LASTING_STIFF) if stiff else (_STEP_ERROR, _LASTING)
+        return usual * self.problem.tolerance / min(max(projection.velocity.memory / 2, 1), most_lasting)
 
     def _first_guess(self, state: State) -> float:
         p = self.problem
@@ -169,11 +178,20 @@ def _first_state(p: Problem, start: Reference) -> State:
     tau = p.options.smoothing_time
     tau = smoothing.smoothing_time(p.game, start, p.t_end, p.tolerance) if tau is None else tau
     blur = smoothing.blur(p.game, start, tau)
-    weak = p.options.form == "weak" or (p.options.form == "auto" and len(start.anchors) > 1)
+    weak = p.options.form == "weak" or (
+        p.options.form == "auto" and not _score_serves(p, start.blurred(blur))
+    )
     few = Ensemble.draw(start.blurred(blur).to(p.group.device), 1024, p.seed, False, p.group)
     x, weight = few.pilot(few.x, few.weight[:, None])
     survey = first_survey(x, weight[:, 0], p.game.drift(x, 0.0), p.t_end)
     return State(tau, blur, weak, survey, p.t_end, mark=(0.0, float(survey.extent.max())))
+
+
+def _score_serves(p: Problem, reference: Reference) -> bool:
+    """Whether samples stand for the start's score. They miss narrow bumps, and edges that stay sharp."""
+    on_edge = (p.samples or budget.sample_count(p, True, False)) * reference.std / reference.width
+    sharp = bool(p.game.sigma.any() and (on_edge < _FEWEST_ON_EDGE).any()) and p.options.smoothing_time != 0
+    return len(reference.anchors) == 1 and not sharp
 
 
 def _even_end(t: float, dt: float, goal: float) -> float:

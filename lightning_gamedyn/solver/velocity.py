@@ -29,11 +29,20 @@ class Velocity:
         room, layer = self._wall_layer(x, drift)
         # The share of the mass that is pressed against a wall more tightly than the map resolves.
         self.piled = float(weight[:, 0] @ (room < layer).any(1).to(weight) / weight.sum())
+        self.memory = float(problem.group.max(self._memory(frame.standard(x), drift, weight)))
         if diffusing and ensemble.score is not None:
             self.score = torch.where(ensemble.weight[:, None] > 0, ensemble.score * frame.scale, 0.0)
             self.steepest = self._steepest(drift, weight[:, 0], t)
             steep = (~(self.score.abs() <= self.steepest) & (self.diffusion > 0)).any(1)
             self.cracked = float(problem.group.sum(ensemble.weight @ steep.to(ensemble.weight)))
+
+    def _memory(self, s: Tensor, drift: Tensor, weight: Tensor) -> Tensor:
+        """Return for how many of its own time scales the most lasting mode of the drift keeps an error."""
+        u = s @ self.frame.whitening
+        slopes = ((drift - drift.median(0).values) @ self.frame.whitening).T @ (weight / weight.sum() * u)
+        rates = torch.linalg.eigvals(slopes.nan_to_num(0, 0, 0).cpu())
+        lasting = rates.abs() / (-rates.real).clamp(min=1e-300)
+        return torch.where(rates.abs() * self.problem.t_end > 1, lasting, 1.0).max()
 
     def _steepest(self, drift: Tensor, weight: Tensor, t: float) -> Tensor:
         """Return a bound on the score: what the drift can hold against the noise, or the start has left.

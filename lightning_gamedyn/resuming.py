@@ -1,0 +1,62 @@
+"""Making sure that a fit goes on from a checkpoint of the same problem."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.initial import Initial, fingerprint
+from lightning_gamedyn.solution import Solution
+from lightning_gamedyn.solver.problem import Problem
+
+_PROBES = 16
+_REMEDY = "Resume with the run's own settings, or start a new run."
+
+
+def probes(problem: Problem, initial: Initial) -> dict[str, Any]:
+    """Return the drift at a few points. Edited code shows there, even under the same arguments."""
+    points = initial.draw(_PROBES, problem.game, torch.Generator().manual_seed(0))
+    times = [0.0, 0.37 * problem.t_end]
+    return {"points": points, "times": times, "drift": _drifts(problem.game, points, times)}
+
+
+def check_same(problem: Problem, initial: Initial, earlier: Solution, stored: dict[str, Any]) -> None:
+    game = problem.game
+    if changes := _changes(game, earlier, stored):
+        raise InputError(f"The checkpoint belongs to a different game: {'; '.join(changes)}. {_REMEDY}")
+    if fingerprint(initial, game) != fingerprint(earlier.initial, game):
+        raise InputError(
+            f"The checkpoint belongs to a different start ({earlier.description[-1]}). {_REMEDY}"
+        )
+    if _kind(problem.network) != _kind(earlier._path.network):
+        raise InputError(f"The checkpoint was fitted with a different field. {_REMEDY}")
+    if problem.t_end < earlier.t_end:
+        raise InputError(
+            f"t_end is {problem.t_end:.6g}, but the checkpoint has already reached t = {earlier.t_end:.6g}. "
+            "Give a later t_end. Earlier times can be read from the run as it is."
+        )
+
+
+def _changes(game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:
+    was, now = stored["game"]["init_args"], game.spec()["init_args"]
+    if names := [name for name in sorted({*was, *now}) if was.get(name) != now.get(name)]:
+        return [f"{name} was {shown(was.get(name))} and is now {shown(now.get(name))}" for name in names]
+    if game.names != earlier.names:
+        return [f"its strategies were {shown(earlier.names)}"]
+    noted = stored["probes"]
+    expected, drift = noted["drift"].cpu(), _drifts(game, noted["points"].cpu(), noted["times"])
+    rounding = 1e-9 * float(expected.nan_to_num(0, 0, 0).abs().max())
+    same = torch.allclose(drift, expected, rtol=1e-6, atol=rounding, equal_nan=True)
+    return [] if same else ["its payoffs have changed"]
+
+
+def _drifts(game: Game, points: Tensor, times: list[float]) -> Tensor:
+    return torch.stack([game.drift(points, t).detach() for t in times])
+
+
+def _kind(network: Network | None) -> object:
+    return network and (network.mlp or "own")
