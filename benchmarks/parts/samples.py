@@ -15,6 +15,7 @@ from benchmarks.session import Session, timed
 _LOOP = "Euler-Maruyama loop"
 _DEFAULT = "default"
 _PAPER_STEP = 0.001
+_CHANCE = 1.2
 
 
 def run(session: Session) -> list[Table]:
@@ -49,11 +50,12 @@ def _verdict(table: Table) -> str:
     torchsde = next(row for row in table.rows if row[METHOD] == "torchsde")
     loops = [row for row in table.rows if row[METHOD] == _LOOP]
     text = f"torchsde takes {shown(torchsde[SECONDS] / ours[SECONDS])} times the default fit's time. "
-    # The steps fall, so the first that is good enough is the cheapest.
-    best = next((row for row in loops if row[SLICED] <= ours[SLICED]), None)
+    # Errors at the floor differ by chance alone. The steps fall, so the first good one is the cheapest.
+    good_enough = _CHANCE * max(ours[SLICED], table.floor or 0)
+    best = next((row for row in loops if row[SLICED] <= good_enough), None)
     if best is None:
         return text + f"No step of the loop, down to {loops[-1][SETTING]}, matches the default fit's error."
     return text + (
-        f"The loop's longest step with no larger error than the default fit is {best[SETTING]}, where it "
-        f"takes {shown(best[SECONDS] / ours[SECONDS])} times the fit's time."
+        f"The loop's longest step within a fifth of the default fit's error, or of the floor, is "
+        f"{best[SETTING]}, where it takes {shown(best[SECONDS] / ours[SECONDS])} times the fit's time."
     )
