@@ -20,8 +20,8 @@ from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.callbacks.metrics_csv import read_rows
+from lightning_gamedyn.cli.misplaced import MODEL_KEYS
 from lightning_gamedyn.cli.run_folder import RunFolder
-from lightning_gamedyn.cli.settings import MODEL_KEYS
 
 QUICK = ("fit", "--config", "rotation", "--config", "minimal", "--model.t_end", 0.1, "--model.dt", 0.05)
 
@@ -70,7 +70,7 @@ def test_the_short_config_gives_a_full_run_folder(first_run):
     assert {path.name for path in folder.iterdir()} == entries
     assert {path.name for path in folder.parent.parent.iterdir()} == {"duopoly.yaml", "runs"}
     assert len(list(folder.glob("snapshots/*.png"))) >= 6
-    for told in ("Nash equilibrium", "Distance to the SDE", f"runs/{folder.name}/snapshots"):
+    for told in ("Nash equilibrium", "Distance to a direct simulation", f"runs/{folder.name}/snapshots"):
         assert told in result.out
     assert [str(entry.message) for entry in caught] == []
 
@@ -287,3 +287,44 @@ def test_what_is_missing_is_named(gamedyn, short_config):
     gamedyn("fit").refused("model.game", "--config")
     Path("endless.yaml").write_text(short_config.replace("  t_end: 2\n", ""))
     gamedyn("fit", "--config", "endless.yaml").refused("t_end")
+
+
+@pytest.mark.parametrize("command", [["fit"], ["fit", "--online"], ["simulate", "--n", 5], ["equilibria"]])
+def test_a_forgotten_config_flag_is_suggested(gamedyn, command):
+    gamedyn(*command, "walls.yaml").refused("--config walls.yaml")
+
+
+@pytest.mark.parametrize(
+    ("section", "key", "home"),
+    [
+        ("model", "lower", "under model.game.init_args:"),
+        ("model", "low", "under model.initial.init_args:"),
+        ("model", "trainer", "at the top level"),
+        ("top", "t_end", "under model:"),
+        ("top", "devices", "under trainer:"),
+        ("game", "t_end", "under model:"),
+        ("initial", "t_end", "under model:"),
+        ("initial", "sigma", "under model.game.init_args:"),
+    ],
+)
+def test_a_key_at_the_wrong_level_is_told_its_place(gamedyn, section, key, home):
+    model = {
+        "game": {"class_path": "Formula", "payoffs": ["-x1^2"]},
+        "initial": {"class_path": "Point", "at": 0},
+    }
+    config = {"model": model}
+    (model | {"top": config, "model": model})[section][key] = 1
+    gamedyn("fit", "--config", json.dumps(config)).refused(f"{key} belongs {home}")
+
+
+@pytest.mark.filterwarnings("ignore::lightning_gamedyn.errors.AccuracyWarning")
+def test_a_failure_is_told_once(gamedyn):
+    Path("breaking.py").write_text(
+        OWN_GAME.replace("from demand import INTERCEPT", "INTERCEPT = 16").replace(
+            ") * x\n", ") * x * (float('nan') if t > 0.02 else 1)\n"
+        )
+    )
+    game = ("--model.game", "breaking.Duopoly", "--model.game.cost", 1)
+    result = gamedyn(*QUICK, *game, "--trainer.default_root_dir", "run")
+    cause = gd.load("run").failure
+    assert cause in result.err and cause not in result.out and "Do not trust" in result.out

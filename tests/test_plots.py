@@ -59,3 +59,19 @@ def test_only_points_with_a_density_are_shaded():
     figure = plots.trajectories_figure(np.arange(3.0), paths, paths, log_density, *arguments)
     assert figure.axes[1].collections[0].get_array().tolist() == pytest.approx([1, 2, 3])
     assert not figure.axes[0].collections
+
+
+def test_a_flat_law_between_walls_has_a_flat_histogram():
+    cloud = np.linspace(0, 1, 6000)[:, None]
+    view = View.around(["effort"], np.array([[0.0], [1.0]]), [cloud], np.empty((0, 1)))
+    (axes,) = plots.scene_figure(Scene(0, cloud, cloud, Marks.of([], [], 1)), view).axes
+    assert axes.patches[0].get_data().values == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("count", [1, 2, 6, 8])
+def test_the_labels_of_a_cube_lie_inside_the_picture(count):
+    scenes = [Scene(t, *CLOUDS, Marks.of([], [], 3)) for t in range(count)]
+    view = view_of(CLOUDS, names=["p1", "ads", "p2"])
+    for figure in (plots.overview_figure(scenes, view), plots.scene_figure(scenes[0], view)):
+        plots.render(figure)
+        assert min(axes.zaxis.label.get_window_extent().x0 for axes in figure.axes) > 0

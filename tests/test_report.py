@@ -1,3 +1,5 @@
+import base64
+import dataclasses
 import html
 import json
 import os
@@ -5,6 +7,7 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 import torch
 from watching import DoubleWell, decay, fit
@@ -92,7 +95,7 @@ def test_the_page_is_written_again_without_the_users_class(wells, tmp_path):
     assert (text_of(again), data_of(again)) == (text_of(first), data_of(first))
     assert "This run can be trusted" in again
     # A quarter of the start lies left of the watershed at 0.
-    attracts = dict(re.findall(r"\((-?[01])\) \w+ \w+ [\d.]+% ([\d.]+)%", text_of(again)))
+    attracts = dict(re.findall(r"E\d (-?[01]) \w+ \w+ [\d.]+% ([\d.]+)%", text_of(again)))
     assert {point: float(share) for point, share in attracts.items()} == pytest.approx(
         {"-1": 25, "0": 0, "1": 75}, abs=3
     )
@@ -108,9 +111,11 @@ def test_the_page_needs_nothing_but_itself(wells):
 def test_the_closing_lines_say_where_how_close_and_where_to_look(wells):
     folder, solution, rows = wells
     text = "\n".join(summary_lines(solution, rows, folder))
-    assert f"{rows[-1]['equilibrium/share_2']:.1%} is nearest E2, the stable Nash equilibrium (1)" in text
-    assert float(re.search(r"\(1\), which attracts ([\d.]+)%", text)[1]) == pytest.approx(75, abs=2)
-    assert f"W2 {rows[-1]['w2/exact']:.3g} (sampling floor {rows[-1]['w2/floor']:.3g})" in text
+    assert f"{rows[-1]['equilibrium/share_2']:.1%} is nearest E2, the stable Nash equilibrium at 1" in text
+    assert float(re.search(r"at 1, which attracts ([\d.]+)%", text)[1]) == pytest.approx(75, abs=2)
+    assert f"{rows[-1]['w2/exact']:.3g} (W2, " in text
+    assert f"chance alone gives {rows[-1]['w2/floor']:.3g}" in text
+    assert (text.count("W2"), text.count("SDE"), text.count("change with time")) == (1, 1, 0)
     assert str(folder / "snapshots") in text and str(folder / "report.html") in text
     assert "Nothing was compared" in "\n".join(summary_lines(solution, [], folder / "absent"))
 
@@ -120,7 +125,7 @@ def test_a_run_with_no_callbacks_gets_an_honest_page(own_class, tmp_path):
     model = gd.GameDynamics(DoubleWell(), gd.initial.Normal(0, 1), 0.05) if own_class else decay(0.05)
     fit(model, [], tmp_path)
     text = text_of(write_report(tmp_path).read_text())
-    assert "This run was not checked against the SDE" in text
+    assert "This run was not checked against a direct simulation" in text
     assert ("are not known" if own_class else "E1 (1, 1) stable yes 100.0% 100.0%") in text
 
 
@@ -176,3 +181,36 @@ def test_a_game_of_one_strategy_is_drawn_as_a_histogram(wells, tmp_path):
     seen = browse(tmp_path)
     assert min(seen["start"]["area"], seen["end"]["area"]) > 10_000
     assert seen["broken"] == 0
+
+
+def test_a_doubtful_density_heads_the_page_and_the_closing_lines(wells):
+    folder, solution, rows = wells
+    lumpy = dataclasses.replace(solution, density_warning="It is lumpy.")
+    headline = "This run's samples can be trusted, but its density cannot"
+    assert f"{headline}.\n  It is lumpy." in "\n".join(summary_lines(lumpy, rows, folder))
+    assert f"{headline} It is lumpy." in text_of(page(lumpy, rows, {}, folder))
+
+
+def test_equilibria_that_move_are_named_for_one_time_and_in_plain_figures(tmp_path):
+    game = gd.games.Formula(["-(x1 - 20000 - 1000 * t)^2 / 2"], sigma=100.0)
+    model = gd.GameDynamics(game, gd.initial.Normal(27000, 1000), 0.1)
+    rows = fit(model, [EquilibriumProximity([0])], tmp_path).rows
+    text = "\n".join(summary_lines(model.solution, rows, tmp_path))
+    assert "equilibrium at 20100" in text and "hold at t = 0.1 only" in text
+    assert re.search(r"nearest rest point is 62\d0\n", text)
+
+
+def test_a_long_tail_does_not_cost_the_median_its_digits(wells, tmp_path, monkeypatch):
+    # The quantiles of a Pareto law: the median is 1.7 * 2^(3/2) = 4.81, and 95% lies below 152.
+    draws = 1.7 * torch.linspace(1e-4, 1, 10_000, dtype=torch.float64)[:, None] ** -1.5
+    monkeypatch.setattr("lightning_gamedyn.solution.Cloud.at", lambda self, t: draws)
+    assert "median is 4.8; 5% to 95% runs from 1.8 to 150." in summary_lines(wells[1], [], tmp_path)[0]
+
+
+def test_the_pages_bins_end_at_the_walls(tmp_path):
+    game = gd.games.Formula(["-x1^2"], sigma=0.1, lower=0, upper=1)
+    fit(gd.GameDynamics(game, gd.initial.Uniform(0, 1), 0.01), [], tmp_path)
+    start = data_of(write_report(tmp_path).read_text())["frames"][0]
+    bins = np.frombuffer(base64.b64decode(start["bins"]), "<u2")
+    assert (start["low"], start["high"]) == ([0], [1])
+    assert bins == pytest.approx(bins.mean(), rel=0.3)

@@ -60,7 +60,7 @@ def test_two_devices_give_one_run_and_the_same_answer(gamedyn, python, tmp_path)
     ).ok()
     (run,) = Path("runs").iterdir()
     assert len(list(run.glob("wandb/offline-run-*"))) == 1 and (run / "report.html").exists()
-    assert result.out.count("Distance to the SDE") == 1
+    assert result.out.count("Distance to a direct simulation") == 1
     assert all(line.startswith("t = ") for line in result.err.splitlines() if line.strip()), result.err
     assert result.err.count("t = 0 of 0.4") == 1
     gamedyn(*command, "--config", "minimal", "--trainer.default_root_dir", "one").ok()

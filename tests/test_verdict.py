@@ -9,7 +9,14 @@ from lightning_gamedyn.report.verdict import Level, judge, transfer_note
 
 
 def solution(**changes):
-    state = {"t_end": 1.0, "t_goal": 1.0, "failure": None, "warnings": [], "sigma": torch.ones(2)}
+    state = {
+        "t_end": 1.0,
+        "t_goal": 1.0,
+        "failure": None,
+        "warnings": [],
+        "density_warning": None,
+        "sigma": torch.ones(2),
+    }
     return SimpleNamespace(**state | changes)
 
 
@@ -33,7 +40,7 @@ def row(t=1.0, distance=0.02, floor=0.02, escaped=0.0, sde=0.0):
         ({}, [row(0.5)], Level.UNCHECKED, "Nothing after t = 0.5"),
         ({}, [row(distance=0.4, floor=0.4)], Level.UNCHECKED, "too coarse"),
         ({}, [row(0.5, distance=0.08), row()], Level.CAUTION, "8.0% of the law's spread, at t = 0.5"),
-        ({}, [row(escaped=0.05, sde=0.05)], Level.CAUTION, "5.0% of the map's"),
+        ({}, [row(escaped=0.05, sde=0.05)], Level.CAUTION, "5.0% of the fit's"),
         ({"t_goal": 2.0}, [row()], Level.CAUTION, "unfinished"),
         ({}, [row(distance=0.3)], Level.BAD, "smaller tolerance"),
         ({}, [row(distance=math.nan, floor=math.nan)], Level.BAD, "no mass was left"),
@@ -57,3 +64,20 @@ def test_transfer_is_called_approximate_only_with_noise():
 
 def test_coordinates_keep_their_figures_in_any_units():
     assert coordinates([1e9 + 0.125, -3.3333e-7, -1e-20], [1, 1e-6, 1], 3) == "(1000000000.125, -3.33e-07, 0)"
+    assert coordinates([0.8312], [0.5], 3, digits=2) == "0.83"
+    assert coordinates([2.5e6, 27512], [1e6, 4000], 3, digits=2) == "(2500000, 27500)"
+
+
+@pytest.mark.parametrize(
+    ("rows", "headline"),
+    [
+        ([row()], "samples can be trusted, but its density cannot"),
+        ([], "with care"),
+        ([row(distance=0.08)], "with care"),
+        ([row(distance=0.3)], "Do not trust"),
+    ],
+)
+def test_a_doubtful_density_vouches_only_for_samples_that_passed(rows, headline):
+    verdict = judge(solution(density_warning="It is lumpy."), rows)
+    assert headline in verdict.headline
+    assert (Level.CAUTION, "It is lumpy.") in verdict.findings

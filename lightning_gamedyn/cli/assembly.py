@@ -99,8 +99,10 @@ class FitCLI(LightningCLI):
         if "--print_config" in flags:
             parser.set_defaults({c.key: c.spec() for c in (self.settings.game, self.settings.initial)})
         elif not any(flag in ("-h", "--help") or flag.endswith(".help") for flag in flags):
-            # Without this, a bare `gamedyn fit` would be told only that t_end is missing.
-            self.settings.game.kind()
+            # The parser would say only that t_end is missing, of a bare command or a t_end indented too far.
+            self.settings.game.parameters()
+            if self.settings.initial.class_path:
+                self.settings.initial.parameters()
         self.config = parser.parse_args(args)
 
     def _set_seed(self) -> None:

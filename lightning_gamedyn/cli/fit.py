@@ -86,7 +86,12 @@ def _gist(error: BaseException) -> str:
 def _summarise(cli: FitCLI) -> None:
     if folder := _folder(cli):
         table = next(entry for entry in cli.trainer.callbacks if isinstance(entry, MetricsCSV))  # type: ignore[attr-defined]
-        print(*summary_lines(cli.model.solution, table.rows, folder), f"Run folder: {folder}", sep="\n")
+        solution = cli.model.solution
+        # The cause of a failure follows on stderr, as the command's error.
+        lines = [
+            line for line in summary_lines(solution, table.rows, folder) if line.strip() != solution.failure
+        ]
+        print(*lines, f"Run folder: {folder}", sep="\n")
 
 
 def _offer_resume(cli: FitCLI) -> None:

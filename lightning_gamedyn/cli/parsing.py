@@ -37,8 +37,6 @@ def complaint(message: str, options: Sequence[str]) -> str:
         if keys:
             helper = f"--{keys[0]}.help {owners[-1]}" if owners else "--help"
             return f"{place} has no argument {found[1] or found[2]}. `gamedyn fit {helper}` lists them."
-        if found[1] and not found[1].startswith("-"):
-            return f"{found[1]} follows no flag. To fit a config, write --config {found[1]}."
         return _unknown(found[1] or found[2], options)
     if found := re.search(r"Group '([^']+)' does not accept option '([^']+)'", message):
         return _unknown(".".join(found.groups()), options)

@@ -16,22 +16,9 @@ from lightning_gamedyn import games, initial
 from lightning_gamedyn.arguments import number, shown
 from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.config_files import suggestion
+from lightning_gamedyn.cli.misplaced import MODEL_KEYS, TOP_KEYS, built_in, home_of
 from lightning_gamedyn.cli.user_modules import UserModules
 from lightning_gamedyn.errors import InputError
-
-TOP_KEYS = ("model", "trainer", "default_callbacks", "ckpt_path", "online", "seed_everything")
-MODEL_KEYS = (
-    "game",
-    "initial",
-    "t_end",
-    "tolerance",
-    "dt",
-    "seed",
-    "samples",
-    "chunk_size",
-    "field",
-    "solver",
-)
 
 
 class Choice:
@@ -39,11 +26,7 @@ class Choice:
 
     def __init__(self, key: str, home: ModuleType, base: type) -> None:
         self.key, self._base = key, base
-        self._built_in = {
-            name: kind
-            for name, kind in vars(home).items()
-            if isinstance(kind, type) and issubclass(kind, base) and kind is not base and name[0] != "_"
-        }
+        self._built_in = built_in(home, base)
         self.class_path: str | None = None
         self.init_args: dict[str, Any] = {}
 
@@ -92,18 +75,25 @@ class Choice:
             )
         return kind
 
-    def build(self) -> Any:
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """Return the class's named parameters, and refuse an argument that it does not take."""
         kind = self.kind()
         parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
         named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
         takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-        arguments = dict(self.init_args)
-        for name, value in self.init_args.items():
+        for name in self.init_args:
             if name not in named and not takes_any:
                 raise InputError(
-                    f"{self.key}: {kind.__name__} has no argument {name}.{suggestion(name, named)} "
-                    f"It takes {', '.join(named) or 'none'}."
+                    f"{self.key}: {kind.__name__} has no argument {name}.{suggestion(name, named)}"
+                    f"{home_of(name, f'{self.key}.init_args')} "
+                    f"{kind.__name__} takes {', '.join(named) or 'none'}."
                 )
+        return named
+
+    def build(self) -> Any:
+        kind, named = self.kind(), self.parameters()
+        arguments = dict(self.init_args)
+        for name, value in self.init_args.items():
             if (
                 name in named
                 and named[name].annotation in (float, "float")
@@ -205,10 +195,11 @@ def _check_key(path: list[str]) -> None:
     # Commands that use only the game must not pass over a wall that was indented too little.
     known, name = (MODEL_KEYS, path[1]) if path[0] == "model" and path[1:] else (TOP_KEYS, path[0])
     if name not in known:
-        raise InputError(
-            f"{shown('.'.join(path))} is not a setting.{suggestion(name, known)} At that level a config "
-            f"has {', '.join(known)}. Check the spelling and the indentation."
+        remedy = home_of(name, "model" if known is MODEL_KEYS else "") or (
+            f"{suggestion(name, known)} At that level a config has {', '.join(known)}. "
+            "Check the spelling and the indentation."
         )
+        raise InputError(f"{shown('.'.join(path))} is not a setting.{remedy}")
 
 
 def _value(word: str, following: Iterator[str]) -> str:

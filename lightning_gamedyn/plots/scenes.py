@@ -76,7 +76,8 @@ def _draw(axes: Any, scene: Scene, view: View, size: float) -> list[Line2D]:
 
 
 def _histograms(axes: Any, clouds: Sequence[np.ndarray], view: View) -> None:
-    edges = np.linspace(view.low[0], view.high[0], _BINS + 1)
+    (low,), (high,) = view.within_walls()
+    edges = np.linspace(low, high, _BINS + 1)
     for cloud, colour in zip(clouds, (style.SDE, style.MAP), strict=True):
         counts, _ = np.histogram(cloud[view.holds(cloud), 0], edges)
         density = counts / len(cloud) / np.diff(edges)

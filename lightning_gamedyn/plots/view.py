@@ -12,6 +12,7 @@ from lightning_gamedyn.plots import style
 
 _MARGIN = 0.08
 _TAIL = 0.005
+_LABEL_ROOM = 0.25  # inches
 _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "other": (
         "rest point, not stable",
@@ -59,6 +60,14 @@ class View:
         width = np.where(high - low > 1e-12 * size, high - low, np.where(size > 0, size, 1.0))
         return cls(names, walls, low - _MARGIN * width, high + _MARGIN * width)
 
+    def within_walls(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the limits, cut at the walls. A bin that reached over a wall would show a false dip."""
+        lower, upper = self.walls
+        return (
+            np.where((self.low < lower) & (lower < self.high), lower, self.low),
+            np.where((self.low < upper) & (upper < self.high), upper, self.high),
+        )
+
     def holds(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(((points >= self.low) & (points <= self.high)).all(1))
 
@@ -73,6 +82,8 @@ class View:
             getattr(axes, f"set_{letter}label")(name, fontsize=10, **style.PLAIN)
             axes.locator_params(axis=letter, nbins=4 if solid else 6)
         if solid:
+            # The layout leaves no room for the labels of a cube, and that of z stands out on the left.
+            figure.get_layout_engine().set(w_pad=_LABEL_ROOM)  # type: ignore[union-attr, call-arg]
             axes.view_init(elev=24, azim=28)
             axes.set_box_aspect((1, 1, 0.95), zoom=0.95)
             axes.tick_params(labelsize=7.5, pad=0, grid_color=style.FAINT)

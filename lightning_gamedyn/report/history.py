@@ -1,6 +1,7 @@
 """The law and its rest points at each stop of the page's time slider."""
 
 import base64
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class History:
         self.shares: dict[int, dict[float, float]] = {}
         self._extents: list[np.ndarray] = []
         self._shown = min(solution.dim, _MOST_STRATEGIES)
+        self._walls = torch.stack([solution.lower, solution.upper])[:, : self._shown].numpy()
         cloud = solution.cloud(int(np.clip(40_000 // solution.dim, 2000, 10_000)), 0)
         unsearched = not atlas.times
         bulk: dict[str, Any] = {}
@@ -58,7 +60,6 @@ class History:
 
     def for_browser(self) -> dict[str, Any]:
         """Return plain data with no NaN or infinity, which JSON cannot hold."""
-        walls = torch.stack([self.solution.lower, self.solution.upper], dim=1)[: self._shown]
         marks = {t: self._marks(t) for t in ([f["t"] for f in self.frames] if self.atlas.moving else [0.0])}
         points = np.array([mark["point"] for found in marks.values() for mark in found]).reshape(
             -1, self._shown
@@ -66,7 +67,7 @@ class History:
         view = _box(self._extents, points)
         return {
             "names": self.solution.names[: self._shown],
-            "walls": [pair[pair.isfinite()].tolist() for pair in walls],
+            "walls": [pair[np.isfinite(pair)].tolist() for pair in self._walls.T],
             "low": view.low.tolist(),
             "high": view.high.tolist(),
             "marks": list(marks.values()),
@@ -100,13 +101,13 @@ class History:
         """Return dots and bins relative to the frame's own box, so that they stay sharp in any units."""
         remaining = finite_rows(self._last)[:, : self._shown].numpy()
         self._extents.append(remaining[:_FRAMED].copy())
-        box = _box([remaining], remaining[:0])
-        placed = (remaining - box.low) / (box.high - box.low)
+        low, high = replace(_box([remaining], remaining[:0]), walls=self._walls).within_walls()
+        placed = (remaining - low) / (high - low)
         dots = placed[: int(np.clip(12_000 // self._shown, 300, 1500))]
         return {
             "t": t,
-            "low": box.low.tolist(),
-            "high": box.high.tolist(),
+            "low": low.tolist(),
+            "high": high.tolist(),
             "dots": _packed(dots[((dots >= 0) & (dots <= 1)).all(1)] * _LEVELS),
             "bins": _packed(np.stack([np.histogram(column, _BINS, (0, 1))[0] for column in placed.T])),
             "quantiles": np.quantile(remaining, [0.05, 0.5, 0.95], axis=0).T.tolist()

@@ -15,7 +15,7 @@ from lightning_gamedyn.callbacks.atlas import Atlas
 from lightning_gamedyn.callbacks.attraction import Attraction
 from lightning_gamedyn.callbacks.pictures import FOLDER
 from lightning_gamedyn.report.history import History
-from lightning_gamedyn.report.places import coordinates, label, one_of_each
+from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.report.verdict import Row, judge, percent, rows_with, transfer_note
 from lightning_gamedyn.solution import Solution
 
@@ -45,7 +45,7 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
         for kind in ("css", "js", "html")
     )
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"percent": percent, "short": "{:.3g}".format, "time": "{:.6g}".format}
+    environment.filters |= {"percent": percent, "short": rounded, "time": "{:.6g}".format}
     return environment.from_string(template).render(
         style=style,
         script=script,

@@ -14,7 +14,7 @@ from lightning_gamedyn.callbacks.pictures import FOLDER, PAGE
 from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.metrics import finite_rows
-from lightning_gamedyn.report.places import coordinates, label, one_of_each
+from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.report.verdict import Level, Row, judge, percent, rows_with, transfer_note
 from lightning_gamedyn.solution import Solution
 
@@ -29,9 +29,12 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
     folder = Path(run_folder)
     lines = _where(solution, rows, _notes(folder))
     for row in rows_with("w2/exact", rows)[-1:]:
-        figures = [row.get(f"w2/{key}", torch.nan) for key in ("exact", "floor", "sliced", "sliced_floor")]
-        text = "W2 {:.3g} (sampling floor {:.3g}), sliced W2 {:.3g} (floor {:.3g})".format(*figures)
-        lines.append(f"Distance to the SDE at t = {row['t']:.6g}: {text}.")
+        lines.append(
+            f"Distance to a direct simulation (the SDE) at t = {row['t']:.6g}: {rounded(row['w2/exact'])} "
+            "(W2, the typical gap between matched samples)."
+        )
+        if "w2/floor" in row:
+            lines.append(f"  chance alone gives {rounded(row['w2/floor'])} (the sampling floor)")
     verdict = judge(solution, rows)
     lines.append(f"{verdict.headline}.")
     lines += [f"  {text}" for level, text in verdict.findings if level > Level.GOOD]
@@ -55,9 +58,11 @@ def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> li
         return [f"At t = {t:.6g} all the mass has escaped."]
     low, middle, high = samples.quantile(samples.new_tensor([0.05, 0.5, 0.95]), dim=0)
     widths = (high - low).tolist()
-    # A sample's quantiles are good to a hundredth of the width, at best.
+    # Each side has its own scale, so that one long tail does not cost the other figures their digits.
+    below, above = (side.clamp(min=(high - low) / 1000) for side in (middle - low, high - middle))
     low_text, middle_text, high_text = (
-        coordinates(x.tolist(), widths, _COORDINATES, digits=2) for x in (low, middle, high)
+        coordinates(x.tolist(), scale.tolist(), _COORDINATES, digits=2, zeros=True)
+        for x, scale in ((low, below), (middle, torch.minimum(below, above)), (high, above))
     )
     lines = [f"At t = {t:.6g} the median is {middle_text}; 5% to 95% runs from {low_text} to {high_text}."]
     last = {key: value for row in rows if row["t"] == t for key, value in row.items()}
@@ -74,9 +79,12 @@ def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> li
             pull = f", which attracts {percent(attracted[rest.number])}" if rest.number in attracted else ""
             lines.append(f"  {percent(share)} is nearest {_named(rest, widths)}{pull}")
     if "equilibrium/distance" in last:
-        lines.append(f"  the mean distance to the nearest rest point is {last['equilibrium/distance']:.3g}")
+        distance = rounded(last["equilibrium/distance"])
+        lines.append(f"  the mean distance to the nearest rest point is {distance}")
     elif atlas.at(t) == []:
-        lines.append("  no rest point was found")
+        lines.append("  no rest point was found" + " at that time" * atlas.moving)
+    if atlas.moving and top:
+        lines.append(f"  the payoffs change with time, so these equilibria hold at t = {t:.6g} only")
     if last.get("escaped"):
         lines.append(f"  {percent(last['escaped'])} has escaped")
     return lines
@@ -85,7 +93,6 @@ def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> li
 def _named(rest: RestPoint, widths: list[float]) -> str:
     if rest.number == CONTINUUM:
         return "a continuum of rest points"
+    point = coordinates(rest.point, widths, _COORDINATES)
     noun = "Nash equilibrium" if rest.is_nash else "rest point"
-    return (
-        f"{label(rest.number)}, the {rest.stability} {noun} {coordinates(rest.point, widths, _COORDINATES)}"
-    )
+    return f"{label(rest.number)}, the {rest.stability} {noun} at {point}"

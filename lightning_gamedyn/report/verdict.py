@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
+from lightning_gamedyn.report.places import rounded
 from lightning_gamedyn.solution import Solution
 
 Row = Mapping[str, float]
@@ -28,10 +29,11 @@ class Level(IntEnum):
 
 _HEADLINES = {
     Level.GOOD: "This run can be trusted",
-    Level.UNCHECKED: "This run was not checked against the SDE",
+    Level.UNCHECKED: "This run was not checked against a direct simulation",
     Level.CAUTION: "Use this run with care",
     Level.BAD: "Do not trust this run as it stands",
 }
+_SAMPLES_ONLY = "This run's samples can be trusted, but its density cannot"
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Verdict:
     """The findings about a run, the worst first."""
 
     findings: list[tuple[Level, str]]
+    only_density_in_doubt: bool
 
     @property
     def level(self) -> Level:
@@ -46,13 +49,17 @@ class Verdict:
 
     @property
     def headline(self) -> str:
-        return _HEADLINES[self.level]
+        return _SAMPLES_ONLY if self.only_density_in_doubt else _HEADLINES[self.level]
 
 
 def judge(solution: Solution, rows: Sequence[Row]) -> Verdict:
     findings = [*_progress(solution), *_comparison(solution, rows), *_escapes(rows)]
     findings += [(Level.BAD, f"The solver warned: {warning}") for warning in solution.warnings]
-    return Verdict(sorted(findings, key=lambda finding: -finding[0]))
+    sound_samples = all(level == Level.GOOD for level, _ in findings)
+    if solution.density_warning:
+        findings.append((Level.CAUTION, solution.density_warning))
+    findings.sort(key=lambda finding: -finding[0])
+    return Verdict(findings, sound_samples and bool(solution.density_warning))
 
 
 def rows_with(key: str, rows: Sequence[Row]) -> list[Row]:
@@ -70,11 +77,11 @@ def transfer_note(solution: Solution, rows: Sequence[Row]) -> str | None:
         return None
     row = measured[-1]
     gap = (
-        f"At t = {row['t']:.6g} the transferred start is W2 {row['transfer/w2']:.3g} from its SDE "
-        f"(sampling floor {row.get('transfer/floor', math.nan):.3g})"
+        f"At t = {row['t']:.6g} the transferred start is {rounded(row['transfer/w2'])} from its own "
+        f"direct simulation (sampling floor {rounded(row.get('transfer/floor', math.nan))})"
     )
     if "transfer/spread_ratio" in row:
-        gap += f", with {row['transfer/spread_ratio']:.2f} times the SDE's spread"
+        gap += f", with {row['transfer/spread_ratio']:.2f} times the simulation's spread"
     if not solution.sigma.any():
         return f"{gap}. With no noise, transfer is as good as the map wherever the fitted start has mass."
     return f"{gap}. With noise, transfer is only approximate: for the exact law, fit from the new start."
@@ -93,17 +100,20 @@ def _comparison(solution: Solution, rows: Sequence[Row]) -> list[tuple[Level, st
     # At t = 0 both sides are the user's start, which proves nothing.
     compared = [row for row in rows_with("w2/relative_floor", rows) if row["t"] > 0 and "w2/relative" in row]
     if not compared:
-        text = "Nothing was compared with simulated paths of the SDE. The Wasserstein callback does that."
+        text = "Nothing was compared with a direct simulation. The Wasserstein callback does that."
         return [(Level.UNCHECKED, text)]
     findings = []
     if compared[-1]["t"] < solution.t_end * (1 - 1e-9):
         findings.append(
-            (Level.UNCHECKED, f"Nothing after t = {compared[-1]['t']:.6g} was compared with the SDE.")
+            (
+                Level.UNCHECKED,
+                f"Nothing after t = {compared[-1]['t']:.6g} was compared with a direct simulation.",
+            )
         )
     if blank := [row for row in compared if math.isnan(row["w2/relative"])]:
         return [
             *findings,
-            (Level.BAD, f"At t = {blank[0]['t']:.6g} no mass was left to compare with the SDE."),
+            (Level.BAD, f"At t = {blank[0]['t']:.6g} no mass was left to compare with a direct simulation."),
         ]
     worst = max(compared, key=lambda row: (_gap(row), row["w2/relative"]))
     figures = (
@@ -113,13 +123,15 @@ def _comparison(solution: Solution, rows: Sequence[Row]) -> list[tuple[Level, st
     if _gap(worst) > _NOTICEABLE_GAP:
         level = Level.BAD if _gap(worst) > _LARGE_GAP else Level.CAUTION
         remedy = "Fit again with a smaller tolerance. If the gap stays, give Wasserstein a smaller step h."
-        return [*findings, (level, f"The map and the SDE differ by {figures}. {remedy}")]
+        return [*findings, (level, f"The fit and a direct simulation differ by {figures}. {remedy}")]
     if worst["w2/relative_floor"] > _COARSE_FLOOR:
-        text = f"The comparison with the SDE is too coarse to tell: {figures}. Give Wasserstein more paths."
+        text = (
+            f"The comparison with a simulation is too coarse to tell: {figures}. Give Wasserstein more paths."
+        )
         return [*findings, (Level.UNCHECKED, text)]
     return [
         *findings,
-        (Level.GOOD, f"The map agrees with simulated paths of the SDE. Its worst gap is {figures}."),
+        (Level.GOOD, f"The fit agrees with a direct simulation. Its worst gap is {figures}."),
     ]
 
 
@@ -136,7 +148,12 @@ def _escapes(rows: Sequence[Row]) -> list[tuple[Level, str]]:
     apart = max(counted, key=_mismatch)
     most = max(counted, key=lambda row: (_escaped(row), row["t"]))
     if _mismatch(apart) > _ESCAPE_MISMATCH:
-        return [(Level.BAD, f"The map and the SDE disagree on how much mass escapes: {_shares(apart)}.")]
+        return [
+            (
+                Level.BAD,
+                f"The fit and a direct simulation disagree on how much mass escapes: {_shares(apart)}.",
+            )
+        ]
     if _escaped(most) < _NEGLIGIBLE:
         return [(Level.GOOD, "Next to no mass escaped." if _escaped(most) else "No mass escaped.")]
     text = f"Some mass runs off far from the rest: {_shares(most)}. The distances leave it out."
@@ -154,5 +171,5 @@ def _mismatch(row: Row) -> float:
 
 
 def _shares(row: Row) -> str:
-    sde = f" and {percent(row['escaped_sde'])} of the SDE's" if "escaped_sde" in row else ""
-    return f"{percent(row['escaped'])} of the map's{sde} at t = {row['t']:.6g}"
+    sde = f" and {percent(row['escaped_sde'])} of the simulation's" if "escaped_sde" in row else ""
+    return f"{percent(row['escaped'])} of the fit's{sde} at t = {row['t']:.6g}"
