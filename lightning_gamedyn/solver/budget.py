@@ -8,6 +8,7 @@ DEFAULT_TOLERANCE = 0.01
 _KNOTS, _ALL_KNOTS = 12, 300
 _PLANES, _MOST_PLANES = 20, 200
 _SAMPLES, _SAMPLES_A_FEATURE = 4096, 24
+_SAMPLES_A_PLANE = 48
 _WEAK_FACTOR = 2
 _GOAL = 0.2
 _FINEST = 2.0
@@ -27,7 +28,9 @@ def knot_count(problem: Problem) -> int:
 
 def plane_count(problem: Problem) -> int:
     """Return the most kinks in other directions."""
-    return max(4, round(min(_PLANES * problem.game.dim, _MOST_PLANES) * _effort(problem)))
+    wanted = round(min(_PLANES * problem.game.dim, _MOST_PLANES) * _effort(problem))
+    # With too few samples for them, planes would fit the samples and not the law.
+    return max(4, min(wanted, problem.samples // _SAMPLES_A_PLANE) if problem.samples else wanted)
 
 
 def sample_count(problem: Problem, with_planes: bool, weak: bool) -> int:
@@ -48,7 +51,9 @@ def finest_plane(problem: Problem, weak: bool) -> float:
 
 
 def kink_damping(problem: Problem, weak: bool) -> float:
-    return _WEAK_DAMPING if weak else _DAMPING / _effort(problem) ** 3
+    """Return the damping of a kink of width 1. Fewer samples than usual need more, against their noise."""
+    scarcity = max(1, _SAMPLES / (problem.samples or _SAMPLES))
+    return scarcity * (_WEAK_DAMPING if weak else _DAMPING / _effort(problem) ** 3)
 
 
 def error_goal(problem: Problem, activity: float) -> float:

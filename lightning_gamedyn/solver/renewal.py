@@ -27,7 +27,6 @@ _REDRAW_SHARE = 1 / 8
 _MOST_CRACKED = 0.003
 _HALFWAY_STRAIN = 0.17
 _WALLS_A_TURN = 4
-_AT_REST, _TURNS_AT_REST = 0.2, 4
 
 
 class Renewal:
@@ -63,7 +62,9 @@ class Renewal:
             wanting = projection.velocity.weak or projection.misfit(ahead) > goal
             if wanting and not state.with_planes:
                 return self.renewed(replace(state, with_planes=True))
-            if wanting and _is_turn_to_learn(projection, rate, len(state.tracks)):
+            # Each wall brings a Gram matrix of its own, so with many the planes are moved less often.
+            due = len(state.tracks) % (1 + len(frame.walled) // _WALLS_A_TURN) == 0
+            if wanting and (due or len(projection.segment.ridges.widths) == 0):
                 segment = self._learned(projection, kept, ahead.target, goal, len(state.tracks))
                 projection = Projection(p, segment, kept, state.t, state.tau)
                 rate = projection(state.t, x.new_zeros(segment.size))
@@ -140,13 +141,3 @@ class Renewal:
         )
         generator = torch.Generator().manual_seed(derived_seed(p.seed, index, 1))
         return learn(fit, budget.plane_count(p), goal, generator).segment
-
-
-def _is_turn_to_learn(projection: Projection, rate: Rate, index: int) -> bool:
-    """Whether the planes move now. They do so less often where it is dear, or would mostly fit noise."""
-    segment = cast(RidgeSegment, projection.segment)
-    # Each wall brings a Gram matrix of its own.
-    period = 1 + len(segment.frame.walled) // _WALLS_A_TURN
-    if projection.velocity.weak and rate.metric.rms(rate.metric.push(rate.value)) < _AT_REST * rate.activity:
-        period *= _TURNS_AT_REST
-    return index % period == 0 or len(segment.ridges.widths) == 0
