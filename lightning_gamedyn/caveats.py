@@ -24,7 +24,7 @@ def on_density(problem: Problem, start: Reference, before: State, after: State) 
     """Return why the density is less sure than the samples, if it is."""
     if after.piled > _MOST_PILED:
         return (
-            f"Up to {after.piled:.0%} of the mass is pressed against a wall, in a layer thinner than the map "
+            f"Over {_MOST_PILED:.0%} of the mass is pressed against a wall, in a layer thinner than the map "
             "resolves. The density close to the wall is too low and too wide."
         )
     if before.t == 0 and after.tau < problem.t_end and _lumpy(start.blurred(after.blur)):
