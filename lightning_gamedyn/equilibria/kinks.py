@@ -7,6 +7,7 @@ are followed as the window closes.
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.equilibria.field import HUGE, Field
 from lightning_gamedyn.equilibria.newton import solve
 from lightning_gamedyn.equilibria.starts import carried_along
@@ -73,7 +74,7 @@ class Ramped(Field):
     def slopes(self, x: Tensor) -> Tensor:
         slopes = super().slopes(x)
         for column in self.columns if x.numel() else []:
-            with torch.inference_mode(False), torch.enable_grad():
+            with recording():
                 ends = self._window_ends(x, column).clone().requires_grad_()
                 (gradients,) = torch.autograd.grad(self._payoff(ends, column).sum(), ends)
             quotient = gradients.diff(dim=0) / ends.detach()[:, :, column, None].diff(dim=0)

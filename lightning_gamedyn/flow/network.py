@@ -2,14 +2,13 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lightning_gamedyn.arguments import whole
+from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.segment import Segment, Tangent
@@ -160,13 +159,6 @@ class AutogradPatch:
             torch.autograd.grad(y, s, retain_graph=True, create_graph=keep)[0] for y in (s + shift).sum(0)
         ]
         return shift, torch.stack(rows, dim=1)
-
-
-@contextmanager
-def recording() -> Iterator[None]:
-    """Let autograd work, also where Lightning has turned on inference mode."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
 
 
 def _leaf(x: Tensor) -> Tensor:

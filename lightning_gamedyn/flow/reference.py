@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
+from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.initial import Initial, Normal, Point, Samples, Space, Uniform
 from lightning_gamedyn.walls import fold
 
@@ -86,7 +87,7 @@ class Reference:
     def score(self, x: Tensor) -> Tensor:
         differentiable = x.requires_grad and torch.is_grad_enabled()
         scores = []
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording():
             for part in x.split(max(1, _KERNEL_ENTRIES // self.anchors.numel())):
                 part = part if differentiable else part.detach().clone().requires_grad_()
                 total = self.log_prob(part).sum()

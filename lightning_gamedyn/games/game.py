@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, Walls, counted, shown, whole
+from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
 from lightning_gamedyn.games.setting import Strategies
@@ -104,7 +105,7 @@ class Game:
     def drift(self, x: Tensor, t: float) -> Tensor:
         """Return each payoff's slope in its player's own strategies, as ``(n, dim)``."""
         differentiable = x.requires_grad and torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording():
             # Contiguous, since a user's code may call view().
             point = (x if differentiable else x.detach().clone().requires_grad_()).contiguous()
             payoffs = self.checked_payoffs(point, t)
@@ -136,7 +137,7 @@ class Game:
     def _jacobian_by_autograd(self, x: Tensor, t: float) -> Tensor:
         # With a copy of each point for each component of the drift, one backward pass gives every row.
         n, d = x.shape
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording():
             copies = x.detach().clone().repeat_interleave(d, dim=0).requires_grad_()
             total = self.drift(copies, t).reshape(n, d, d).diagonal(dim1=1, dim2=2).sum()
             if not total.requires_grad:

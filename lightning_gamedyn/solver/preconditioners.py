@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from lightning_gamedyn.flow.network import NetworkSegment, recording
+from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.flow.network import NetworkSegment
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.group import Group
 

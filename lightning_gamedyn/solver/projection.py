@@ -6,7 +6,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.network import NetworkSegment, recording
+from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.flow.network import NetworkSegment
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.flow.segment import Patch, Segment
 from lightning_gamedyn.solver import budget, linear

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.network import recording
+from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.flow.ridges import RidgeSegment, kink
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.preconditioners import RidgeFactors
