@@ -19,7 +19,7 @@ from lightning_gamedyn.arguments import positive, shown, whole
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import MLP, Network
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.games import Game, rebuild
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.solver.budget import DEFAULT_TOLERANCE
@@ -194,7 +194,7 @@ class GameDynamics(LightningModule):
         return plain | {"solver": asdict(self.solver)}
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        if self._state() is None:
+        if self._fit is None and self._stored is None:
             self._begin(None)
         # Lightning would import the classes that these name.
         content.pop("hyper_parameters", None)
@@ -225,10 +225,11 @@ class GameDynamics(LightningModule):
     def load_from_checkpoint(cls, checkpoint_path: str | os.PathLike, **arguments: Any) -> Self:  # type: ignore[override]
         """Return a run's model, ready to go on. Pass what is to change, and any game or field of yours."""
         content = checkpoint.read(checkpoint_path)
-        stored, solution = content[checkpoint.KEY], checkpoint.load(checkpoint_path, arguments.get("field"))
-        network = solution._path.network
+        stored = content[checkpoint.KEY]
         with checkpoint.undamaged(checkpoint_path):
+            solution = checkpoint.restored(stored, rebuild(stored["game"]), arguments.get("field"), "cpu")
             own = stored["settings"] | {"solver": SolverOptions(**stored["settings"]["solver"])}
+        network = solution._path.network
         own |= {"game": solution.game, "initial": solution.initial, "t_end": solution.t_goal}
         model = cls(**(own | {"field": MLP(**network.mlp) if network and network.mlp else None} | arguments))
         model.on_load_checkpoint(content)
