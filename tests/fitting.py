@@ -1,9 +1,13 @@
 """Fits and exact answers that several test files share."""
 
+from pathlib import Path
+
 import numpy as np
+import pytest
 import torch
 from scipy.linalg import expm
 
+from lightning_gamedyn.callbacks.metrics_csv import read_rows
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.group import Group
@@ -84,3 +88,12 @@ def gaussian(game, mean, std, t):
 def total_variation(solution, t, log_density):
     x = draws(solution, t, 4000)
     return (1 - (log_density(x) - solution.at(t).log_prob(x)).exp()).abs().mean().item() / 2
+
+
+def check_same_rows(run, other_run, names, tolerance):
+    """Check that two runs logged the same cells, with the same values under these names."""
+    rows, expected = (read_rows(Path(folder, "metrics.csv")) for folder in (run, other_run))
+    assert [sorted(row) for row in rows] == [sorted(row) for row in expected]
+    for row, other in zip(rows, expected, strict=True):
+        for name in names & row.keys():
+            assert row[name] == pytest.approx(other[name], abs=tolerance)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from fitting import check_same_rows
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.callbacks.metrics_csv import read_rows
@@ -46,11 +47,7 @@ def gap(run, other):
 def check_same(run, alone):
     assert gap(run, alone) < 1e-6
     assert gd.load(run).at(0.3).sample((1,)).dtype == torch.float64
-    rows, expected = read_rows(Path(run, "metrics.csv")), read_rows(alone / "metrics.csv")
-    assert [sorted(row) for row in rows] == [sorted(row) for row in expected]
-    for row, other in zip(rows, expected, strict=True):
-        for name in {"t", "w2/exact", "w2/floor", "w2/sliced", "escaped"} & row.keys():
-            assert row[name] == pytest.approx(other[name], abs=1e-6)
+    check_same_rows(run, alone, {"t", "w2/exact", "w2/floor", "w2/sliced", "escaped"}, 1e-6)
 
 
 def test_two_devices_give_one_run_and_the_same_answer(gamedyn, python, tmp_path):

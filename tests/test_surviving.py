@@ -9,6 +9,7 @@ from pathlib import Path
 import lightning as L
 import pytest
 import torch
+from fitting import check_same_rows
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.callbacks import LastCheckpoint, MetricsCSV, last_checkpoint
@@ -44,11 +45,7 @@ def check_same(run, unbroken):
     ours, theirs = gd.load(run), gd.load(unbroken)
     for t in (0.15, 0.3):
         torch.testing.assert_close(ours.push(POINTS, t), theirs.push(POINTS, t), atol=1e-4, rtol=0)
-    rows, expected = read_rows(Path(run, "metrics.csv")), read_rows(unbroken / "metrics.csv")
-    assert [sorted(row) for row in rows] == [sorted(row) for row in expected]
-    for row, other in zip(rows, expected, strict=True):
-        for name in {"t", "solver/dt", "w2/exact", "w2/floor", "w2/sliced"} & row.keys():
-            assert row[name] == pytest.approx(other[name], abs=1e-4)
+    check_same_rows(run, unbroken, {"t", "solver/dt", "w2/exact", "w2/floor", "w2/sliced"}, 1e-4)
     names = [sorted(path.relative_to(top) for path in top.rglob("*")) for top in (Path(run), unbroken)]
     assert names[0] == names[1]
 
