@@ -7,9 +7,9 @@ from lightning_gamedyn.errors import AccuracyWarning, GameDynError, InputError, 
 
 if TYPE_CHECKING:
     from lightning_gamedyn import callbacks, games, initial
-    from lightning_gamedyn.checkpoint import load
     from lightning_gamedyn.equilibria import find_equilibria
     from lightning_gamedyn.flow.network import MLP
+    from lightning_gamedyn.io.checkpoint import load
     from lightning_gamedyn.module import GameDynamics
     from lightning_gamedyn.solver.options import SolverOptions
 
@@ -35,7 +35,7 @@ _HOMES = {
     "MLP": "flow.network",
     "SolverOptions": "solver.options",
     "find_equilibria": "equilibria",
-    "load": "checkpoint",
+    "load": "io.checkpoint",
 }
 
 

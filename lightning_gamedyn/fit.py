@@ -7,18 +7,20 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_gamedyn import caveats, checkpoint, resuming
 from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.diagnostics import caveats
+from lightning_gamedyn.diagnostics.monte_carlo import Witness
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import AccuracyWarning, InputError, SolverError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.flow.reference import Reference
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.io import resuming, schema
 from lightning_gamedyn.solution import Solution
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.stepper import Stepper
-from lightning_gamedyn.witness import Witness
 
 
 class Fit:
@@ -26,13 +28,14 @@ class Fit:
         self, problem: Problem, solution: Solution, stored: dict[str, Any] | None, field: nn.Module | None
     ) -> None:
         """Begin at t = 0, or go on from what ``state`` returned. The solution is updated in place."""
-        game, device = problem.game, problem.group.device
-        start, state = Reference.of(solution.initial, game), None
+        assert solution.game is not None
+        self.game, device = solution.game, problem.group.device
+        start, state = Reference.of(solution.initial, solution.domain), None
         if stored:
-            earlier = checkpoint.restored(stored, game, field, device)
-            resuming.check_same(problem, solution.initial, earlier, stored)
-            problem = replace(problem, network=earlier._path.network)
-            state = State.restored(stored["solver"], earlier._path.tracks, device)
+            earlier = schema.read_solution(stored, self.game, field, device)
+            resuming.check_same(problem, self.game, solution.initial, earlier, stored)
+            problem = replace(problem, network=earlier.path.network)
+            state = schema.read_solver(stored["solver"], earlier.path)
             solution.warnings, solution.density_warning = earlier.warnings, earlier.density_warning
         elif problem.network:
             problem.network.to(device)
@@ -40,7 +43,7 @@ class Fit:
         self.stepper = Stepper(problem, start, state)
         solution.t_goal, solution.failure = problem.t_end, None
         self._publish()
-        self.witness = Witness(game, solution, problem.seed, device)
+        self.witness = Witness(problem.sde, solution, problem.seed, device)
         if stored:
             self.witness.restore(stored["witness"])
 
@@ -70,31 +73,30 @@ class Fit:
 
     def state(self) -> dict[str, Any]:
         self._publish()
-        return checkpoint.stored(self.solution, self.problem.game) | {
-            "solver": self.stepper.state.controls(),
+        return schema.write_solution(self.solution, self.game) | {
+            "solver": schema.write_solver(self.stepper.state),
             "witness": self.witness.state(),
             "probes": resuming.probes(self.problem, self.solution.initial),
         }
 
     def _publish(self) -> None:
         state = self.stepper.state
-        self.solution._path = MapPath(self.start, state.tau, state.blur, state.tracks, self.problem.network)
+        self.solution.path = MapPath(self.start, state.tau, state.blur, state.tracks, self.problem.network)
         self.solution.accumulated_error = state.accumulated_error
 
 
 def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float) -> Solution:
     """Return the solution that covers t = 0 alone, after making sure that a fit can leave from there."""
-    initial.check(game)
-    points = initial.draw(1024, game, torch.Generator().manual_seed(0))
-    undefined = ~game.drift(points, 0.0).isfinite()
+    sde = SDE.of(game)
+    initial.check(sde.domain)
+    points = initial.draw(1024, sde.domain, torch.Generator().manual_seed(0))
+    undefined = ~sde.drift(points, 0.0).isfinite()
     for row, column in undefined.nonzero()[:1].tolist():
         raise InputError(
             f"The slope of player {game.owners[column] + 1}'s payoff in {game.names[column]} is not finite "
             f"at the start, for example at {shown(points[row])}. Start where the payoffs are defined, and "
             "keep the strategies there with lower and upper."
         )
-    path = MapPath(Reference.of(initial, game), 0.0, 0 * game.sigma, (), None)
+    path = MapPath(Reference.of(initial, sde.domain), 0.0, sde.diffusion.spread(0), (), None)
     description = game.describe() + initial.describe()
-    return Solution(
-        game.names, game.sigma, game.lower, game.upper, game, initial, description, t_end, tolerance, path
-    )
+    return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path)

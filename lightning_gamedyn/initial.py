@@ -4,63 +4,52 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, counted, numbers, per_coordinate, shown
+from lightning_gamedyn.dynamics import Box
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games import Game
-from lightning_gamedyn.walls import fold
 
 __all__ = ["Initial", "Normal", "Point", "Samples", "Uniform"]
-
-
-class Outline(NamedTuple):
-    """What a start needs to know of a game. A checkpoint has it even without the game's code."""
-
-    dim: int
-    names: list[str]
-    lower: Tensor
-    upper: Tensor
-
-
-Space = Game | Outline
 
 
 class Initial:
     """The base of the starting laws. A number given for an argument stands for every strategy."""
 
+    _class_path: str  # what a checkpoint calls the start
     _arguments: tuple[str, ...] = ()
 
-    def check(self, game: Space) -> None:
-        """Raise an InputError unless this start suits the game."""
+    def check(self, domain: Box) -> None:
+        """Raise an InputError unless this start suits the domain."""
         raise NotImplementedError
 
-    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
+    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
         """Return ``(n, dim)`` independent starting points, in float64 on the CPU."""
         raise NotImplementedError
 
     def spec(self) -> dict[str, Any]:
         """Return the class and its arguments as plain data."""
         given = {name: getattr(self, name).tolist() for name in self._arguments}
-        return {"class_path": f"{__name__}.{type(self).__name__}", "init_args": given}
+        return {"class_path": self._class_path, "init_args": given}
 
     def describe(self) -> list[str]:
         """Return plain lines that tell people what the start is."""
         raise NotImplementedError
 
-    def _inside(self, name: str, game: Space) -> Tensor:
-        values = per_coordinate(name, getattr(self, name), game.dim)
-        _check_inside(f"The start's {name}", values[None], game)
+    def _inside(self, name: str, domain: Box) -> Tensor:
+        values = per_coordinate(name, getattr(self, name), domain.dim)
+        _check_inside(f"The start's {name}", values[None], domain)
         return values
 
 
 class Uniform(Initial):
     """Every point of a box is as likely as any other."""
 
+    _class_path = "lightning_gamedyn.initial.Uniform"
     _arguments = ("low", "high")
 
     def __init__(self, low: Numbers, high: Numbers) -> None:
@@ -75,13 +64,13 @@ class Uniform(Initial):
         if (self.low > self.high).any():
             raise InputError(f"low is {shown(low)}, which is above high, {shown(high)}. Swap them.")
 
-    def check(self, game: Space) -> None:
-        self._inside("low", game)
-        self._inside("high", game)
+    def check(self, domain: Box) -> None:
+        self._inside("low", domain)
+        self._inside("high", domain)
 
-    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
-        low, high = self._inside("low", game), self._inside("high", game)
-        share = torch.rand(n, game.dim, generator=generator, dtype=torch.float64, device="cpu")
+    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
+        low, high = self._inside("low", domain), self._inside("high", domain)
+        share = torch.rand(n, domain.dim, generator=generator, dtype=torch.float64, device="cpu")
         return torch.lerp(low, high, share)
 
     def describe(self) -> list[str]:
@@ -91,6 +80,7 @@ class Uniform(Initial):
 class Normal(Initial):
     """Independent normal strategies. Mass beyond a wall is mirrored back."""
 
+    _class_path = "lightning_gamedyn.initial.Normal"
     _arguments = ("mean", "std")
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:
@@ -105,14 +95,14 @@ class Normal(Initial):
         if (self.std < 0).any():
             raise InputError(f"std must not be negative, but is {shown(std)}. Give 0 or more.")
 
-    def check(self, game: Space) -> None:
-        self._inside("mean", game)
-        per_coordinate("std", self.std, game.dim)
+    def check(self, domain: Box) -> None:
+        self._inside("mean", domain)
+        per_coordinate("std", self.std, domain.dim)
 
-    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
-        self.check(game)
-        noise = torch.randn(n, game.dim, generator=generator, dtype=torch.float64, device="cpu")
-        return fold(self.mean + self.std * noise, game.lower, game.upper)[0]
+    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
+        self.check(domain)
+        noise = torch.randn(n, domain.dim, generator=generator, dtype=torch.float64, device="cpu")
+        return domain.reflect(self.mean + self.std * noise)[0]
 
     def describe(self) -> list[str]:
         return [f"Start: normal around {_text(self.mean)}, with standard deviation {_text(self.std)}"]
@@ -121,6 +111,7 @@ class Normal(Initial):
 class Point(Initial):
     """All the mass at one profile of strategies."""
 
+    _class_path = "lightning_gamedyn.initial.Point"
     _arguments = ("at",)
 
     def __init__(self, at: Numbers) -> None:
@@ -131,11 +122,11 @@ class Point(Initial):
         """
         self.at = numbers("at", at)
 
-    def check(self, game: Space) -> None:
-        self._inside("at", game)
+    def check(self, domain: Box) -> None:
+        self._inside("at", domain)
 
-    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
-        return self._inside("at", game).repeat(n, 1)
+    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
+        return self._inside("at", domain).repeat(n, 1)
 
     def describe(self) -> list[str]:
         return [f"Start: the point {_text(self.at)}"]
@@ -143,6 +134,8 @@ class Point(Initial):
 
 class Samples(Initial):
     """Equal mass on each of the given points."""
+
+    _class_path = "lightning_gamedyn.initial.Samples"
 
     def __init__(self, source: str | os.PathLike | Sequence[Sequence[float]] | Any) -> None:
         """Take the points. A file is read once the game, and so the names of its columns, is known.
@@ -153,28 +146,29 @@ class Samples(Initial):
         self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         self._points = None if self.path else _table(source)
 
-    def points(self, game: Space) -> Tensor:
+    def points(self, domain: Box) -> Tensor:
         if self._points is None:
-            from lightning_gamedyn.tables import read_points
+            from lightning_gamedyn.io.tables import read_points
 
-            self._points = _table(read_points(self.path or "", game.names))
-        if self._points.shape[1] != game.dim:
+            self._points = _table(read_points(self.path or "", domain.names))
+        if self._points.shape[1] != domain.dim:
             raise InputError(
                 f"source has shape {tuple(self._points.shape)}, but the game has "
-                f"{counted(game.dim, 'strategy', 'strategies')}. Give a row a sample and a column a strategy."
+                f"{counted(domain.dim, 'strategy', 'strategies')}. Give a row a sample and a column a "
+                "strategy."
             )
         return self._points
 
-    def check(self, game: Space) -> None:
-        _check_inside("Row {row} of the start's source", self.points(game), game)
+    def check(self, domain: Box) -> None:
+        _check_inside("Row {row} of the start's source", self.points(domain), domain)
 
-    def draw(self, n: int, game: Space, generator: torch.Generator | None = None) -> Tensor:
-        points = self.points(game)
+    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
+        points = self.points(domain)
         return points[torch.randint(len(points), (n,), generator=generator, device="cpu")]
 
     def spec(self) -> dict[str, Any]:
         source = str(self.path) if self._points is None else self._points
-        return {"class_path": f"{__name__}.Samples", "init_args": {"source": source}}
+        return {"class_path": self._class_path, "init_args": {"source": source}}
 
     def describe(self) -> list[str]:
         count = "samples" if self._points is None else counted(len(self._points), "sample")
@@ -183,19 +177,22 @@ class Samples(Initial):
 
 def rebuild(spec: Mapping[str, Any]) -> Initial:
     """Return the start that ``Initial.spec`` recorded. A stored start never names a file to read."""
-    kinds = {f"{__name__}.{kind.__name__}": kind for kind in (Normal, Point, Samples, Uniform)}
+    kinds = {kind._class_path: kind for kind in (Normal, Point, Samples, Uniform)}
     if isinstance(spec["init_args"].get("source"), str):
         raise KeyError("source")
     return kinds[spec["class_path"]](**spec["init_args"])
 
 
-def fingerprint(initial: Initial, game: Space) -> str:
+def fingerprint(initial: Initial, domain: Box) -> str:
     """Return text that is equal for equal starts, however they were written."""
     if isinstance(initial, Samples):
-        parts = [initial.points(game)]
+        parts = [initial.points(domain)]
     else:
-        parts = [per_coordinate(name, getattr(initial, name), game.dim) for name in initial._arguments]
-    return type(initial).__name__ + hashlib.sha256(torch.cat(parts).numpy().tobytes()).hexdigest()
+        parts = [per_coordinate(name, getattr(initial, name), domain.dim) for name in initial._arguments]
+    return (
+        initial._class_path.rpartition(".")[2]
+        + hashlib.sha256(torch.cat(parts).numpy().tobytes()).hexdigest()
+    )
 
 
 def _table(source: Any) -> Tensor:
@@ -221,14 +218,14 @@ def _check_same_length(**given: Tensor) -> None:
         raise InputError(f"{told}. Give each one number, or one for each strategy.")
 
 
-def _check_inside(subject: str, points: Tensor, game: Space) -> None:
+def _check_inside(subject: str, points: Tensor, domain: Box) -> None:
     for name, wall, beyond in (
-        ("lower", game.lower, points < game.lower),
-        ("upper", game.upper, points > game.upper),
+        ("lower", domain.lower, points < domain.lower),
+        ("upper", domain.upper, points > domain.upper),
     ):
         for row, column in beyond.nonzero()[:1].tolist():
             raise InputError(
-                f"{subject.format(row=row + 1)} is {points[row, column]:.12g} for {game.names[column]}, "
+                f"{subject.format(row=row + 1)} is {points[row, column]:.12g} for {domain.names[column]}, "
                 f"outside the wall {name} = {wall[column]:.12g}. Move the start inside, or move the wall."
             )
 

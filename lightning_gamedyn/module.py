@@ -14,14 +14,15 @@ from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelP
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from torch import nn
 
-from lightning_gamedyn import checkpoint
 from lightning_gamedyn.arguments import positive, shown, whole
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import MLP, Network
 from lightning_gamedyn.games import Game, rebuild
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.io import checkpoint, schema
 from lightning_gamedyn.solver.budget import DEFAULT_TOLERANCE
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import Problem
@@ -81,6 +82,7 @@ class GameDynamics(LightningModule):
         if self.solver.integrator == "euler" and dt is None:
             raise InputError("integrator is 'euler', which does not choose its steps. Give a dt.")
         self.solution = unfitted(game, initial, self.t_end, self.tolerance)
+        self.sde = SDE.of(game)
         # Kept out of the module tree: the solver works on its own float64 copy.
         self._field = (field, None if field is None else Network(field, game.dim, self.seed))
         self.group = Group()
@@ -146,10 +148,10 @@ class GameDynamics(LightningModule):
     def _begin(self, stored: dict[str, Any] | None) -> None:
         field, network = self._field
         settings = self.t_end, self.tolerance, self.dt, self.seed, self.samples, self.chunk_size
-        problem = Problem(self.game, *settings, network, self.solver, self.group)
+        problem = Problem(self.sde, *settings, network, self.solver, self.group)
         self._fit = Fit(problem, self.solution, stored, field)
         attached = self._trainer is not None
-        self.solution._double = (
+        self.solution.double = (
             self.trainer.precision == "64-true" if attached else bool(stored and stored["double"])
         )
 
@@ -184,10 +186,10 @@ class GameDynamics(LightningModule):
 
     def on_fit_end(self) -> None:
         # As Lightning does with parameters, hand the result back on the CPU.
-        if self.solution._path.device.type != "cpu":
+        if self.solution.path.device.type != "cpu":
             state = self._state()
-            cpu = checkpoint.restored(state or {}, self.game, self._field[0], "cpu")
-            self.solution._path, self._fit, self._stored = cpu._path, None, state
+            cpu = schema.read_solution(state or {}, self.game, self._field[0], "cpu")
+            self.solution.path, self._fit, self._stored = cpu.path, None, state
 
     def _settings(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("tolerance", "dt", "seed", "samples", "chunk_size")}
@@ -227,9 +229,9 @@ class GameDynamics(LightningModule):
         content = checkpoint.read(checkpoint_path)
         stored = content[checkpoint.KEY]
         with checkpoint.undamaged(checkpoint_path):
-            solution = checkpoint.restored(stored, rebuild(stored["game"]), arguments.get("field"), "cpu")
+            solution = schema.read_solution(stored, rebuild(stored["game"]), arguments.get("field"), "cpu")
             own = stored["settings"] | {"solver": SolverOptions(**stored["settings"]["solver"])}
-        network = solution._path.network
+        network = solution.path.network
         own |= {"game": solution.game, "initial": solution.initial, "t_end": solution.t_goal}
         model = cls(**(own | {"field": MLP(**network.mlp) if network and network.mlp else None} | arguments))
         model.on_load_checkpoint(content)

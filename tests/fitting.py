@@ -8,9 +8,11 @@ import torch
 from scipy.linalg import expm
 
 from lightning_gamedyn.callbacks.metrics_csv import read_rows
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.group import Group
+from lightning_gamedyn.simulate.paths import Paths
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import Problem
 
@@ -36,7 +38,7 @@ def problem(
 ):
     network = None if field is None else Network(field, game.dim)
     return Problem(
-        game,
+        SDE.of(game),
         t_end,
         tolerance,
         dt,
@@ -47,6 +49,14 @@ def problem(
         SolverOptions(**options),
         Group(device=device),
     )
+
+
+def paths_of(game, *args, **settings):
+    return Paths(SDE.of(game), *args, **settings)
+
+
+def domain_of(game):
+    return SDE.of(game).domain
 
 
 def begin(game, initial, t_end, **settings):

@@ -5,11 +5,10 @@ import warnings
 
 import pytest
 import torch
-from fitting import begin, draws, finish, gaussian, solve, total_variation
+from fitting import begin, draws, finish, gaussian, paths_of, solve, total_variation
 from torch import nn
 
 from lightning_gamedyn import MLP, AccuracyWarning, NoDensityError, SolverError
-from lightning_gamedyn.baseline import Baseline
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
 
@@ -21,7 +20,7 @@ LEVELS = torch.tensor([0.05, 0.25, 0.5, 0.75, 0.95], dtype=torch.float64)
 
 def gap_to_sde(game, start, solution, t):
     """Return the largest gap between marginal quantiles, over the spread."""
-    paths = Baseline(game, start, 40_000, h=t / 250).advance(t)
+    paths = paths_of(game, start, 40_000, h=t / 250).advance(t)
     true, claimed = paths.nanquantile(LEVELS, dim=0), draws(solution, t).quantile(LEVELS, dim=0)
     return ((true - claimed).abs() / (true[-1] - true[0]) * 3.3).max().item()
 
@@ -157,7 +156,7 @@ def test_the_papers_recipe_misses_the_edge_of_a_uniform_start_and_says_so():
             Quadratic([[0]], 0, 0.5), Uniform(0, 1), 1.0, dt=0.25, field=MLP(8, 1), samples=128, **recipe
         )
     assert draws(solution, 1.0).std() == pytest.approx(12**-0.5, rel=0.02)
-    assert len(solution.warnings) == 1 and len(solution._path.tracks) == 1
+    assert len(solution.warnings) == 1 and len(solution.path.tracks) == 1
 
 
 def test_a_fixed_step_that_is_too_long_is_named():
@@ -179,9 +178,9 @@ def test_a_fit_that_cannot_go_on_says_when_and_why(payoff, start, cause, latest)
         warnings.simplefilter("ignore", AccuracyWarning)
         finish(fit)
     assert 0.2 < fit.solution.t_end < latest and cause in fit.solution.failure
-    assert gap_to_sde(fit.problem.game, start, fit.solution, 0.2) < 0.06
+    assert gap_to_sde(fit.game, start, fit.solution, 0.2) < 0.06
     reached = fit.solution.t_end
-    true = Baseline(fit.problem.game, start, 4000).advance(reached).nanmedian().item()
+    true = paths_of(fit.game, start, 4000).advance(reached).nanmedian().item()
     assert draws(fit.solution, reached).median().item() == pytest.approx(true, rel=0.1)
 
 

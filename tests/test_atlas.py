@@ -4,9 +4,10 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from lightning_gamedyn.callbacks.atlas import CONTINUUM, Atlas, nearest
-from lightning_gamedyn.callbacks.attraction import attraction
 from lightning_gamedyn.callbacks.paths import blank_escaped
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.equilibria.basins import attraction
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, Atlas, nearest
 from lightning_gamedyn.games import Formula, Game, Kopel
 
 
@@ -17,13 +18,13 @@ def cloud(centre, spread, n=2000):
 
 def surveyed(game, samples, **region):
     atlas = Atlas({})
-    atlas.survey(game, 0.0, samples, 1.0, **region)
+    atlas.survey(SDE.of(game), 0.0, samples, 1.0, **region)
     return atlas
 
 
 def attracted(game, samples):
     atlas = surveyed(game, samples)
-    shares = attraction(atlas.field(game, 0.0), samples, atlas.at(0.0))["shares"]
+    shares = attraction(atlas.field(SDE.of(game), 0.0), samples, atlas.at(0.0))["shares"]
     return {rest.point[0]: shares[rest.number] for rest in atlas.at(0.0)}
 
 
@@ -32,7 +33,7 @@ def test_numbers_stay_when_the_law_moves_on_to_new_rest_points():
     atlas = surveyed(game, cloud([0.0], 0.5))
     before = {rest.number: rest.point for rest in atlas.at(0.0)}
     assert all(abs(point[0]) < 50 for point in before.values())
-    atlas.survey(game, 1.0, cloud([100.0], 0.5), 1.0)
+    atlas.survey(SDE.of(game), 1.0, cloud([100.0], 0.5), 1.0)
     after = {rest.number: rest.point for rest in atlas.at(1.0)}
     assert all(after[number] == pytest.approx(point) for number, point in before.items())
     assert any(point == pytest.approx([100.0]) for point in after.values())
@@ -41,14 +42,14 @@ def test_numbers_stay_when_the_law_moves_on_to_new_rest_points():
 def test_a_law_that_stays_put_is_searched_once():
     game = Formula(["-x1^2"], sigma=0.1)
     atlas = surveyed(game, cloud([0.0], 1.0))
-    atlas.survey(game, 0.5, cloud([0.5], 0.3), 1.0)
+    atlas.survey(SDE.of(game), 0.5, cloud([0.5], 0.3), 1.0)
     assert atlas.times == [0.0]
 
 
 def test_moving_rest_points_keep_their_numbers():
     game = Formula(["(x1 - t)^2/2 - (x1 - t)^4/4"], sigma=0.1)
     atlas = surveyed(game, cloud([0.0], 1.0))
-    atlas.survey(game, 0.3, cloud([0.3], 1.0), 1.0)
+    atlas.survey(SDE.of(game), 0.3, cloud([0.3], 1.0), 1.0)
     assert [r.point[0] + 0.3 for r in atlas.at(0.0)] == pytest.approx([r.point[0] for r in atlas.at(0.3)])
     assert atlas.at(0.2) is None
 
@@ -63,7 +64,7 @@ def test_moving_rest_points_keep_their_numbers():
 def test_distance_to_a_continuum(payoff, true_distance, tolerance):
     game, samples = Formula([payoff, payoff], sigma=0.1), cloud([0.0, 0.0], 0.7)
     atlas = surveyed(game, samples)
-    distances, numbers = nearest(samples, atlas.at(0.0), atlas.field(game, 0.0))
+    distances, numbers = nearest(samples, atlas.at(0.0), atlas.field(SDE.of(game), 0.0))
     assert (distances - true_distance(samples)).abs().max() < tolerance
     assert distances.mean().item() == pytest.approx(true_distance(samples).mean().item(), rel=0.02)
     assert CONTINUUM in numbers
@@ -104,7 +105,7 @@ def test_mass_that_only_passes_a_degenerate_point_is_not_attracted_by_it():
     samples = cloud([0.4, 0.4, 0.4], 0.1)
     game = Kopel(players=3, sigma=0.1)
     atlas = surveyed(game, samples, low=0, high=1)
-    shares = attraction(atlas.field(game, 0.0), samples, atlas.at(0.0))["shares"]
+    shares = attraction(atlas.field(SDE.of(game), 0.0), samples, atlas.at(0.0))["shares"]
     for rest in atlas.at(0.0):
         assert shares[rest.number] == pytest.approx(1 / 3 if rest.stability == "stable" else 0, abs=0.03)
 

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from lightning_gamedyn.bulk import Bulk
+from lightning_gamedyn.dynamics.escape import Bulk
 
 
 def normal(n, dim=2, seed=0):

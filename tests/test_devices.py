@@ -5,10 +5,10 @@ from fitting import QUIET, begin, finish, solve
 from pretend_device import DEVICE, PretendDevice
 
 import lightning_gamedyn as gd
-from lightning_gamedyn import checkpoint
 from lightning_gamedyn.fit import Fit
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Samples, Uniform
+from lightning_gamedyn.io import schema
 from lightning_gamedyn.solver.linear import conjugate_gradient
 
 POINTS = torch.tensor([[0.2, 0.3], [0.7, 0.6]], dtype=torch.float64)
@@ -36,7 +36,7 @@ def test_every_tensor_is_made_on_the_fits_device(name):
         law = fit.solution.at(t)
         assert law.sample((3,)).device == fit.stepper.state.rate.device == DEVICE
         log_prob, score = law.log_prob(POINTS), law.score(POINTS)
-        pushed = checkpoint.restored(fit.state(), game, None, "cpu").push(POINTS, t)
+        pushed = schema.read_solution(fit.state(), game, None, "cpu").push(POINTS, t)
         assert log_prob.is_cpu and pushed.is_cpu
     law = expected.at(t)
     torch.testing.assert_close(

@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
 import torch
+from fitting import domain_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 from lightning_gamedyn import InputError
+from lightning_gamedyn.dynamics import Box
 from lightning_gamedyn.flow.reference import Reference
 from lightning_gamedyn.games import Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform, fingerprint, rebuild
-from lightning_gamedyn.law import uniform_cube
-from lightning_gamedyn.walls import fold
+from lightning_gamedyn.solution.law import uniform_cube
 
 STARTS = [Uniform(0.0, 0.6), Normal(0.2, 0.3), Point(0.0), Samples([0.1, 0.15, 0.9])]
 
@@ -19,8 +20,8 @@ STARTS = [Uniform(0.0, 0.6), Normal(0.2, 0.3), Point(0.0), Samples([0.1, 0.15, 0
 @pytest.mark.parametrize("walls", [{}, {"lower": 0}, {"upper": 1}, {"lower": 0, "upper": 1}], ids=str)
 @pytest.mark.parametrize("blur", [0.05, 0.7, 9.0])
 def test_the_reference_density_is_that_of_its_samples(start, walls, blur):
-    game = Quadratic([[0]], 0, 1, **walls)
-    reference = Reference.of(start, game).blurred(torch.tensor([blur]))
+    domain = domain_of(Quadratic([[0]], 0, 1, **walls))
+    reference = Reference.of(start, domain).blurred(torch.tensor([blur]))
     reach = 3 + 8 * blur
     grid = torch.linspace(walls.get("lower", -reach), walls.get("upper", reach), 4001, dtype=torch.float64)
     mass = torch.cumulative_trapezoid(reference.log_prob(grid[:, None]).exp(), grid)
@@ -30,7 +31,7 @@ def test_the_reference_density_is_that_of_its_samples(start, walls, blur):
 
 
 def test_a_blurred_box_keeps_its_score_far_out():
-    reference = Reference.of(Uniform(0, 1), Quadratic([[0]], 0, 1)).blurred(torch.tensor([0.01]))
+    reference = Reference.of(Uniform(0, 1), domain_of(Quadratic([[0]], 0, 1))).blurred(torch.tensor([0.01]))
     score = reference.score(torch.tensor([[-1.0], [0.5], [2.0]], dtype=torch.float64))
     assert score[:, 0].tolist() == pytest.approx([1e4, 0, -1e4], rel=1e-3, abs=1e-9)
 
@@ -41,20 +42,21 @@ def test_folding_is_repeated_reflection(x, lower, width):
     expected, upper = x, lower + width
     while not lower <= expected <= upper:
         expected = 2 * lower - expected if expected < lower else 2 * upper - expected
-    folded, _ = fold(*torch.tensor([[x], [lower], [upper]], dtype=torch.float64))
+    point, *walls = torch.tensor([[x], [lower], [upper]], dtype=torch.float64)
+    folded, _ = Box(["x"], *walls).reflect(point)
     assert folded.item() == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("start", STARTS, ids=lambda start: type(start).__name__)
 def test_a_start_survives_its_spec(start):
-    game = Quadratic([[0]], 0, 1)
-    assert fingerprint(rebuild(start.spec()), game) == fingerprint(start, game)
+    domain = domain_of(Quadratic([[0]], 0, 1))
+    assert fingerprint(rebuild(start.spec()), domain) == fingerprint(start, domain)
 
 
 def test_equal_starts_match_however_they_are_written():
-    game = Kopel(2, 0.1)
-    assert fingerprint(Uniform(0, "1e0"), game) == fingerprint(Uniform([0, 0], np.ones(2)), game)
-    assert fingerprint(Uniform(0, 1), game) != fingerprint(Normal(0, 1), game)
+    domain = domain_of(Kopel(2, 0.1))
+    assert fingerprint(Uniform(0, "1e0"), domain) == fingerprint(Uniform([0, 0], np.ones(2)), domain)
+    assert fingerprint(Uniform(0, 1), domain) != fingerprint(Normal(0, 1), domain)
 
 
 @pytest.mark.parametrize(
@@ -75,4 +77,4 @@ def test_equal_starts_match_however_they_are_written():
 )
 def test_a_bad_start_is_named(make, words):
     with pytest.raises(InputError, match=words):
-        make().check(Kopel(2, 0.1, lower=0))
+        make().check(domain_of(Kopel(2, 0.1, lower=0)))

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from lightning_gamedyn import metrics
-from lightning_gamedyn.metrics import (
+from lightning_gamedyn.diagnostics import metrics
+from lightning_gamedyn.diagnostics.metrics import (
     EscapedShare,
     ExactWasserstein,
     Proximity,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from fitting import problem
+from fitting import domain_of, problem
 from torch import nn
 
 from lightning_gamedyn import MLP
@@ -48,7 +48,7 @@ def build(kind, game, count=64, scored=True, **settings):
         segment = RidgeSegment(frame, ridges)
     else:
         segment = NetworkSegment(frame, Network(MLP(5, 2) if kind == "mlp" else Timed(), 2), steps=2)
-    reference = Reference.of(Normal([0.5, 0.4], 0.2), game)
+    reference = Reference.of(Normal([0.5, 0.4], 0.2), domain_of(game))
     ensemble = Ensemble.draw(reference, count, 0, scored, Group())
     projection = Projection(problem(game, **settings), segment, ensemble, 0.0, 0.0)
     return projection, 0.04 * random(segment.size), ensemble, reference

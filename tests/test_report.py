@@ -203,7 +203,7 @@ def test_equilibria_that_move_are_named_for_one_time_and_in_plain_figures(tmp_pa
 def test_a_long_tail_does_not_cost_the_median_its_digits(wells, tmp_path, monkeypatch):
     # The quantiles of a Pareto law: the median is 1.7 * 2^(3/2) = 4.81, and 95% lies below 152.
     draws = 1.7 * torch.linspace(1e-4, 1, 10_000, dtype=torch.float64)[:, None] ** -1.5
-    monkeypatch.setattr("lightning_gamedyn.solution.Cloud.at", lambda self, t: draws)
+    monkeypatch.setattr("lightning_gamedyn.solution.solution.Cloud.at", lambda self, t: draws)
     assert "median is 4.8; 5% to 95% runs from 1.8 to 150." in summary_lines(wells[1], [], tmp_path)[0]
 
 

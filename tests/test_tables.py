@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_gamedyn import tables
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.tables import read_points
+from lightning_gamedyn.io import tables
+from lightning_gamedyn.io.tables import read_points
 
 NAMES = ["x1", "x2"]
 POINTS = [[0.5, 1.25], [-3.0, 0.004]]

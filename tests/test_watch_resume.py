@@ -7,7 +7,6 @@ import torch
 from watching import QUIET, decay, fit, pictures
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.baseline import Baseline
 from lightning_gamedyn.callbacks import (
     EquilibriumProximity,
     LastCheckpoint,
@@ -17,6 +16,7 @@ from lightning_gamedyn.callbacks import (
     Wasserstein,
 )
 from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
+from lightning_gamedyn.simulate.paths import Paths
 
 
 def watchers():
@@ -86,8 +86,8 @@ def test_the_paths_of_a_sample_start_are_carried_on_and_not_simulated_again(tmp_
         return gd.GameDynamics(decay().game, start, t_end)
 
     fit(model(0.1), [Wasserstein([1], paths=100)], tmp_path, precision="64-true")
-    spans, advance = [], Baseline.advance
-    monkeypatch.setattr(Baseline, "advance", lambda self, t: spans.append((self.t, t)) or advance(self, t))
+    spans, advance = [], Paths.advance
+    monkeypatch.setattr(Paths, "advance", lambda self, t: spans.append((self.t, t)) or advance(self, t))
     fit(model(0.2), [Wasserstein([1], paths=100)], tmp_path, tmp_path / "last.ckpt", precision="64-true")
     assert spans[-1] == (0.1, 0.2)
 

@@ -10,7 +10,6 @@ from scipy.stats import foldnorm
 from watching import QUIET, DoubleWell, decay, fit, pictures
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.baseline import Baseline
 from lightning_gamedyn.callbacks import (
     EquilibriumProximity,
     ModelTimeBar,
@@ -23,6 +22,7 @@ from lightning_gamedyn.callbacks import (
 from lightning_gamedyn.callbacks.paths import SharedPaths
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.report.verdict import Level, judge
+from lightning_gamedyn.simulate.paths import Paths
 
 
 def random_state():
@@ -66,8 +66,8 @@ def test_a_right_fit_is_at_the_floor_and_a_shifted_one_is_caught(tmp_path, monke
         assert row["w2/sliced"] < 2 * row["w2/sliced_floor"] < row["w2/floor"]
     assert judge(model.solution, rows).level == Level.GOOD
 
-    advance = Baseline.advance
-    monkeypatch.setattr(Baseline, "advance", lambda self, t: advance(self, t) + torch.tensor([0.5, 0.0]))
+    advance = Paths.advance
+    monkeypatch.setattr(Paths, "advance", lambda self, t: advance(self, t) + torch.tensor([0.5, 0.0]))
     rows = fit(model, [Wasserstein([0.5], points=300)], tmp_path).having("w2/exact")
     assert rows[-1]["w2/exact"] == pytest.approx(0.5, rel=0.1)
     assert rows[-1]["w2/sliced"] == pytest.approx(0.5 / math.sqrt(2), rel=0.03)
@@ -75,14 +75,14 @@ def test_a_right_fit_is_at_the_floor_and_a_shifted_one_is_caught(tmp_path, monke
 
 
 def test_escaped_paths_are_counted_and_not_averaged_in(tmp_path, monkeypatch):
-    advance = Baseline.advance
+    advance = Paths.advance
 
     def losing(self, t):
         points = advance(self, t)
         points[:3] = torch.tensor([[math.nan], [math.inf], [1e4]])
         return points
 
-    monkeypatch.setattr(Baseline, "advance", losing)
+    monkeypatch.setattr(Paths, "advance", losing)
     (row,) = fit(decay(), [Wasserstein([0.5], paths=1000, points=200)], tmp_path).having("w2/exact")
     assert (row["escaped"], row["escaped_sde"]) == (0, 0.003)
     assert row["w2/sliced"] < 2 * row["w2/sliced_floor"] < 0.1

@@ -9,13 +9,13 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_gamedyn.arguments import is_list, shown
-from lightning_gamedyn.baseline import Baseline
 from lightning_gamedyn.callbacks import pictures
 from lightning_gamedyn.callbacks.paths import blank_escaped
 from lightning_gamedyn.callbacks.watch import Moment, schedule
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.simulate.paths import Paths
 
 if TYPE_CHECKING:
     from lightning_gamedyn.plots import Scene, View
@@ -27,21 +27,23 @@ _SCOUTING_STEPS = 2000
 _SCOUTING_STOPS = 50
 
 
-def chosen_columns(strategies: Sequence[str] | None, game: Game, most: int) -> list[int]:
+def chosen_columns(strategies: Sequence[str] | None, sde: SDE, most: int) -> list[int]:
     """Return the columns to draw: those named, all if they fit, or else the first two."""
     if strategies is None:
-        return list(range(game.dim if game.dim <= most else 2))
+        return list(range(sde.dim if sde.dim <= most else 2))
     names = list(strategies) if is_list(strategies) else [strategies]
-    if not 1 <= len(names) <= most or any(name not in game.names or names.count(name) > 1 for name in names):
+    if not 1 <= len(names) <= most or any(
+        name not in sde.domain.names or names.count(name) > 1 for name in names
+    ):
         raise InputError(
             f"strategies is {shown(strategies)}. Give a list of at most {most} different names from "
-            f"the game's: {shown(game.names)}."
+            f"the game's: {shown(sde.domain.names)}."
         )
-    return [game.names.index(str(name)) for name in names]
+    return [sde.domain.names.index(str(name)) for name in names]
 
 
-def projection_note(game: Game, columns: list[int]) -> str:
-    return f"Projected on {len(columns)} of the {game.dim} strategies." if len(columns) < game.dim else ""
+def projection_note(sde: SDE, columns: list[int]) -> str:
+    return f"Projected on {len(columns)} of the {sde.dim} strategies." if len(columns) < sde.dim else ""
 
 
 class Album:
@@ -52,10 +54,10 @@ class Album:
     """
 
     def __init__(
-        self, name: str, notes: dict[str, Any], game: Game, columns: list[int], note: str = ""
+        self, name: str, notes: dict[str, Any], sde: SDE, columns: list[int], note: str = ""
     ) -> None:
-        self._name, self._game, self._columns = name, game, columns
-        self._note = f"{note} {projection_note(game, columns)}".strip()
+        self._name, self._sde, self._columns = name, sde, columns
+        self._note = f"{note} {projection_note(sde, columns)}".strip()
         if notes.get("columns") != columns:
             notes.pop("scouted", None)
             notes.update(columns=columns, scenes={}, limits=None)
@@ -65,7 +67,7 @@ class Album:
         """Note roughly where the law will be at ``times``, as far as a small budget of steps reaches."""
         if "scouted" in self._notes or not moment.trainer.is_global_zero:
             return
-        scouts = Baseline(self._game, initial, _SCOUTS, seed=moment.module.seed, horizon=times[-1])
+        scouts = Paths(self._sde, initial, _SCOUTS, seed=moment.module.seed, horizon=times[-1])
         clouds = []
         bulk: dict[str, Any] = {}
         for t in sorted({*times, *schedule(times[-1], None, _SCOUTING_STOPS)}):
@@ -125,14 +127,14 @@ class Album:
         from lightning_gamedyn.plots import View
 
         low, high = torch.tensor(self._notes["limits"], dtype=torch.float64).numpy()
-        return View(*labels_and_walls(self._game, self._columns), low, high)
+        return View(*labels_and_walls(self._sde, self._columns), low, high)
 
     def _make_room(self, scene: "Scene") -> None:
         from lightning_gamedyn.plots import View
 
         clouds = [cloud for stored in self._notes["scenes"].values() for cloud in stored["clouds"].numpy()]
         clouds += list(self._notes["scouted"].numpy())
-        wider = View.around(*labels_and_walls(self._game, self._columns), clouds, scene.marks.points)
+        wider = View.around(*labels_and_walls(self._sde, self._columns), clouds, scene.marks.points)
         if self._notes["limits"] is not None:
             view = self._view()
             gains = [wider.holds(x).mean() - view.holds(x).mean() for x in (scene.mapped, scene.simulated)]
@@ -141,7 +143,7 @@ class Album:
         self._notes["limits"] = [wider.low.tolist(), wider.high.tolist()]
 
 
-def labels_and_walls(game: Game, columns: list[int]) -> tuple[list[str], Any]:
-    return [game.names[column] for column in columns], torch.stack([game.lower, game.upper])[
-        :, columns
-    ].numpy()
+def labels_and_walls(sde: SDE, columns: list[int]) -> tuple[list[str], Any]:
+    return [sde.domain.names[column] for column in columns], torch.stack(
+        [sde.domain.lower, sde.domain.upper]
+    )[:, columns].numpy()

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from lightning_gamedyn.arguments import Numbers, per_coordinate, shown
-from lightning_gamedyn.callbacks.atlas import CONTINUUM, nearest
 from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.diagnostics.metrics import Proximity
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, nearest
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.metrics import Proximity
 from lightning_gamedyn.module import GameDynamics
 
 SHARE = "equilibrium/share_"
@@ -34,7 +34,7 @@ class EquilibriumProximity(Watcher):
     def _check(self, module: GameDynamics) -> None:
         named = zip(("low", "high"), self._region, strict=True)
         corners = [
-            per_coordinate(name, corner, module.game.dim) for name, corner in named if corner is not None
+            per_coordinate(name, corner, module.sde.dim) for name, corner in named if corner is not None
         ]
         if len(corners) == 2 and (corners[0] > corners[1]).any():
             low, high = map(shown, self._region)
@@ -44,7 +44,7 @@ class EquilibriumProximity(Watcher):
         moment.row["escaped"] = moment.escaped_share(moment.mapped)
         if not moment.rest_points:
             return
-        field = moment.atlas.field(moment.module.game, moment.t)
+        field = moment.atlas.field(moment.module.sde, moment.t)
         numbers = sorted({rest.number for rest in moment.rest_points})
         found = nearest(moment.shard(moment.mapped), moment.rest_points, field)
         result = moment.reduce(Proximity(numbers[-1] + 1), *found)

@@ -15,10 +15,10 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_gamedyn.atomic import replacing
 from lightning_gamedyn.callbacks.ownership import claim
 from lightning_gamedyn.callbacks.snapshots import Snapshots
 from lightning_gamedyn.errors import GameDynError, SolverError
+from lightning_gamedyn.io.atomic import replacing
 
 _SECONDS_BETWEEN_SAVES = 30.0
 _PATIENCE = b"\nStopping after this step. Press Ctrl-C again to stop at once.\n"

@@ -9,8 +9,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from lightning_gamedyn.atomic import replacing
 from lightning_gamedyn.callbacks.ownership import claim
+from lightning_gamedyn.io.atomic import replacing
 
 
 class MetricsCSV(Callback):

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.baseline import Baseline
-from lightning_gamedyn.bulk import Bulk
+from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.initial import Initial, fingerprint
+from lightning_gamedyn.simulate.paths import Paths
 
 if TYPE_CHECKING:
     from lightning_gamedyn.module import GameDynamics
@@ -24,10 +24,10 @@ class SharedPaths:
         self, module: "GameDynamics", initial: Initial, count: int, h: float | None, saved: dict[str, Any]
     ) -> None:
         self._group, self._saved = module.group, saved
-        self._settings = {"count": count, "h": h, "initial": fingerprint(initial, module.game)}
+        self._settings = {"count": count, "h": h, "initial": fingerprint(initial, module.sde.domain)}
         device = "cpu" if module.device.type == "mps" else module.device  # MPS has no float64.
         rows = self._group.rows(count)
-        self._baseline = Baseline(module.game, initial, count, h, module.seed, rows, device, module.t_end)
+        self._baseline = Paths(module.sde, initial, count, h, module.seed, rows, device, module.t_end)
         self.start = self._group.gather(self._baseline.advance(0.0)).cpu()
         # Paths with other settings cannot be carried on, so these then catch up from the start.
         if saved.get("settings") == self._settings:

@@ -8,7 +8,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import MLFlowLogger, TensorBoardLogger, WandbLogger
 
-from lightning_gamedyn.atomic import replacing
+from lightning_gamedyn.io.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,9 +5,9 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_gamedyn.callbacks.attraction import attraction
 from lightning_gamedyn.callbacks.pictures import PAGE, write_or_warn
 from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.equilibria.basins import attraction
 from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.module import GameDynamics
 
@@ -25,11 +25,11 @@ class Report(Watcher):
 
     def _check(self, module: GameDynamics) -> None:
         # Where rest points move, the page's slider stops only at the times noted.
-        self._intervals = 10 if module.game.autonomous else 20
+        self._intervals = 10 if module.sde.drift.autonomous else 20
 
     def _observe(self, moment: Moment) -> None:
         if moment.rest_points and moment.is_last:
-            field = moment.atlas.field(moment.module.game, moment.t)
+            field = moment.atlas.field(moment.module.sde, moment.t)
             self._watch.state["attraction"] = attraction(field, moment.mapped, moment.rest_points)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

@@ -42,7 +42,7 @@ class Snapshots(Watcher):
         return self._generate_state_key(strategies=self._strategies)
 
     def _check(self, module: GameDynamics) -> None:
-        self._columns = chosen_columns(self._strategies, module.game, most=3)
+        self._columns = chosen_columns(self._strategies, module.sde, most=3)
         self._paths = max(self._points, _POINTS_ON_A_LINE) if len(self._columns) == 1 else self._points
 
     def _observe(self, moment: Moment) -> None:
@@ -55,5 +55,7 @@ class Snapshots(Watcher):
             self._album(pl_module).close(trainer)
 
     def _album(self, module: GameDynamics) -> Album:
-        chosen = [] if self._strategies is None else [module.game.names[column] for column in self._columns]
-        return Album("_".join(["law", *chosen]), self._notes, module.game, self._columns)
+        chosen = (
+            [] if self._strategies is None else [module.sde.domain.names[column] for column in self._columns]
+        )
+        return Album("_".join(["law", *chosen]), self._notes, module.sde, self._columns)

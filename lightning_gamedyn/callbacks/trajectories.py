@@ -7,8 +7,8 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.callbacks.album import chosen_columns, labels_and_walls, projection_note
-from lightning_gamedyn.callbacks.atlas import RestPoint
 from lightning_gamedyn.callbacks.watch import Moment, Watcher, schedule
+from lightning_gamedyn.equilibria.tracker import RestPoint
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.module import GameDynamics
 
@@ -38,7 +38,7 @@ class Trajectories(Watcher):
         self._paths = self._count + _SPARE_PATHS
 
     def _check(self, module: GameDynamics) -> None:
-        self._columns = chosen_columns(self._strategies, module.game, most=2)
+        self._columns = chosen_columns(self._strategies, module.sde, most=2)
 
     def _observe(self, moment: Moment) -> None:
         settings = [self._count, self._columns, len(moment.paths)]
@@ -72,9 +72,9 @@ class Trajectories(Watcher):
             simulated.numpy(),
             mapped[..., columns].numpy(),
             log_density.numpy(),
-            *labels_and_walls(module.game, columns),
+            *labels_and_walls(module.sde, columns),
             Marks.of(points, [rest.kind for rest in rest_points], len(columns)),
-            projection_note(module.game, columns),
+            projection_note(module.sde, columns),
         )
         moment.show("snapshots/trajectories", "trajectories", figure)
 

@@ -9,9 +9,10 @@ from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.callbacks.album import Album, chosen_columns
 from lightning_gamedyn.callbacks.paths import SharedPaths, blank_escaped
 from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.diagnostics.metrics import ExactWasserstein
+from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.metrics import ExactWasserstein, finite_rows
 from lightning_gamedyn.module import GameDynamics
 
 _DRAWN = 1000
@@ -47,23 +48,23 @@ class Transfer(Watcher):
         self._initial = initial
 
     def _check(self, module: GameDynamics) -> None:
-        self._initial.check(module.game)
+        self._initial.check(module.sde.domain)
         self._own_paths: SharedPaths | None = None
 
     def _observe(self, moment: Moment) -> None:
-        module, game = moment.module, moment.module.game
+        module, sde = moment.module, moment.module.sde
         if self._own_paths is None:
             saved = self._notes.setdefault("paths", {})
             self._own_paths = SharedPaths(module, self._initial, _COMPARED, self._watch.h, saved)
-        start = self._initial.draw(_COMPARED, game, torch.Generator().manual_seed(module.seed))
+        start = self._initial.draw(_COMPARED, sde.domain, torch.Generator().manual_seed(module.seed))
         pushed = module.group.gather(module.solution.push(moment.shard(start), moment.t).cpu())
         pushed, simulated = blank_escaped([pushed, self._own_paths.at(moment.t)], self._notes)
         gap = moment.reduce(ExactWasserstein(_DRAWN), moment.shard(pushed), moment.shard(simulated))
         moment.row["transfer/w2"], moment.row["transfer/floor"] = gap["exact"].item(), gap["floor"].item()
         if _spread(simulated) > 0:
             moment.row["transfer/spread_ratio"] = _spread(pushed) / _spread(simulated)
-        note = _APPROXIMATE if game.sigma.any() else "Another start, pushed through the fitted map."
-        album = Album("transfer", self._notes, game, chosen_columns(None, game, most=3), note)
+        note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."
+        album = Album("transfer", self._notes, sde, chosen_columns(None, sde, most=3), note)
         album.scout(moment, self._initial, self.times_for(module.t_end))
         album.add(moment, pushed[:_DRAWN], simulated[:_DRAWN])
 

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import positive, whole
 from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.diagnostics.metrics import ExactWasserstein, RelativeWasserstein, SlicedWasserstein
+from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.metrics import ExactWasserstein, RelativeWasserstein, SlicedWasserstein, finite_rows
 from lightning_gamedyn.module import GameDynamics
 
 _MOST_POINTS = 10_000
@@ -59,6 +60,6 @@ def _least_spread(module: GameDynamics, simulated: Tensor) -> Tensor:
 
     It is a share of how far they have come from the start. Strategies with noise get none.
     """
-    start = module.initial.draw(256, module.game, torch.Generator().manual_seed(0))
+    start = module.initial.draw(256, module.sde.domain, torch.Generator().manual_seed(0))
     journey = (start - finite_rows(simulated).mean(0)).square().mean(0).sqrt()
-    return (_SHARE_OF_JOURNEY * journey).where(module.game.sigma == 0, 0.0)
+    return (_SHARE_OF_JOURNEY * journey).where(~module.sde.diffusion.noisy, 0.0)

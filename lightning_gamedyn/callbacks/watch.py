@@ -17,10 +17,10 @@ from torchmetrics import Metric
 
 from lightning_gamedyn.arguments import Numbers, numbers, shown
 from lightning_gamedyn.callbacks import pictures
-from lightning_gamedyn.callbacks.atlas import Atlas, RestPoint
 from lightning_gamedyn.callbacks.paths import SharedPaths, blank_escaped
+from lightning_gamedyn.diagnostics.metrics import EscapedShare
+from lightning_gamedyn.equilibria.tracker import Atlas, RestPoint
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.metrics import EscapedShare
 from lightning_gamedyn.module import GameDynamics
 
 if TYPE_CHECKING:
@@ -211,7 +211,7 @@ class Moment:
         # One rank searches, since machines that round differently might find different numbers of points.
         if self.trainer.is_global_zero:
             Atlas(state["atlas"]).survey(
-                self.module.game, self.t, samples, self.module.t_end, *self._watch.region
+                self.module.sde, self.t, samples, self.module.t_end, *self._watch.region
             )
         state["atlas"] = self.trainer.strategy.broadcast(state["atlas"])
         return Atlas(state["atlas"])

@@ -11,7 +11,7 @@ from jsonargparse import get_loader
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.tables import decode
+from lightning_gamedyn.io.tables import decode
 
 MAX_BYTES = 100_000_000
 

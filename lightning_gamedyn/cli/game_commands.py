@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import counted, number, positive, whole
-from lightning_gamedyn.baseline import Baseline
 from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.run_folder import RUN_FILES
 from lightning_gamedyn.cli.settings import Settings
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.simulate.paths import Paths
 
 _STAGES = 100
 _LEAST_PATHS_A_BLOCK = 10_000
@@ -31,18 +31,20 @@ def simulate(settings: Settings, options: Namespace) -> None:
     t = positive("t_end", settings.model["t_end"]) if options.t is None else number("--t", options.t)
     if t < 0:
         raise InputError(f"--t is {options.t}, but the game starts at 0. Give 0 or more.")
-    game, start = settings.game.build(), settings.initial.build()
-    start.check(game)
-    _output(settings, options, start).write_numbers(game.names, count, _paths(game, start, t, count, h, seed))
+    sde, start = SDE.of(settings.game.build()), settings.initial.build()
+    start.check(sde.domain)
+    _output(settings, options, start).write_numbers(
+        sde.domain.names, count, _paths(sde, start, t, count, h, seed)
+    )
 
 
-def _paths(game: Game, start: Initial, t: float, count: int, h: float | None, seed: int) -> Iterator[Tensor]:
-    size, lost = max(block_rows(game.dim) // 4, _LEAST_PATHS_A_BLOCK), 0
+def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed: int) -> Iterator[Tensor]:
+    size, lost = max(block_rows(sde.dim) // 4, _LEAST_PATHS_A_BLOCK), 0
     with progress(count, "paths") as bar:
         for begin in range(0, count, size):
             paths = min(size, count - begin)
-            baseline = Baseline(game, start, paths, h, seed + (begin << 64), horizon=t or None)
-            _check_slopes(game, baseline.advance(0.0))
+            baseline = Paths(sde, start, paths, h, seed + (begin << 64), horizon=t or None)
+            _check_slopes(sde, baseline.advance(0.0))
             for stage in range(1, _STAGES + 1):
                 points = baseline.advance(t * (stage / _STAGES))
                 bar.update(begin + paths * stage // _STAGES - bar.n)
@@ -52,10 +54,10 @@ def _paths(game: Game, start: Initial, t: float, count: int, h: float | None, se
         note(f"note: {counted(lost, 'path')} of {count} escaped to infinity. Their rows hold inf or nan.")
 
 
-def _check_slopes(game: Game, points: Tensor) -> None:
-    for row, column in (~game.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
+def _check_slopes(sde: SDE, points: Tensor) -> None:
+    for row, column in (~sde.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
         raise InputError(
-            f"The slope of the payoffs in {game.names[column]} is not finite at the starting point "
+            f"The slope of the payoffs in {sde.domain.names[column]} is not finite at the starting point "
             f"{points[row].tolist()}. Start where the payoffs are smooth, and keep the strategies there with "
             "lower and upper."
         )
@@ -67,7 +69,9 @@ def equilibria(settings: Settings, options: Namespace) -> None:
     output = _output(settings, options, start)
     if output.is_array:
         raise InputError(f"--out {options.out} cannot hold words such as stable. Name a .csv file.")
-    draws = start.draw(4096, game, torch.Generator().manual_seed(0)) if start else torch.empty(0)
+    draws = (
+        start.draw(4096, SDE.of(game).domain, torch.Generator().manual_seed(0)) if start else torch.empty(0)
+    )
     low = draws.amin(0).tolist() if options.low is None else config_files.parse(options.low, "--low")
     high = draws.amax(0).tolist() if options.high is None else config_files.parse(options.high, "--high")
     with warnings.catch_warnings(record=True) as remarks:

@@ -79,7 +79,7 @@ class Keeper(Callback):
         folder.tidy()
         if isinstance(model.initial, Samples) and model.initial.path:
             array = io.BytesIO()
-            np.save(array, model.initial.points(model.game).numpy())
+            np.save(array, model.initial.points(model.sde.domain).numpy())
             folder.keep("start.npy", array.getvalue())
             self._config["model"]["initial"]["init_args"] = {"source": "start.npy"}
         for origin, relative in self._modules.loaded().values():

@@ -13,8 +13,8 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
-from lightning_gamedyn.atomic import replacing
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.io.atomic import replacing
 
 _NUMBERS_A_BLOCK = 2**18
 _TEXT_SUFFIXES = (".csv", ".txt", "")

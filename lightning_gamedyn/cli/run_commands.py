@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number, whole
-from lightning_gamedyn.checkpoint import load
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.run_folder import RUN_FILES
+from lightning_gamedyn.io.checkpoint import load
+from lightning_gamedyn.io.tables import read_points
 from lightning_gamedyn.solution import Solution
-from lightning_gamedyn.tables import read_points
 
 
 def sample(options: Namespace) -> None:
@@ -37,7 +37,7 @@ def push(options: Namespace) -> None:
     points = _points(options, solution)
     blocks = _in_blocks(len(points), solution.dim, lambda rows: solution.push(points[rows], t))
     output.write_numbers(solution.names, len(points), blocks)
-    if solution.sigma.any():
+    if not solution.diffusion.vanishes:
         note(
             "note: with sigma > 0 the pushed points only approximate the law from a new start, since the map "
             "has the noise of its own start built in. For the exact law, fit from the new start: "

@@ -8,8 +8,8 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
-from lightning_gamedyn.atomic import remove_partial_files, replacing
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.io.atomic import remove_partial_files, replacing
 
 RUN_FILES = ("last.ckpt", "config.yaml", "metrics.csv", "report.html", "snapshots", "start.npy")
 

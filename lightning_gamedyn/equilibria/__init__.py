@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, whole
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.kinks import WINDOWS, Ramped, jumps, ramp_roots
@@ -109,7 +110,8 @@ def _field(game: Game, low: Numbers, high: Numbers, t: float) -> Field:
             raise InputError(
                 f"For {name}, low is {a:.12g} and high is {b:.12g}. Give a low that is below high."
             )
-    return Field(game, number("t", t), *(corner.clamp(game.lower, game.upper) for corner in corners))
+    sde = SDE.of(game)
+    return Field(sde, number("t", t), *map(sde.domain.clamp, corners))
 
 
 def _listed(field: Field, roots: Roots) -> list[Equilibrium]:

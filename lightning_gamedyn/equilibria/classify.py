@@ -66,7 +66,7 @@ class Neighbourhood:
     def _own_moves(self) -> Tensor:
         """Return steps that each change one player's strategies: along each axis, and each curvature's."""
         free = (~self.pressed).nonzero()[:, 0]
-        owners = torch.tensor(self.field.game.owners, device="cpu")[free]
+        owners = torch.tensor(self.field.sde.drift.owners, device="cpu")[free]
         axes = torch.eye(len(self.point), dtype=torch.float64, device="cpu")
         moves = [axes[free]]
         players, counts = owners.unique(return_counts=True)

@@ -3,37 +3,38 @@
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.dynamics import SDE
 
 EPS = torch.finfo(torch.float64).eps
 HUGE = 1e150
 
 
 class Field:
-    """The drift of ``game`` at time ``t``. Points keep the game's units, and distances are in box widths."""
+    """The drift of ``sde`` at time ``t``. Points keep the game's units, and distances are in box widths."""
 
-    def __init__(self, game: Game, t: float, low: Tensor, high: Tensor) -> None:
-        self.game, self.t = game, t
+    def __init__(self, sde: SDE, t: float, low: Tensor, high: Tensor) -> None:
+        self.sde, self.t = sde, t
         self.centre = low / 2 + high / 2
         width = high - low
         # A box with no width, such as a point start's, borrows a scale.
         self.width = torch.where(
             width > 0, width, width.max().item() or self.centre.abs().max().item() or 1.0
         )
-        self.lower, self.upper = game.lower, game.upper
+        self.domain = sde.domain
+        self.lower, self.upper = sde.domain.lower, sde.domain.upper
 
     def drift(self, x: Tensor) -> Tensor:
         """Return the drift at ``(..., dim)`` points. An infinite one becomes huge."""
         if x.numel() == 0:
             return x.clone()
-        return self.game.drift(x.reshape(-1, x.shape[-1]), self.t).reshape(x.shape).clamp(-HUGE, HUGE)
+        return self.sde.drift(x.reshape(-1, x.shape[-1]), self.t).reshape(x.shape).clamp(-HUGE, HUGE)
 
     def slopes(self, x: Tensor) -> Tensor:
         """Return the drift's change per box width, as ``(..., dim, dim)``, with 0 where it is not finite."""
         dim = x.shape[-1]
         if x.numel() == 0:
             return x.new_zeros(*x.shape, dim)
-        jacobian = self.game.jacobian(x.reshape(-1, dim), self.t).reshape(*x.shape, dim)
+        jacobian = self.sde.drift.jacobian(x.reshape(-1, dim), self.t).reshape(*x.shape, dim)
         return (jacobian * self.width).nan_to_num(0.0, 0.0, 0.0).clamp(-HUGE, HUGE)
 
     def moved(self, x: Tensor, step: Tensor | float) -> Tensor:

@@ -50,7 +50,7 @@ class Ramped(Field):
     """A field in which the coordinates that jump have a ramp instead."""
 
     def __init__(self, field: Field, jump: Tensor, window: float) -> None:
-        super().__init__(field.game, field.t, field.centre - field.width / 2, field.centre + field.width / 2)
+        super().__init__(field.sde, field.t, field.centre - field.width / 2, field.centre + field.width / 2)
         self.jump, self.window = jump, window
         self.columns = jump.nonzero()[:, 0].tolist()
 
@@ -60,8 +60,8 @@ class Ramped(Field):
         return torch.stack([self.moved(x, step), self.moved(x, -step)]).reshape(2, -1, len(step))
 
     def _payoff(self, ends: Tensor, column: int) -> Tensor:
-        payoffs = self.game.checked_payoffs(ends.flatten(0, 1), self.t)
-        return payoffs[:, self.game.owners[column]].reshape(2, -1)
+        payoffs = self.sde.drift.payoffs(ends.flatten(0, 1), self.t)
+        return payoffs[:, self.sde.drift.owners[column]].reshape(2, -1)
 
     def drift(self, x: Tensor) -> Tensor:
         drift = super().drift(x)

@@ -11,7 +11,7 @@ _LONGEST_MOVE = 0.05
 
 
 def default_count(field: Field) -> int:
-    dim, walled = len(field.width), bool((field.lower.isfinite() | field.upper.isfinite()).any())
+    dim, walled = len(field.width), field.domain.walled
     # Each face of the walls is a search of its own.
     return max(64, min(256 * 2 ** min(dim, 4) * (3 if walled else 1), 400_000 // dim**2))
 
@@ -24,11 +24,10 @@ def scattered(field: Field, count: int) -> Tensor:
     place, side = draws.chunk(2, dim=1)
     x = field.centre + (place - 0.5) * torch.where(eighth % 2 == 1, 3, 1) * field.width
     # Folding, unlike clipping, keeps the starts apart.
-    x = torch.where(x < field.lower, 2 * field.lower - x, x)
-    x = torch.where(x > field.upper, 2 * field.upper - x, x)
+    x, _ = field.domain.reflect(x)
     for wall, picked in ((field.lower, side < 0.35), (field.upper, side > 0.65)):
         x = torch.where(picked & wall.isfinite() & (eighth >= 4), wall, x)
-    return x.clamp(field.lower, field.upper)
+    return x
 
 
 def carried_along(field: Field, x: Tensor) -> Tensor:

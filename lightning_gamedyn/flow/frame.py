@@ -43,6 +43,3 @@ class Frame:
 
     def _wall_factors(self, s: Tensor) -> tuple[Tensor, Tensor]:
         return torch.tanh(s - self.standard(self.lower)), torch.tanh(self.standard(self.upper) - s)
-
-    def state(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}

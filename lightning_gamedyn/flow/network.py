@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -97,9 +96,6 @@ class Network:
         # Taking off the first weights' output makes every new segment the identity.
         return v if self.starts_at_zero else v - self.module(*self.inputs(time, s))
 
-    def state(self) -> dict[str, Any]:
-        return {"mlp": self.mlp, "weights": dict(self.module.state_dict())}
-
 
 class NetworkSegment(Segment):
     method, linear = "rk4", False
@@ -115,9 +111,6 @@ class NetworkSegment(Segment):
 
     def patch(self, s: Tensor) -> "AutogradPatch":
         return AutogradPatch(self, s)
-
-    def state(self) -> dict[str, Any]:
-        return {"frame": self.frame.state(), "steps": self.steps}
 
 
 class AutogradPatch:

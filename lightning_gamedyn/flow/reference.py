@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
 from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.initial import Initial, Normal, Point, Samples, Space, Uniform
-from lightning_gamedyn.walls import fold
+from lightning_gamedyn.dynamics import Box
+from lightning_gamedyn.initial import Initial, Normal, Point, Samples, Uniform
 
 _KERNEL_ENTRIES = 2**21
 _IMAGE_REACH = 8.0  # in standard deviations
@@ -26,12 +26,11 @@ class Reference:
     anchors: Tensor
     width: Tensor
     std: Tensor
-    lower: Tensor
-    upper: Tensor
+    domain: Box
 
     @classmethod
-    def of(cls, initial: Initial, space: Space) -> "Reference":
-        zero = torch.zeros(space.dim, dtype=torch.float64, device="cpu")
+    def of(cls, initial: Initial, domain: Box) -> "Reference":
+        zero = torch.zeros(domain.dim, dtype=torch.float64, device="cpu")
         match initial:
             case Uniform():
                 parts = (zero + initial.low)[None], zero + initial.high - initial.low, zero
@@ -40,10 +39,10 @@ class Reference:
             case Point():
                 parts = (zero + initial.at)[None], zero, zero
             case Samples():
-                parts = _in_order(initial.points(space)), zero, zero
+                parts = _in_order(initial.points(domain)), zero, zero
             case _:
                 raise TypeError(f"{type(initial).__name__} is not one of the package's starts.")
-        return cls(*parts, space.lower, space.upper)
+        return cls(*parts, domain)
 
     def blurred(self, std: Tensor) -> "Reference":
         return replace(self, std=torch.hypot(self.std, std.to(self.std)))
@@ -70,7 +69,7 @@ class Reference:
         return x + self.anchors + self.width * cube[:, :d]
 
     def sample(self, cube: Tensor) -> Tensor:
-        return fold(self.unfolded(cube), self.lower, self.upper)[0]
+        return self.domain.reflect(self.unfolded(cube))[0]
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the log-density inside the walls, over the coordinates that have one."""
@@ -96,9 +95,12 @@ class Reference:
 
     def _images(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the points that fold onto x, as ``(images, n, d)``, and which of them exist."""
-        below, above = self.lower.isfinite() & (self.std > 0), self.upper.isfinite() & (self.std > 0)
+        below, above = (
+            self.domain.lower.isfinite() & (self.std > 0),
+            self.domain.upper.isfinite() & (self.std > 0),
+        )
         boxed = below & above
-        lower, upper = torch.where(below, self.lower, 0.0), torch.where(above, self.upper, 0.0)
+        lower, upper = torch.where(below, self.domain.lower, 0.0), torch.where(above, self.domain.upper, 0.0)
         images, real = [x], [torch.ones_like(below)]
         if (below | above).any():
             images, real = [x, 2 * lower - x, 2 * upper - x], [*real, below, above]
@@ -115,7 +117,7 @@ class Reference:
         return torch.stack(images), torch.stack(real)[:, None]
 
     def _noise(self) -> Tensor:
-        return torch.minimum(self.std, _FLAT * (self.upper - self.lower))
+        return torch.minimum(self.std, _FLAT * (self.domain.upper - self.domain.lower))
 
     def _log_kernel(self, gap: Tensor, real: Tensor) -> Tensor:
         """Return each coordinate's log-density at ``gap`` from the anchor, summed over the images."""

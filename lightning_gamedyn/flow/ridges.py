@@ -8,7 +8,6 @@ a few matrix products.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,9 +25,6 @@ class Ridges:
     normals: Tensor  # (d, h): kinks in any direction, with z = s @ normals + offsets
     offsets: Tensor  # (h,)
     widths: Tensor  # (h,)
-
-    def state(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
 def kink(z: Tensor, width: Tensor) -> Tensor:
@@ -55,9 +51,6 @@ class RidgeSegment(Segment):
 
     def patch(self, s: Tensor) -> "RidgePatch":
         return RidgePatch(self, s)
-
-    def state(self) -> dict[str, Any]:
-        return {"frame": self.frame.state(), "ridges": self.ridges.state()}
 
 
 class RidgePatch:

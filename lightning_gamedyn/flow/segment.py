@@ -1,7 +1,7 @@
 """One Neural ODE over unit time, which is the identity at θ = 0."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -49,9 +49,6 @@ class Segment:
         raise NotImplementedError
 
     def patch(self, s: Tensor) -> Patch:
-        raise NotImplementedError
-
-    def state(self) -> dict[str, Any]:
         raise NotImplementedError
 
     def rows(self, entries: int) -> int:

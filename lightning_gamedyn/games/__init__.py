@@ -18,7 +18,7 @@ def rebuild(spec: Mapping[str, Any]) -> Game | None:
     A spec may come from someone else's checkpoint, so the class it names is never imported.
     """
     for kind in (Formula, Kopel, Quadratic):
-        if spec.get("class_path") == f"{__name__}.{kind.__name__}":
+        if spec.get("class_path") == kind._class_path:
             try:
                 return kind(**spec["init_args"])
             except (KeyError, TypeError) as error:

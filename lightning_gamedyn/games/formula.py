@@ -25,6 +25,8 @@ class Formula(Game):
     tensor([[12., 11.]])
     """
 
+    _class_path = "lightning_gamedyn.games.Formula"
+
     def __init__(
         self,
         payoffs: Sequence[str | float],

@@ -42,6 +42,7 @@ class Game:
     lower: Tensor = _UNSET
     upper: Tensor = _UNSET
     _call: tuple[list[Any], dict[str, Any]]
+    _class_path: str  # what a checkpoint calls a built-in game
     _match_tensors = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -194,7 +195,7 @@ class Game:
         kind = type(self)
         shared = {name: setting.compact(getattr(self, name)) for name in ("sigma", "lower", "upper")}
         if _is_built_in(kind):
-            return {"class_path": f"{__package__}.{kind.__name__}", "init_args": self._arguments() | shared}
+            return {"class_path": kind._class_path, "init_args": self._arguments() | shared}
         given = named_arguments(kind.__init__, *self._call)
         return {"class_path": f"{kind.__module__}.{kind.__qualname__}", "init_args": given | shared}
 

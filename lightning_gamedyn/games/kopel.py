@@ -19,6 +19,8 @@ class Kopel(Game):
     tensor([[0., 0.]])
     """
 
+    _class_path = "lightning_gamedyn.games.Kopel"
+
     def __init__(
         self,
         players: int,

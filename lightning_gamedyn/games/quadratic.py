@@ -29,6 +29,8 @@ class Quadratic(Game):
     tensor([[12., 11.]])
     """
 
+    _class_path = "lightning_gamedyn.games.Quadratic"
+
     def __init__(
         self,
         matrix: Sequence[Sequence[float]],

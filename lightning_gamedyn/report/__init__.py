@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
-from lightning_gamedyn import checkpoint
-from lightning_gamedyn.atomic import replacing
 from lightning_gamedyn.callbacks.metrics_csv import read_rows
 from lightning_gamedyn.callbacks.pictures import PAGE
 from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.io import checkpoint
+from lightning_gamedyn.io.atomic import replacing
 from lightning_gamedyn.report.summary import summary_lines
 
 __all__ = ["summary_lines", "write_report"]

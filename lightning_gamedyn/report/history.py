@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_gamedyn.callbacks.atlas import CONTINUUM, Atlas, RestPoint, nearest
-from lightning_gamedyn.callbacks.attraction import Attraction, attraction
 from lightning_gamedyn.callbacks.paths import blank_escaped
 from lightning_gamedyn.callbacks.watch import schedule
-from lightning_gamedyn.metrics import finite_rows
+from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.equilibria.basins import Attraction, attraction
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, Atlas, RestPoint, nearest
 from lightning_gamedyn.plots import View
 from lightning_gamedyn.report.places import label
 from lightning_gamedyn.solution import Solution
@@ -35,14 +35,14 @@ class History:
         self.shares: dict[int, dict[float, float]] = {}
         self._extents: list[np.ndarray] = []
         self._shown = min(solution.dim, _MOST_STRATEGIES)
-        self._walls = torch.stack([solution.lower, solution.upper])[:, : self._shown].numpy()
+        self._walls = torch.stack([solution.domain.lower, solution.domain.upper])[:, : self._shown].numpy()
         cloud = solution.cloud(int(np.clip(40_000 // solution.dim, 2000, 10_000)), 0)
         unsearched = not atlas.times
         bulk: dict[str, Any] = {}
         for t in self._times():
             (self._last,) = blank_escaped([cloud.at(t)], bulk)
-            if solution.game is not None and (unsearched or atlas.at(t) is None):
-                atlas.survey(solution.game, t, self._last, solution.t_goal)
+            if solution.sde is not None and (unsearched or atlas.at(t) is None):
+                atlas.survey(solution.sde, t, self._last, solution.t_goal)
             self._count_shares(t, atlas.at(t) or [])
             self.frames.append(self._frame(t))
         self.widths = np.subtract(self.frames[-1]["high"], self.frames[-1]["low"]).tolist()
@@ -50,13 +50,11 @@ class History:
     @torch.no_grad()
     def attraction(self, noted: Attraction | None) -> Attraction | None:
         """Return where the final law would settle, if that was noted or can be worked out."""
-        game, t = self.solution.game, self.solution.t_end
+        sde, t = self.solution.sde, self.solution.t_end
         if noted is not None and noted["t"] == t:
             return noted
         rest_points = self.atlas.at(t)
-        return (
-            attraction(self.atlas.field(game, t), self._last, rest_points) if game and rest_points else None
-        )
+        return attraction(self.atlas.field(sde, t), self._last, rest_points) if sde and rest_points else None
 
     def for_browser(self) -> dict[str, Any]:
         """Return plain data with no NaN or infinity, which JSON cannot hold."""
@@ -75,8 +73,8 @@ class History:
         }
 
     def _times(self) -> list[float]:
-        game, t_end = self.solution.game, self.solution.t_end
-        if not (self.atlas.moving if self.atlas.times or game is None else not game.autonomous):
+        sde, t_end = self.solution.sde, self.solution.t_end
+        if not (self.atlas.moving if self.atlas.times or sde is None else not sde.drift.autonomous):
             return schedule(t_end, None, _INTERVALS)
         # Rest points that move need a search at every stop, so the stops are those already searched.
         return schedule(t_end, self.atlas.times or None, _SEARCHED_INTERVALS)

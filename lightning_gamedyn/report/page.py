@@ -11,9 +11,9 @@ from typing import Any
 import jinja2
 
 from lightning_gamedyn import plots
-from lightning_gamedyn.callbacks.atlas import Atlas
-from lightning_gamedyn.callbacks.attraction import Attraction
 from lightning_gamedyn.callbacks.pictures import FOLDER
+from lightning_gamedyn.equilibria.basins import Attraction
+from lightning_gamedyn.equilibria.tracker import Atlas
 from lightning_gamedyn.report.history import History
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.report.verdict import Row, judge, percent, rows_with, transfer_note

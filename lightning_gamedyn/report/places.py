@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from lightning_gamedyn.callbacks.atlas import CONTINUUM, RestPoint
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, RestPoint
 
 # All numbers below a billion are written out, so that large units do not mix two notations.
 _WRITTEN_OUT = 9

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from lightning_gamedyn import checkpoint
-from lightning_gamedyn.callbacks.atlas import CONTINUUM, Atlas, RestPoint
 from lightning_gamedyn.callbacks.equilibrium_proximity import SHARE
 from lightning_gamedyn.callbacks.pictures import FOLDER, PAGE
 from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
+from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, Atlas, RestPoint
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.metrics import finite_rows
+from lightning_gamedyn.io import checkpoint
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.report.verdict import Level, Row, judge, percent, rows_with, transfer_note
 from lightning_gamedyn.solution import Solution

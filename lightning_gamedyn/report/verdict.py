@@ -82,7 +82,7 @@ def transfer_note(solution: Solution, rows: Sequence[Row]) -> str | None:
     )
     if "transfer/spread_ratio" in row:
         gap += f", with {row['transfer/spread_ratio']:.2f} times the simulation's spread"
-    if not solution.sigma.any():
+    if solution.diffusion.vanishes:
         return f"{gap}. With no noise, transfer is as good as the map wherever the fitted start has mass."
     return f"{gap}. With noise, transfer is only approximate: for the exact law, fit from the new start."
 

@@ -23,19 +23,19 @@ def _effort(problem: Problem) -> float:
 
 def knot_count(problem: Problem) -> int:
     """Return the kinks on each axis."""
-    return max(3, round(min(_KNOTS, _ALL_KNOTS / problem.game.dim) * _effort(problem) ** 0.5))
+    return max(3, round(min(_KNOTS, _ALL_KNOTS / problem.sde.dim) * _effort(problem) ** 0.5))
 
 
 def plane_count(problem: Problem) -> int:
     """Return the most kinks in other directions."""
-    wanted = round(min(_PLANES * problem.game.dim, _MOST_PLANES) * _effort(problem))
+    wanted = round(min(_PLANES * problem.sde.dim, _MOST_PLANES) * _effort(problem))
     # With too few samples for them, planes would fit the samples and not the law.
     return max(4, min(wanted, problem.samples // _SAMPLES_A_PLANE) if problem.samples else wanted)
 
 
 def sample_count(problem: Problem, with_planes: bool, weak: bool) -> int:
     """Return enough samples for the features, as a power of two, which suits Sobol points."""
-    features = problem.game.dim * (1 + knot_count(problem)) + with_planes * plane_count(problem)
+    features = problem.sde.dim * (1 + knot_count(problem)) + with_planes * plane_count(problem)
     wanted = _SAMPLES / 2 if problem.network else max(_SAMPLES, _SAMPLES_A_FEATURE * features)
     return 2 ** round(math.log2(wanted * _effort(problem) * (_WEAK_FACTOR if weak else 1)))
 

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.flow.segment import Segment
-from lightning_gamedyn.games import Game
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.options import SolverOptions
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    game: Game
+    sde: SDE
     t_end: float
     tolerance: float
     dt: float | None

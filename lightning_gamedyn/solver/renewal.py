@@ -40,7 +40,7 @@ class Renewal:
         track = state.tracks[-1]
         if self._live is None or self._live[1].segment is not track.segment:
             ensemble, began = self._draw(state, state.tracks[:-1]), track.times[0]
-            kept = tamed(ensemble, state.survey, self.problem.game, began)
+            kept = tamed(ensemble, state.survey, self.problem.sde, began)
             self._live = ensemble, Projection(self.problem, track.segment, kept, began, state.tau)
         return self._live[1]
 
@@ -50,8 +50,8 @@ class Renewal:
         earlier = state.tracks[-1].segment if state.tracks else None
         new, ensemble = self._samples(state)
         x, weight = ensemble.pilot(ensemble.x, ensemble.weight[:, None])
-        measured, frame = survey(x, weight[:, 0], p.game, state.survey)
-        kept = tamed(ensemble, measured, p.game, state.t)
+        measured, frame = survey(x, weight[:, 0], p.sde, state.survey)
+        kept = tamed(ensemble, measured, p.sde, state.t)
         projection = Projection(p, self._first_segment(frame, kept, earlier), kept, state.t, state.tau)
         if p.options.form == "auto" and projection.velocity.cracked > _MOST_CRACKED:
             return self.renewed(replace(state, weak=True, samples=0))
@@ -99,7 +99,7 @@ class Renewal:
     def _draw(self, state: State, tracks: tuple[Track, ...]) -> Ensemble:
         p = self.problem
         reference = self.start.blurred(state.blur).to(p.group.device)
-        scored = not state.weak and bool(p.game.sigma.any())
+        scored = not (state.weak or p.sde.diffusion.vanishes)
         ensemble = Ensemble.draw(
             reference, state.samples, derived_seed(p.seed, state.drawn_at), scored, p.group
         )

@@ -50,7 +50,7 @@ def watched(before: State, state: State, doubted: bool) -> State:
 def failure(problem: Problem, kept: State, stall: Stall) -> SolverError:
     breakdown = stall.breakdown
     if breakdown and breakdown.undefined_at is not None:
-        pairs = list(zip(problem.game.names, breakdown.undefined_at.tolist(), strict=True))
+        pairs = list(zip(problem.sde.domain.names, breakdown.undefined_at.tolist(), strict=True))
         point = ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:8]) + ", ..." * (len(pairs) > 8)
         reason = (
             f"a payoff's slope is not finite at {point}, which the strategies have reached. Keep them where "

@@ -1,7 +1,6 @@
 """All that a fit has reached. A step makes a new State, so an interrupted one leaves the last intact."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,21 +37,3 @@ class State:
     accumulated_error: float = 0.0
     time_error: float = 0.0  # the largest estimate of a step's error, in spreads
     piled: float = 0.0  # the largest share of the mass that has been in a wall's braking zone
-
-    def controls(self) -> dict[str, Any]:
-        """Return all but the tracks, as data that loads with ``weights_only``."""
-        plain = {name: value for name, value in vars(self).items() if name != "tracks"}
-        survey = {name: value.cpu() for name, value in vars(self.survey).items()}
-        return plain | {"survey": survey, "rate": self.rate.cpu()}
-
-    @classmethod
-    def restored(
-        cls, controls: dict[str, Any], tracks: tuple[Track, ...], device: torch.device | str
-    ) -> "State":
-        survey = Survey(**{name: value.to(device) for name, value in controls["survey"].items()})
-        placed: dict[str, Any] = {
-            "survey": survey,
-            "rate": controls["rate"].to(device),
-            "blur": controls["blur"].cpu(),
-        }
-        return cls(**(controls | placed), tracks=tracks)

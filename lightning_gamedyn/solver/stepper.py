@@ -128,7 +128,9 @@ class Stepper:
 
     def _first_guess(self, state: State) -> float:
         p = self.problem
-        dt = p.dt or min(state.dt, p.t_end / (_FEWEST_STEPS if p.game.autonomous else _FEWEST_TIMED_STEPS))
+        dt = p.dt or min(
+            state.dt, p.t_end / (_FEWEST_STEPS if p.sde.drift.autonomous else _FEWEST_TIMED_STEPS)
+        )
         if p.options.new_segments:
             room = (_MOST_STRAIN if p.dt else _AIMED_STRAIN) - state.strain
             dt = min(dt, room / max(state.strain_rate, 1e-300))
@@ -176,21 +178,24 @@ class Stepper:
 
 def _first_state(p: Problem, start: Reference) -> State:
     tau = p.options.smoothing_time
-    tau = smoothing.smoothing_time(p.game, start, p.t_end, p.tolerance) if tau is None else tau
-    blur = smoothing.blur(p.game, start, tau)
+    tau = smoothing.smoothing_time(p.sde, start, p.t_end, p.tolerance) if tau is None else tau
+    blur = smoothing.blur(p.sde, start, tau)
     weak = p.options.form == "weak" or (
         p.options.form == "auto" and not _score_serves(p, start.blurred(blur))
     )
     few = Ensemble.draw(start.blurred(blur).to(p.group.device), 1024, p.seed, False, p.group)
     x, weight = few.pilot(few.x, few.weight[:, None])
-    survey = first_survey(x, weight[:, 0], p.game.drift(x, 0.0), p.t_end)
+    survey = first_survey(x, weight[:, 0], p.sde.drift(x, 0.0), p.t_end)
     return State(tau, blur, weak, survey, p.t_end, mark=(0.0, float(survey.extent.max())))
 
 
 def _score_serves(p: Problem, reference: Reference) -> bool:
     """Whether samples stand for the start's score. They miss narrow bumps, and edges that stay sharp."""
     on_edge = (p.samples or budget.sample_count(p, True, False)) * reference.std / reference.width
-    sharp = bool(p.game.sigma.any() and (on_edge < _FEWEST_ON_EDGE).any()) and p.options.smoothing_time != 0
+    sharp = (
+        bool(not p.sde.diffusion.vanishes and (on_edge < _FEWEST_ON_EDGE).any())
+        and p.options.smoothing_time != 0
+    )
     return len(reference.anchors) == 1 and not sharp
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.games import Game
 from lightning_gamedyn.solver.ensemble import Ensemble
 
 _THINNEST_FEATURE = 1e-3
@@ -26,14 +26,17 @@ class Survey:
     error_norm: Tensor  # errors in standard units are multiplied by it, so a thin direction counts for more
 
 
-def survey(x: Tensor, weight: Tensor, game: Game, earlier: Survey) -> tuple[Survey, Frame]:
+def survey(x: Tensor, weight: Tensor, sde: SDE, earlier: Survey) -> tuple[Survey, Frame]:
     low, first, median, third, high = quantiles(
         x, weight, x.new_tensor([_OUTER, 0.25, 0.5, 0.75, 1 - _OUTER])
     )
     reach = torch.maximum(earlier.reach, high - low)
     extent = torch.maximum(torch.maximum(earlier.extent, reach), (median - earlier.median).abs())
     # A law that collapses to a point must not take the unit of length with it.
-    floor = extent * torch.where(game.sigma.to(x) > 0, _FLOOR_NOISY, _FLOOR_QUIET) + 1e-13 * median.abs()
+    floor = (
+        extent * torch.where(sde.diffusion.noisy.to(x.device), _FLOOR_NOISY, _FLOOR_QUIET)
+        + 1e-13 * median.abs()
+    )
     reach = torch.maximum(reach, floor)
     weight = weight * _taper(x, median, reach)
     weight = weight / weight.sum()
@@ -47,17 +50,19 @@ def survey(x: Tensor, weight: Tensor, game: Game, earlier: Survey) -> tuple[Surv
     def whitening(thinnest: float) -> Tensor:
         return axes * (variances.clamp(min=0) + thinnest**2).rsqrt() @ axes.T
 
-    frame = Frame(median + mean, scale, whitening(_THINNEST_FEATURE), game.lower.to(x), game.upper.to(x))
+    frame = Frame(
+        median + mean, scale, whitening(_THINNEST_FEATURE), sde.domain.lower.to(x), sde.domain.upper.to(x)
+    )
     # Where the spread has all but vanished, errors are judged against the distances that the law covers.
     error_norm = (std / scale).clamp(min=_THINNEST_FEATURE)[:, None] * whitening(_THINNEST_ERROR)
     tails = ((high - low) / (third - first + floor)).max()
     return Survey(median, reach, extent, tails, error_norm), frame
 
 
-def tamed(ensemble: Ensemble, measured: Survey, game: Game, t: float) -> Ensemble:
+def tamed(ensemble: Ensemble, measured: Survey, sde: SDE, t: float) -> Ensemble:
     """Take the weight off far and fleeing samples. On their way to infinity, they would wreck a solve."""
     x, median, reach = ensemble.x, measured.median, measured.reach
-    drift = torch.cat([game.drift(part, t) for part in x.split(_DRIFT_ROWS)]).nan_to_num(0) / reach
+    drift = torch.cat([sde.drift(part, t) for part in x.split(_DRIFT_ROWS)]).nan_to_num(0) / reach
     few, weight = ensemble.pilot(drift, ensemble.weight[:, None])
     middle = quantiles(few, weight[:, 0], x.new_tensor([0.5]))
     usual = quantiles((few - middle).norm(dim=1, keepdim=True), weight[:, 0], x.new_tensor([_USUAL_SPEED]))[0]

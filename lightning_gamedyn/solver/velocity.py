@@ -17,15 +17,15 @@ class Velocity:
     def __init__(self, problem: Problem, frame: Frame, ensemble: Ensemble, t: float, tau: float) -> None:
         """Set up for a segment that begins at time t, on these samples."""
         self.problem, self.frame = problem, frame
-        self.diffusion = (problem.game.sigma.to(frame.scale) / frame.scale) ** 2 / 2
+        self.diffusion = (problem.sde.diffusion.sigma.to(frame.scale) / frame.scale) ** 2 / 2
         self.smoothing = t < tau
         self.blur = (2 * self.diffusion * tau).sqrt()
-        diffusing = not self.smoothing and bool(problem.game.sigma.any())
+        diffusing = not (self.smoothing or problem.sde.diffusion.vanishes)
         self.weak = diffusing and ensemble.score is None
         self.score: Tensor | None = None
         self.cracked = 0.0
         x, weight = ensemble.pilot(ensemble.x, ensemble.weight[:, None])
-        drift = (problem.game.drift(x, t) / frame.scale).nan_to_num(0)
+        drift = (problem.sde.drift(x, t) / frame.scale).nan_to_num(0)
         room, layer = self._wall_layer(x, drift)
         # The share of the mass that is pressed against a wall more tightly than the map resolves.
         self.piled = float(weight[:, 0] @ (room < layer).any(1).to(weight) / weight.sum())
@@ -62,7 +62,7 @@ class Velocity:
 
     def drift(self, x: Tensor, t: float) -> Tensor:
         frame = self.frame
-        drift = torch.cat([self.problem.game.drift(part, t) for part in x.split(_DRIFT_ROWS)]) / frame.scale
+        drift = torch.cat([self.problem.sde.drift(part, t) for part in x.split(_DRIFT_ROWS)]) / frame.scale
         if not frame.walled:
             return drift
         if self.smoothing:

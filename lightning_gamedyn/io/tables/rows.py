@@ -8,7 +8,7 @@ import numpy as np
 
 from lightning_gamedyn.arguments import counted, shown
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.tables.cells import (
+from lightning_gamedyn.io.tables.cells import (
     ONE_COLUMN,
     SPACES,
     DecimalMark,
@@ -17,7 +17,7 @@ from lightning_gamedyn.tables.cells import (
     split,
     value_of,
 )
-from lightning_gamedyn.tables.layout import Layout, Line, find_layout, is_comment
+from lightning_gamedyn.io.tables.layout import Layout, Line, find_layout, is_comment
 
 _CELLS_A_CHUNK = 2**16
 # Spreadsheets write an empty row as its separators. A lone "" is a one-column table's empty cell, though.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.tables.cells import (
+from lightning_gamedyn.io.tables.cells import (
     ONE_COLUMN,
     SEPARATORS,
     SPACES,
@@ -17,7 +17,7 @@ from lightning_gamedyn.tables.cells import (
     split,
     value_of,
 )
-from lightning_gamedyn.tables.header import column_order, is_index, matches, wrong_count
+from lightning_gamedyn.io.tables.header import column_order, is_index, matches, wrong_count
 
 MAX_TITLE_LINES = 1000
 

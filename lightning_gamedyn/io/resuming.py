@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.games import Game
@@ -19,20 +20,21 @@ _REMEDY = "Resume with the run's own settings, or start a new run."
 
 def probes(problem: Problem, initial: Initial) -> dict[str, Any]:
     """Return the drift at a few points. Edited code shows there, even under the same arguments."""
-    points = initial.draw(_PROBES, problem.game, torch.Generator().manual_seed(0))
+    points = initial.draw(_PROBES, problem.sde.domain, torch.Generator().manual_seed(0))
     times = [0.0, 0.37 * problem.t_end]
-    return {"points": points, "times": times, "drift": _drifts(problem.game, points, times)}
+    return {"points": points, "times": times, "drift": _drifts(problem.sde, points, times)}
 
 
-def check_same(problem: Problem, initial: Initial, earlier: Solution, stored: dict[str, Any]) -> None:
-    game = problem.game
-    if changes := _changes(game, earlier, stored):
+def check_same(
+    problem: Problem, game: Game, initial: Initial, earlier: Solution, stored: dict[str, Any]
+) -> None:
+    if changes := _changes(problem.sde, game, earlier, stored):
         raise InputError(f"The checkpoint belongs to a different game: {'; '.join(changes)}. {_REMEDY}")
-    if fingerprint(initial, game) != fingerprint(earlier.initial, game):
+    if fingerprint(initial, earlier.domain) != fingerprint(earlier.initial, earlier.domain):
         raise InputError(
             f"The checkpoint belongs to a different start ({earlier.description[-1]}). {_REMEDY}"
         )
-    if _kind(problem.network) != _kind(earlier._path.network):
+    if _kind(problem.network) != _kind(earlier.path.network):
         raise InputError(f"The checkpoint was fitted with a different field. {_REMEDY}")
     if problem.t_end < earlier.t_end:
         raise InputError(
@@ -41,21 +43,21 @@ def check_same(problem: Problem, initial: Initial, earlier: Solution, stored: di
         )
 
 
-def _changes(game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:
+def _changes(sde: SDE, game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:
     was, now = stored["game"]["init_args"], game.spec()["init_args"]
     if names := [name for name in sorted({*was, *now}) if was.get(name) != now.get(name)]:
         return [f"{name} was {shown(was.get(name))} and is now {shown(now.get(name))}" for name in names]
     if game.names != earlier.names:
         return [f"its strategies were {shown(earlier.names)}"]
     noted = stored["probes"]
-    expected, drift = noted["drift"].cpu(), _drifts(game, noted["points"].cpu(), noted["times"])
+    expected, drift = noted["drift"].cpu(), _drifts(sde, noted["points"].cpu(), noted["times"])
     rounding = 1e-9 * float(expected.nan_to_num(0, 0, 0).abs().max())
     same = torch.allclose(drift, expected, rtol=1e-6, atol=rounding, equal_nan=True)
     return [] if same else ["its payoffs have changed"]
 
 
-def _drifts(game: Game, points: Tensor, times: list[float]) -> Tensor:
-    return torch.stack([game.drift(points, t).detach() for t in times])
+def _drifts(sde: SDE, points: Tensor, times: list[float]) -> Tensor:
+    return torch.stack([sde.drift(points, t).detach() for t in times])
 
 
 def _kind(network: Network | None) -> object:

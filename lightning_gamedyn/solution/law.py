@@ -36,10 +36,9 @@ class Law(Distribution):
         self.t = t
         self._reference, self._map = path.reference(t), path.map(t)
         self._no_density, self._caveat = no_density, caveat
-        self._device = path.device
+        self._domain, self._device = path.start.domain, path.device
         # Each step leaves a trace of error on a wall itself, in a skin that holds next to no mass. The
-        # density
-        # is read just inside it, unless mass really is piled there.
+        # density is read just inside it, unless mass really is piled there.
         fitted = t > path.tau and caveat is None
         self._skin = _WALL_SKIN * self._map.parts[-1][0].frame.scale if fitted else 0.0
         self.dtype = torch.float64 if double or not self._suits_float32(path) else torch.float32
@@ -51,10 +50,9 @@ class Law(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        lower, upper = self._reference.lower, self._reference.upper
-        if not (lower.isfinite() | upper.isfinite()).any():
+        if not self._domain.walled:
             return constraints.real_vector
-        return constraints.independent(constraints.interval(lower, upper), 1)
+        return constraints.independent(constraints.interval(self._domain.lower, self._domain.upper), 1)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "Law":
         law = Law.__new__(Law)
@@ -87,7 +85,7 @@ class Law(Distribution):
         """Return where the map takes ``(..., dim)`` starting points."""
         x = as_points(points, self.event_shape[0])
         flat = x.reshape(-1, x.shape[-1])
-        for row in (~self._inside(flat)).nonzero()[:1, 0].tolist():
+        for row in (~self._domain.contains(flat)).nonzero()[:1, 0].tolist():
             raise InputError(
                 f"Starting point {row + 1} is {shown(flat[row])}, which is not finite or lies outside the "
                 "walls. Give points inside them."
@@ -107,7 +105,7 @@ class Law(Distribution):
         x = as_points(value, self.event_shape[0])
         parts = []
         for part in x.reshape(-1, x.shape[-1]).split(self._map.rows):
-            inside = self._inside(part).to(self._device)[:, None]
+            inside = self._domain.contains(part).to(self._device)[:, None]
             result = evaluate(
                 self._reference,
                 torch.where(inside, self._confined(part, self._skin), self._reference.anchors[0]),
@@ -115,17 +113,13 @@ class Law(Distribution):
             parts.append(torch.where(inside if result.ndim == 2 else inside[:, 0], result, outside).to(x))
         return torch.cat(parts).view(x.shape[:-1] + parts[0].shape[1:])
 
-    def _inside(self, x: Tensor) -> Tensor:
-        # Compared in the points' own precision, so that a wall rounded to float32 still counts as the wall.
-        return (x.isfinite() & (x >= self._reference.lower.to(x)) & (x <= self._reference.upper.to(x))).all(1)
-
     def _confined(self, x: Tensor, skin: Tensor | float = 0.0) -> Tensor:
         x = x.to(self._device, torch.float64)
-        return x + (x.clamp(self._reference.lower + skin, self._reference.upper - skin) - x).detach()
+        return x + (x.clamp(self._domain.lower + skin, self._domain.upper - skin) - x).detach()
 
     def _rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Round to a precision without rounding across a wall."""
-        lower, upper = self._reference.lower, self._reference.upper
+        lower, upper = self._domain.lower, self._domain.upper
         low, high = lower.to(dtype), upper.to(dtype)
         low, high = (
             torch.where(low < lower, low.nextafter(high), low),

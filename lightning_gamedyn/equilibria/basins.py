@@ -5,8 +5,8 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.callbacks.atlas import RestPoint, nearest, positions
 from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.tracker import RestPoint, nearest, positions
 
 _FEWEST_POINTS = 2000
 _NUMBERS = 30_000

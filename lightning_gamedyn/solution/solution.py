@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number
+from lightning_gamedyn.dynamics import SDE, Box, DiagonalNoise, GradientPlay
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.law import Law, uniform_cube
+from lightning_gamedyn.solution.law import Law, uniform_cube
 
 
 @dataclass(eq=False, repr=False)
@@ -21,6 +23,8 @@ class Solution:
 
     Attributes:
         game: The game, or None for a loaded run whose game was the user's own class.
+        path: The map.
+        double: Whether draws are always float64.
         t_goal: The time that the fit was asked to reach.
         warnings: Reasons, in plain words, not to trust the result.
         density_warning: Why the density and the score are less sure than the samples, if they are.
@@ -28,35 +32,42 @@ class Solution:
         accumulated_error: The projection error summed over time, in units of the law's spread.
     """
 
-    names: list[str]
-    sigma: Tensor
-    lower: Tensor
-    upper: Tensor
+    domain: Box
+    diffusion: DiagonalNoise
     game: Game | None
     initial: Initial
     description: list[str]
     t_goal: float
     tolerance: float
-    _path: MapPath
-    _double: bool = False
+    path: MapPath
+    double: bool = False
     density_warning: str | None = None
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
     accumulated_error: float = 0.0
 
     @property
+    def names(self) -> list[str]:
+        return self.domain.names
+
+    @property
     def dim(self) -> int:
-        return len(self.names)
+        return self.domain.dim
+
+    @cached_property
+    def sde(self) -> SDE | None:
+        """The equation that was solved, if the game is at hand."""
+        return None if self.game is None else SDE(GradientPlay(self.game), self.diffusion, self.domain)
 
     @property
     def t_end(self) -> float:
         """The time reached so far."""
-        return self._path.t
+        return self.path.t
 
     def at(self, t: float) -> Law:
         """Return the law at time t, as a ``torch.distributions.Distribution``."""
         t = self._checked(t)
-        return Law(self._path, t, self._double, self._no_density(t), self.density_warning if t else None)
+        return Law(self.path, t, self.double, self._no_density(t), self.density_warning if t else None)
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.
@@ -70,13 +81,13 @@ class Solution:
     def trajectories(self, x0: Any, times: Sequence[float]) -> Tensor:
         """Return ``push(x0, t)`` for each of the times, stacked. Rising times pass each segment once."""
         start = self.push(x0, 0.0)
-        carrier = _Carrier(start.reshape(-1, self.dim).to(self._path.device, torch.float64))
-        moved = [carrier.at(self._path, self._checked(t)).to(start).view(start.shape) for t in times]
+        carrier = _Carrier(start.reshape(-1, self.dim).to(self.path.device, torch.float64))
+        moved = [carrier.at(self.path, self._checked(t)).to(start).view(start.shape) for t in times]
         return torch.stack(moved) if moved else start.new_empty(0, *start.shape)
 
     def cloud(self, n: int, seed: int, rows: slice = slice(None)) -> "Cloud":
         """Return n fixed draws that follow the law through time, or the given rows of them."""
-        cube = uniform_cube(n, self._path.start.columns, torch.Generator().manual_seed(seed))
+        cube = uniform_cube(n, self.path.start.columns, torch.Generator().manual_seed(seed))
         return Cloud(self, cube[rows])
 
     def _checked(self, t: float) -> float:
@@ -88,8 +99,8 @@ class Solution:
         return min(t, self.t_end)
 
     def _no_density(self, t: float) -> str | None:
-        start = self._path.start
-        quiet = (start.singular.cpu() & (self.sigma == 0)).nonzero()[:, 0].tolist()
+        start = self.path.start
+        quiet = (start.singular.cpu() & ~self.diffusion.noisy).nonzero()[:, 0].tolist()
         if t == 0 and start.singular.any():
             return "the start puts its mass on single points. Draw samples, or ask for a later time."
         if quiet:
@@ -97,7 +108,7 @@ class Solution:
                 f"{self.names[quiet[0]]} starts at single points and has no noise. Draw samples, or give it "
                 "a positive sigma or a start with some width."
             )
-        if self._path.reference(t).singular.any():
+        if self.path.reference(t).singular.any():
             return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
         return None
 
@@ -114,7 +125,7 @@ class Cloud:
 
     def at(self, t: float) -> Tensor:
         """Return the draws at time t, in float64 on the CPU."""
-        t, path = self._solution._checked(t), self._solution._path
+        t, path = self._solution._checked(t), self._solution.path
         carrier = self._carrier if t >= path.tau else None
         if carrier is None or carrier.start.device != path.device:
             carrier = _Carrier(path.reference(t).sample(self._cube.to(path.device)))

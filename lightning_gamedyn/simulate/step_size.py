@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.dynamics import SDE
 
 DEFAULT_STEP = 1e-3
 
@@ -29,16 +29,16 @@ def is_reviewed(step: int) -> bool:
     return step % _REVIEW_EVERY == 0 or step in (4, 16, 64)
 
 
-def choose_step(game: Game, x: Tensor, t: float, horizon: float | None, current: float | None) -> float:
+def choose_step(sde: SDE, x: Tensor, t: float, horizon: float | None, current: float | None) -> float:
     """Return the step for paths that are at ``(n, dim)`` points, and have been taking ``current``."""
     x = x[x.isfinite().all(1)]
     if len(x) == 0:
         return current or DEFAULT_STEP
-    h = _step_for(_rate(game, x, t, horizon), horizon)
-    varies = not game.autonomous
+    h = _step_for(_rate(sde, x, t, horizon), horizon)
+    varies = not sde.drift.autonomous
     for _ in range(_MOST_SHRINKS):
         untried = current is None or h > current
-        if not (untried and _overshoots(game, x, t, h, horizon)) and not (varies and _skips(game, x, t, h)):
+        if not (untried and _overshoots(sde, x, t, h, horizon)) and not (varies and _skips(sde, x, t, h)):
             break
         h = _rounded(h / 2)
     # Time must go on, even at a singularity.
@@ -65,10 +65,12 @@ def _rounded(h: float) -> float:
     return float(f"{max(m for m in (1, 2, 5) if m <= float(mantissa))}e{exponent}")
 
 
-def _rate(game: Game, x: Tensor, t: float, horizon: float | None) -> float:
+def _rate(sde: SDE, x: Tensor, t: float, horizon: float | None) -> float:
     """Return the pace, in units of 1/time, that the step has to resolve."""
-    between_walls = (math.pi**2 / 2 * (game.sigma / (game.upper - game.lower)) ** 2).max().item()
-    jacobians = game.jacobian(x, t)
+    between_walls = (
+        (math.pi**2 / 2 * (sde.diffusion.sigma / (sde.domain.upper - sde.domain.lower)) ** 2).max().item()
+    )
+    jacobians = sde.drift.jacobian(x, t)
     jacobians = jacobians[jacobians.isfinite().flatten(1).all(1)]
     if len(jacobians) == 0:
         return between_walls
@@ -83,20 +85,20 @@ def _rate(game: Game, x: Tensor, t: float, horizon: float | None) -> float:
     return max(typical, high / 5, between_walls)
 
 
-def _overshoots(game: Game, x: Tensor, t: float, h: float, horizon: float | None) -> bool:
+def _overshoots(sde: SDE, x: Tensor, t: float, h: float, horizon: float | None) -> bool:
     """Whether a few steps lead to where the game is far quicker, as from the flat top of a hill."""
     ahead = 4 * h
     noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype, device="cpu")
-    trial = x + ahead * game.drift(x, t) + math.sqrt(ahead) * game.sigma * noise
-    trial = trial[trial.isfinite().all(1)].clamp(game.lower, game.upper)
-    return len(trial) > 0 and h * _rate(game, trial, t + ahead, horizon) > 4 * _COARSE
+    trial = x + ahead * sde.drift(x, t) + math.sqrt(ahead) * sde.diffusion.sigma * noise
+    trial = trial[trial.isfinite().all(1)].clamp(sde.domain.lower, sde.domain.upper)
+    return len(trial) > 0 and h * _rate(sde, trial, t + ahead, horizon) > 4 * _COARSE
 
 
-def _skips(game: Game, x: Tensor, t: float, h: float) -> bool:
+def _skips(sde: SDE, x: Tensor, t: float, h: float) -> bool:
     """Whether one step sees much of what many do of the drift's change in time, and so skips seasons."""
     # Uneven multiples, which no period divides.
     times = [t + (k + part) * h for k in (0, 7.39, 17.7, 31.4, 54.6) for part in (0, 0.618)]
-    drifts = torch.stack([game.drift(x, time) for time in times]).nan_to_num(0.0, 0.0, 0.0)
+    drifts = torch.stack([sde.drift(x, time) for time in times]).nan_to_num(0.0, 0.0, 0.0)
     in_a_step = (drifts[1::2] - drifts[::2]).abs().amax((0, 1))
     in_many = (drifts.amax(0) - drifts.amin(0)).amax(0)
     return bool((in_a_step > _SEASON_SHARE * in_many + 1e-9 * drifts.abs().amax((0, 1))).any())

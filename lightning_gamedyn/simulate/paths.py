@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number, positive, whole
-from lightning_gamedyn.baseline_step import DEFAULT_STEP, choose_step, is_reviewed, scout_count
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.simulate.step_size import DEFAULT_STEP, choose_step, is_reviewed, scout_count
 
 if TYPE_CHECKING:
     from lightning_gamedyn.initial import Initial
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _BLOCK = 2560
 
 
-class Baseline:
+class Paths:
     """Paths of ``dx = drift dt + σ dW``, reflected at the walls and carried forward in time.
 
     The noise is a function of the seed and the step. So the paths do not depend on how they are shared
@@ -28,14 +28,14 @@ class Baseline:
 
     >>> from lightning_gamedyn.games import Quadratic
     >>> from lightning_gamedyn.initial import Point
-    >>> decay = Baseline(Quadratic([[-1]], offset=0, sigma=0), Point(1.0), paths=1)
+    >>> decay = Paths(SDE.of(Quadratic([[-1]], offset=0, sigma=0)), Point(1.0), paths=1)
     >>> round(decay.advance(1.0).item(), 3)
     0.368
     """
 
     def __init__(
         self,
-        game: Game,
+        sde: SDE,
         initial: "Initial",
         paths: int = 10_000,
         h: float | None = None,
@@ -47,7 +47,7 @@ class Baseline:
         """Draw the starting points.
 
         Args:
-            game: The game.
+            sde: The equation.
             initial: The law at t = 0.
             paths: The number of paths over all ranks.
             h: A fixed step. By default it is 0.001, except while the game is too fast or too slow for that.
@@ -56,7 +56,7 @@ class Baseline:
             device: Where the paths are kept.
             horizon: The last time of interest, if known. It informs the choice of step.
         """
-        self.game = game
+        self.sde = sde
         self.paths = whole("paths", paths)
         self.seed = whole("seed", seed, minimum=0)
         self.horizon = None if horizon is None else positive("horizon", horizon)
@@ -67,16 +67,18 @@ class Baseline:
         self._rows = range(self.paths)[rows]
         self._generator = torch.Generator(device="cpu")
         self._sigma, self._lower, self._upper = (
-            values.to(device)[:, None] for values in (game.sigma, game.lower, game.upper)
+            values.to(device)[:, None] for values in (sde.diffusion.sigma, sde.domain.lower, sde.domain.upper)
         )
-        self._noisy = bool(game.sigma.any())
-        self._has_lower, self._has_upper = (bool(side.isfinite().any()) for side in (game.lower, game.upper))
+        self._noisy = bool(sde.diffusion.sigma.any())
+        self._has_lower, self._has_upper = (
+            bool(side.isfinite().any()) for side in (sde.domain.lower, sde.domain.upper)
+        )
         # The step is chosen from a few extra paths that every rank carries, so ranks agree without talking.
-        self._scouts = scout_count(game.dim) if h is None else 0
-        initial.check(game)
-        start = initial.draw(self.paths, game, self._seeded("start"))[rows]
+        self._scouts = scout_count(sde.dim) if h is None else 0
+        initial.check(sde.domain)
+        start = initial.draw(self.paths, sde.domain, self._seeded("start"))[rows]
         if self._scouts:
-            start = torch.cat([start, initial.draw(self._scouts, game, self._seeded("scouts"))])
+            start = torch.cat([start, initial.draw(self._scouts, sde.domain, self._seeded("scouts"))])
         # A row a coordinate: sums over a few players are several times quicker this way round.
         self._x = self._start = start.to(device, torch.float64).T.contiguous()
         self._review_step()
@@ -118,7 +120,7 @@ class Baseline:
             points = points[self._rows.start : self._rows.stop]
         fixed_step_differs = not self._scouts and state["h"] != self.h
         if (
-            points.shape != (len(self._rows), self.game.dim)
+            points.shape != (len(self._rows), self.sde.dim)
             or len(scouts) != self._scouts
             or fixed_step_differs
         ):
@@ -136,7 +138,7 @@ class Baseline:
             self.h = self._choose_step(scouts)
 
     def _choose_step(self, scouts: Tensor) -> float:
-        return choose_step(self.game, scouts, self._grid_time, self.horizon, self.h if self.steps else None)
+        return choose_step(self.sde, scouts, self._grid_time, self.horizon, self.h if self.steps else None)
 
     def _step(self, h: float) -> Tensor:
         x = self._x
@@ -162,7 +164,7 @@ class Baseline:
         return self._confine(end)
 
     def _move(self, x: Tensor, h: float, kick: Tensor) -> Tensor:
-        return torch.add(kick, self.game.drift(x.T, self._grid_time).T, alpha=h)
+        return torch.add(kick, self.sde.drift(x.T, self._grid_time).T, alpha=h)
 
     def _confine(self, x: Tensor) -> Tensor:
         return x.clamp_(self._lower, self._upper) if self._has_lower or self._has_upper else x
@@ -174,7 +176,7 @@ class Baseline:
 
         def block(name: int | str, size: int) -> Tensor:
             generator = self._seeded(kind, self.steps, name)
-            return draw(self.game.dim, size, generator=generator, dtype=torch.float32, device="cpu")
+            return draw(self.sde.dim, size, generator=generator, dtype=torch.float32, device="cpu")
 
         parts = [
             block(begin, min(_BLOCK, self.paths - begin))[:, max(first - begin, 0) : last - begin]

@@ -12,6 +12,10 @@ _LEAST_POINTS = 3
 _ESCAPE_DISTANCE = 4.0
 
 
+def finite_rows(points: Tensor) -> Tensor:
+    return points[points.isfinite().all(1)]
+
+
 @dataclass(frozen=True, eq=False)
 class Bulk:
     """A box around the mass of a law, with ``(dim,)`` corners ``low`` and ``high``.
@@ -32,7 +36,7 @@ class Bulk:
     def of(cls, points: Tensor) -> "Bulk":
         """Return the bulk of ``(n, dim)`` points."""
         points = points.detach()
-        finite = points[points.isfinite().all(1)].T.contiguous()
+        finite = finite_rows(points).T.contiguous()
         if finite.shape[1] == 0:
             low = points.new_full(points.shape[1:], math.inf)
             high = -low

@@ -1,4 +1,4 @@
-"""The checkpoint's format. Reading one never imports or calls what it names."""
+"""Opening a checkpoint. That never imports or calls what it names."""
 
 import os
 import warnings
@@ -10,29 +10,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_gamedyn import games, initial
+from lightning_gamedyn import games
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import GameDynError, InputError
-from lightning_gamedyn.flow.network import MLP, Network
-from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.flow.reference import Reference
+from lightning_gamedyn.io import migration
+from lightning_gamedyn.io.schema import FORMAT, read_solution
 from lightning_gamedyn.solution import Solution
 
 KEY = "gamedyn"
-FORMAT = 1
-_PLAIN = (
-    "names",
-    "sigma",
-    "lower",
-    "upper",
-    "description",
-    "t_goal",
-    "tolerance",
-    "warnings",
-    "density_warning",
-    "failure",
-    "accumulated_error",
-)
 
 
 def load(
@@ -47,7 +32,7 @@ def load(
     """
     stored = read(path)[KEY]
     with undamaged(path):
-        return restored(stored, games.rebuild(stored["game"]), field, device)
+        return read_solution(stored, games.rebuild(stored["game"]), field, device)
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
@@ -74,7 +59,7 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
 
 
 def entry(content: Any, source: object) -> dict[str, Any]:
-    """Return the package's part of a checkpoint."""
+    """Bring a checkpoint to the present format, in place, and return the package's part of it."""
     stored = content.get(KEY) if isinstance(content, dict) else None
     if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
         raise InputError(f"{source} is not a checkpoint of lightning-gamedyn. Give the last.ckpt of a fit.")
@@ -83,6 +68,8 @@ def entry(content: Any, source: object) -> dict[str, Any]:
             f"{source} has format {stored['format']}, from a newer release. This one reads formats up to "
             f"{FORMAT}. Upgrade lightning-gamedyn."
         )
+    with undamaged(source):
+        migration.upgrade(content)
     return stored
 
 
@@ -96,41 +83,3 @@ def undamaged(source: object) -> Iterator[None]:
         raise InputError(
             f"{source} is damaged ({type(error).__name__}: {shown(str(error))}). Fit again from its config."
         ) from None
-
-
-def stored(solution: Solution, game: games.Game) -> dict[str, Any]:
-    """Return the solution as data that loads with ``weights_only``."""
-    return {name: getattr(solution, name) for name in _PLAIN} | {
-        "format": FORMAT,
-        "game": game.spec(),
-        "initial": solution.initial.spec(),
-        "path": solution._path.state(),
-        "double": solution._double,
-    }
-
-
-def restored(
-    data: dict[str, Any], game: games.Game | None, field: nn.Module | None, device: torch.device | str
-) -> Solution:
-    start = initial.rebuild(data["initial"])
-    space = initial.Outline(len(data["names"]), data["names"], data["lower"].cpu(), data["upper"].cpu())
-    network = _network(data["path"]["network"], field, space.dim)
-    return Solution(
-        **{name: data[name].cpu() if isinstance(data[name], torch.Tensor) else data[name] for name in _PLAIN},
-        game=game,
-        initial=start,
-        _path=MapPath.restored(data["path"], Reference.of(start, space), network, device),
-        _double=data["double"],
-    )
-
-
-def _network(data: dict[str, Any] | None, field: nn.Module | None, dim: int) -> Network | None:
-    if data is None:
-        return None
-    field = MLP(**data["mlp"]) if data["mlp"] else field
-    if field is None:
-        raise InputError(
-            "This run's field is a module of your own, and a checkpoint holds its weights but no code. "
-            "Build the module as you did for the fit, and pass it: load(path, field=module)."
-        )
-    return Network(field, dim, weights=data["weights"])

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.baseline import Baseline
-from lightning_gamedyn.baseline_step import choose_step
-from lightning_gamedyn.bulk import Bulk
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.simulate.paths import Paths
+from lightning_gamedyn.simulate.step_size import choose_step
 from lightning_gamedyn.solution import Solution
 
 _PATHS, _DRAWS = 8192, 16384
@@ -24,23 +24,23 @@ _MOST_ESCAPED = 0.02
 _FREE_STEPS, _STEPS_AN_ADVANCE = 3000, 300
 
 
-class _HeunPaths(Baseline):
+class _HeunPaths(Paths):
     """Paths of weak order 2, which take far longer steps than the baseline's for the same bias."""
 
     def _move(self, x: Tensor, h: float, kick: Tensor) -> Tensor:
         euler = super()._move(x, h, kick)
         end = self._confine(x + euler).nan_to_num_(0, 0, 0)
-        heun = (euler + torch.add(kick, self.game.drift(end.T, self._grid_time + h).T, alpha=h)) / 2
+        heun = (euler + torch.add(kick, self.sde.drift(end.T, self._grid_time + h).T, alpha=h)) / 2
         return torch.where(heun.isfinite(), heun, euler)
 
     def _choose_step(self, scouts: Tensor) -> float:
-        game, t, horizon = self.game, self._grid_time, self.horizon or 1.0
-        euler = choose_step(game, scouts, t, horizon, None)
-        jacobians = game.jacobian(scouts.nan_to_num(0, 0, 0), t).nan_to_num(0, 0, 0)
+        sde, t, horizon = self.sde, self._grid_time, self.horizon or 1.0
+        euler = choose_step(sde, scouts, t, horizon, None)
+        jacobians = sde.drift.jacobian(scouts.nan_to_num(0, 0, 0), t).nan_to_num(0, 0, 0)
         rates = torch.linalg.eigvals(jacobians)
         # A rotation's error in phase adds up over the whole horizon.
         steps = torch.minimum(0.15 / rates.abs(), (0.03 / (rates.imag.abs() ** 3 * horizon)).sqrt()).amin(1)
-        smooth = game.autonomous and not (self._has_lower or self._has_upper)
+        smooth = sde.drift.autonomous and not (self._has_lower or self._has_upper)
         return max(
             euler, min(float(steps.quantile(0.1, interpolation="lower")), euler * (30 if smooth else 3))
         )
@@ -49,10 +49,10 @@ class _HeunPaths(Baseline):
 class Witness:
     """Compares the map with the SDE at a few times. Every rank holds the same paths, so none need talk."""
 
-    def __init__(self, game: Game, solution: Solution, seed: int, device: torch.device | str) -> None:
+    def __init__(self, sde: SDE, solution: Solution, seed: int, device: torch.device | str) -> None:
         self.solution = solution
         self.paths = _HeunPaths(
-            game, solution.initial, _PATHS, None, seed + 1, device=device, horizon=solution.t_goal
+            sde, solution.initial, _PATHS, None, seed + 1, device=device, horizon=solution.t_goal
         )
         self.cloud = solution.cloud(_DRAWS, seed + 2)
         self.origin = self.paths.advance(0.0).cpu().median(0).values

@@ -13,15 +13,13 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from lightning_gamedyn.dynamics.escape import finite_rows
+
 _DIRECTIONS = 64
 _RESAMPLES = 128
 _TAIL = 0.005
 _SIMPLEX_ITERATIONS = 10**9
 _OPTIMAL = 1
-
-
-def finite_rows(points: Tensor) -> Tensor:
-    return points[points.isfinite().all(1)]
 
 
 def exact_w2(a: Tensor, b: Tensor) -> float:

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from lightning_gamedyn.arguments import Numbers, per_coordinate
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.newton import linearised, solve
 from lightning_gamedyn.equilibria.roots import on_continuum
-from lightning_gamedyn.games import Game
-from lightning_gamedyn.metrics import finite_rows
 
 CONTINUUM = 0
 _SAME_POINT = 1e-3  # In widths of the search box.
@@ -70,7 +70,7 @@ class Atlas:
 
     def survey(
         self,
-        game: Game,
+        sde: SDE,
         t: float,
         samples: Tensor,
         t_end: float,
@@ -79,41 +79,41 @@ class Atlas:
     ) -> None:
         """Make sure that the rest points around ``samples``, or between ``low`` and ``high``, are known."""
         if "moving" not in self.state:
-            self.state.update(moving=not game.autonomous, found={}, remarks=[], count=0)
-        box = self._box(game, samples, t_end, low, high)
+            self.state.update(moving=not sde.drift.autonomous, found={}, remarks=[], count=0)
+        box = self._box(sde, samples, t_end, low, high)
         if self.at(t) is not None and (self.moving or box.tolist() == self.state["box"]):
             return
-        field = Field(game, t, *box)
+        field = Field(sde, t, *box)
         earlier = self.at(max(self.times)) if self.times else None
         found = self._numbered(self._search(field, box), earlier or [], field)
         self.state["found"][t] = [dataclasses.asdict(rest) for rest in found]
         self.state["box"] = box.tolist()
 
-    def field(self, game: Game, t: float) -> Field:
-        return Field(game, t, *torch.tensor(self.state["box"], dtype=torch.float64))
+    def field(self, sde: SDE, t: float) -> Field:
+        return Field(sde, t, *torch.tensor(self.state["box"], dtype=torch.float64))
 
-    def _box(self, game: Game, samples: Tensor, t_end: float, *given: Numbers | None) -> Tensor:
+    def _box(self, sde: SDE, samples: Tensor, t_end: float, *given: Numbers | None) -> Tensor:
         """Return the corners to search between: the last ones, until the law is well outside them."""
         remaining = finite_rows(samples)[:1000]
-        box = torch.tensor(self.state.get("box", [[0.0] * game.dim] * 2), dtype=torch.float64)
+        box = torch.tensor(self.state.get("box", [[0.0] * sde.dim] * 2), dtype=torch.float64)
         if len(remaining):
             law = remaining.quantile(remaining.new_tensor([0.005, 0.995]), dim=0)
             if "box" not in self.state:
                 # A point start has no width, but noise will give it one.
-                box = law + law.new_tensor([[-1], [1]]) * (law[0] == law[1]) * game.sigma * math.sqrt(t_end)
+                box = law + law.new_tensor([[-1], [1]]) * (law[0] == law[1]) * sde.diffusion.spread(t_end)
             elif ((law - box.mean(0)).abs() > box[1] - box[0]).any():
                 box = torch.stack([box[0].minimum(law[0]), box[1].maximum(law[1])])
         for side, (name, corner) in enumerate(zip(("low", "high"), given, strict=True)):
             if corner is not None:
-                box[side] = per_coordinate(name, corner, game.dim)
-        return box.sort(0).values.clamp(game.lower, game.upper)
+                box[side] = per_coordinate(name, corner, sde.dim)
+        return sde.domain.clamp(box.sort(0).values)
 
     def _search(self, field: Field, box: Tensor) -> list[RestPoint]:
         """Return what a search finds, with -1 for a number still to be given."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EquilibriumWarning)
             try:
-                found = find_equilibria(field.game, box[0].tolist(), box[1].tolist(), field.t)
+                found = find_equilibria(field.sde.drift.game, box[0].tolist(), box[1].tolist(), field.t)
             except Exception as error:
                 # The search strays where the law never goes, and a user's payoffs may refuse to follow.
                 self._remark(f"The search for equilibria failed: {error}")

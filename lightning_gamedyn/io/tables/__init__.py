@@ -9,9 +9,9 @@ import numpy as np
 
 from lightning_gamedyn.arguments import counted, shown
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.tables.header import column_order, wrong_count
-from lightning_gamedyn.tables.rows import read_table
-from lightning_gamedyn.tables.text import decode
+from lightning_gamedyn.io.tables.header import column_order, wrong_count
+from lightning_gamedyn.io.tables.rows import read_table
+from lightning_gamedyn.io.tables.text import decode
 
 __all__ = ["decode", "read_points"]
 

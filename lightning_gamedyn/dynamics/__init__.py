@@ -1,0 +1,6 @@
+"""The equation of play, apart from any way of solving it."""
+
+from lightning_gamedyn.dynamics.domain import Box
+from lightning_gamedyn.dynamics.sde import SDE, DiagonalNoise, GradientPlay
+
+__all__ = ["SDE", "Box", "DiagonalNoise", "GradientPlay"]

@@ -1,0 +1,57 @@
+"""Where the strategies live."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Named strategies between reflecting walls, given as ``(dim,)`` tensors. An infinite wall is no wall.
+
+    The methods take ``(..., dim)`` points, and answer on their device and in their precision.
+
+    >>> unit = Box(["x"], torch.zeros(1), torch.ones(1))
+    >>> unit.reflect(torch.tensor([[-0.25], [2.5]]))
+    (tensor([[0.2500],
+            [0.5000]]), tensor([[-1.],
+            [ 1.]]))
+    """
+
+    names: list[str]
+    lower: Tensor
+    upper: Tensor
+
+    @property
+    def dim(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def walled(self) -> bool:
+        """Whether there is any wall."""
+        return bool((self.lower.isfinite() | self.upper.isfinite()).any())
+
+    def to(self, device: torch.device | str) -> "Box":
+        return Box(self.names, self.lower.to(device), self.upper.to(device))
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Return which points are finite and inside. A wall rounded to float32 still counts as the wall."""
+        return (x.isfinite() & (x >= self.lower.to(x)) & (x <= self.upper.to(x))).all(-1)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """Return the nearest points inside. With no walls that is x itself, not a copy."""
+        return x.clamp(self.lower.to(x), self.upper.to(x)) if self.walled else x
+
+    def reflect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Mirror points in, as often as it takes. Return them, and -1 where that flipped an axis."""
+        lower, upper = self.lower.to(x), self.upper.to(x)
+        boxed = lower.isfinite() & upper.isfinite()
+        period = torch.where(boxed, 2 * (upper - lower), 1.0)
+        origin = torch.where(boxed, lower, 0.0)
+        outside = (x < lower) | (x > upper)
+        x = torch.where(boxed & outside, origin + (x - origin) % period, x)
+        below, above = x < lower, x > upper
+        x = torch.where(below, 2 * lower - x, torch.where(above, 2 * upper - x, x))
+        return x.clamp(lower, upper), 1 - 2 * (below | above).to(x.dtype)

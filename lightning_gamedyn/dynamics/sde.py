@@ -1,0 +1,96 @@
+"""The SDE ``dx = drift(x, t) dt + σ dW``, reflected at the edge of its domain."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from lightning_gamedyn.dynamics.domain import Box
+from lightning_gamedyn.games import Game
+
+
+@dataclass(frozen=True, eq=False)
+class GradientPlay:
+    """The drift of players who each climb their own payoff. Points are ``(n, dim)``."""
+
+    game: Game
+
+    def __call__(self, x: Tensor, t: float) -> Tensor:
+        """Return the ``(n, dim)`` drift, in the precision of x."""
+        try:
+            return self.game.drift(x, t).to(x.dtype)
+        except RuntimeError:
+            if x.element_size() == 8:
+                raise
+            # A user's own drift may multiply by a float64 matrix.
+            return self.game.drift(x.double(), t).to(x.dtype)
+
+    def jacobian(self, x: Tensor, t: float) -> Tensor:
+        """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift i in strategy j."""
+        return self.game.jacobian(x, t)
+
+    @cached_property
+    def autonomous(self) -> bool:
+        """Whether the drift is known not to depend on time."""
+        return self.game.autonomous
+
+    def payoffs(self, x: Tensor, t: float) -> Tensor:
+        """Return the ``(n, players)`` payoffs, of which the drift holds the slopes."""
+        return self.game.checked_payoffs(x, t)
+
+    @property
+    def owners(self) -> list[int]:
+        """The player of each strategy."""
+        return self.game.owners
+
+
+@dataclass(frozen=True, eq=False)
+class DiagonalNoise:
+    """Independent noise of a constant strength ``sigma``, a ``(dim,)`` float64 tensor on the CPU."""
+
+    sigma: Tensor
+
+    @property
+    def noisy(self) -> Tensor:
+        """For each strategy, whether it has noise."""
+        return self.sigma > 0
+
+    @cached_property
+    def vanishes(self) -> bool:
+        """Whether no strategy has noise."""
+        return not self.sigma.any()
+
+    def spread(self, duration: float) -> Tensor:
+        """Return the standard deviation that the noise alone gives each strategy in that time."""
+        return self.sigma * math.sqrt(duration)
+
+    def increment(self, x: Tensor, t: float, h: float, normal: Tensor) -> Tensor:
+        """Return ``σ ΔW`` over a step h from the points x, given standard normal draws of their shape."""
+        return normal * self.spread(h).to(x)
+
+
+@dataclass(frozen=True, eq=False)
+class SDE:
+    """All that the solver, the simulator and the search for equilibria know of a game.
+
+    >>> import torch
+    >>> from lightning_gamedyn.games import Formula
+    >>> sde = SDE.of(Formula(["-x1^2 / 2"], sigma=0.5, lower=0))
+    >>> sde.drift(torch.tensor([[2.0]]), 0.0).item(), sde.diffusion.spread(4.0).item(), sde.domain.walled
+    (-2.0, 1.0, True)
+    """
+
+    drift: GradientPlay
+    diffusion: DiagonalNoise
+    domain: Box
+
+    @classmethod
+    def of(cls, game: Game) -> "SDE":
+        """Return a game's equation. Nothing else reads a game's noise and walls."""
+        domain = Box(list(game.names), game.lower.clone(), game.upper.clone())
+        return cls(GradientPlay(game), DiagonalNoise(game.sigma.clone()), domain)
+
+    @property
+    def dim(self) -> int:
+        return self.domain.dim

@@ -1,0 +1,171 @@
+"""What a checkpoint holds, key by key. Every key and tag is a literal here, so no rename changes a file.
+
+A released format never changes. To store something else, raise ``FORMAT`` and add a step to ``migration``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_gamedyn import initial
+from lightning_gamedyn.dynamics import Box, DiagonalNoise
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.frame import Frame
+from lightning_gamedyn.flow.network import MLP, Network, NetworkSegment
+from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow.reference import Reference
+from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
+from lightning_gamedyn.flow.segment import Segment
+from lightning_gamedyn.flow.track import Track
+from lightning_gamedyn.games import Game
+from lightning_gamedyn.solution import Solution
+from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.survey import Survey
+
+FORMAT = 2
+
+Data = dict[str, Any]
+Device = torch.device | str
+
+
+class Record:
+    """The keys under which a class's attributes are stored, as data that loads with ``weights_only``.
+
+    An attribute is named as its key, unless it is given as ``key="attribute"``.
+    """
+
+    def __init__(self, kind: Callable[..., Any], keys: str, **renamed: str) -> None:
+        self.kind, self.attributes = kind, {key: key for key in keys.split()} | renamed
+
+    def write(self, value: Any) -> Data:
+        return {key: _moved(getattr(value, name), "cpu") for key, name in self.attributes.items()}
+
+    def read(self, data: Data, device: Device, **others: Any) -> Any:
+        """Build the class from its keys, and from the attributes that the caller has read itself."""
+        return self.kind(
+            **{name: _moved(data[key], device) for key, name in self.attributes.items()} | others
+        )
+
+
+def _moved(value: Any, device: Device) -> Any:
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
+# The solution
+
+BOX = Record(Box, "names lower upper")
+NOISE = Record(DiagonalNoise, "sigma")
+SOLUTION = Record(
+    Solution, "description t_goal tolerance double warnings density_warning failure accumulated_error"
+)
+
+
+def write_solution(solution: Solution, game: Game) -> Data:
+    return SOLUTION.write(solution) | {
+        "format": FORMAT,
+        "game": game.spec(),
+        "initial": solution.initial.spec(),
+        "domain": {"kind": "box"} | BOX.write(solution.domain),
+        "diffusion": {"kind": "diagonal"} | NOISE.write(solution.diffusion),
+        "map": _write_map(solution.path),
+    }
+
+
+def read_solution(data: Data, game: Game | None, field: nn.Module | None, device: Device) -> Solution:
+    start = initial.rebuild(data["initial"])
+    domain = {"box": BOX}[data["domain"]["kind"]].read(data["domain"], "cpu")
+    diffusion = {"diagonal": NOISE}[data["diffusion"]["kind"]].read(data["diffusion"], "cpu")
+    path = _read_map(data["map"], Reference.of(start, domain), field, device)
+    return SOLUTION.read(data, "cpu", domain=domain, diffusion=diffusion, game=game, initial=start, path=path)
+
+
+# The map
+
+FRAME = Record(Frame, "centre scale whitening lower upper")
+RIDGES = Record(Ridges, "knots knot_widths normals offsets widths")
+
+
+def _write_map(path: MapPath) -> Data:
+    return {
+        "tau": path.tau,
+        "blur": path.blur.cpu(),
+        "network": path.network and _write_network(path.network),
+        "tracks": [_write_track(track) for track in path.tracks],
+    }
+
+
+def _read_map(data: Data, start: Reference, field: nn.Module | None, device: Device) -> MapPath:
+    network = data["network"] and _read_network(data["network"], field, start.domain.dim).to(device)
+    tracks = tuple(_read_track(track, network, device) for track in data["tracks"])
+    return MapPath(start.to(device), float(data["tau"]), data["blur"].cpu(), tracks, network)
+
+
+def _write_network(network: Network) -> Data:
+    weights = {name: _moved(value, "cpu") for name, value in network.module.state_dict().items()}
+    return {"mlp": network.mlp, "weights": weights}
+
+
+def _read_network(data: Data, field: nn.Module | None, dim: int) -> Network:
+    field = MLP(data["mlp"]["width"], data["mlp"]["depth"]) if data["mlp"] else field
+    if field is None:
+        raise InputError(
+            "This run's field is a module of your own, and a checkpoint holds its weights but no code. "
+            "Build the module as you did for the fit, and pass it: load(path, field=module)."
+        )
+    return Network(field, dim, weights=data["weights"])
+
+
+def _write_track(track: Track) -> Data:
+    return {
+        "segment": _write_segment(track.segment),
+        "times": list(track.times),
+        "thetas": torch.stack(track.thetas).cpu(),
+        "slopes": torch.stack(track.slopes).cpu(),
+    }
+
+
+def _read_track(data: Data, network: Network | None, device: Device) -> Track:
+    segment = _read_segment(data["segment"], network, device)
+    times, thetas, slopes = data["times"], data["thetas"].to(device), data["slopes"].to(device)
+    if thetas.shape != (len(times), segment.size) or slopes.shape != (len(times) - 1, 2, segment.size):
+        raise ValueError("a segment's parameters have the wrong shape")
+    return Track(segment, tuple(times), tuple(thetas), tuple(slopes))
+
+
+def _write_segment(segment: Segment) -> Data:
+    frame = FRAME.write(segment.frame)
+    if isinstance(segment, RidgeSegment):
+        return {"kind": "ridge", "frame": frame, "ridges": RIDGES.write(segment.ridges)}
+    return {"kind": "network", "frame": frame, "steps": segment.steps}
+
+
+def _read_segment(data: Data, network: Network | None, device: Device) -> Segment:
+    frame = FRAME.read(data["frame"], device)
+    if data["kind"] == "ridge":
+        return RidgeSegment(frame, RIDGES.read(data["ridges"], device))
+    if data["kind"] == "network" and network:
+        return NetworkSegment(frame, network, data["steps"])
+    raise ValueError(f"a segment is of the kind {data['kind']}")
+
+
+# The solver's state, which only a resume reads
+
+SURVEY = Record(Survey, "median reach extent tails error_norm")
+STATE = Record(
+    State,
+    """
+    tau blur weak dt t rate needs_segment with_planes samples drawn_at radius stiff_dt strain strain_rate
+    advances mark misfit first_misfit accumulated_error time_error piled
+    """,
+)
+
+
+def write_solver(state: State) -> Data:
+    return STATE.write(state) | {"survey": SURVEY.write(state.survey)}
+
+
+def read_solver(data: Data, path: MapPath) -> State:
+    survey = SURVEY.read(data["survey"], path.device)
+    return STATE.read(data, path.device, survey=survey, tracks=path.tracks, blur=path.blur)

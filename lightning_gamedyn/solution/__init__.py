@@ -1,0 +1,6 @@
+"""The result of a fit: the law at any time."""
+
+from lightning_gamedyn.solution.law import Law
+from lightning_gamedyn.solution.solution import Solution
+
+__all__ = ["Law", "Solution"]
