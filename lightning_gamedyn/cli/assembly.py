@@ -11,12 +11,13 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_gamedyn import callbacks, checkpoint
+from lightning_gamedyn import callbacks
 from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.keeper import Keeper
 from lightning_gamedyn.cli.parsing import complaint, own_error
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.io import checkpoint
 from lightning_gamedyn.module import GameDynamics
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "enable_model_summary": False, "enable_autolog_hparams": False}
