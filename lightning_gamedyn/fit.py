@@ -1,4 +1,4 @@
-"""One fit: the stepper, the solution that it builds, and the watch kept on it."""
+"""One fit: the stepper, the solution that it builds, and the checks on it."""
 
 import warnings
 from dataclasses import replace
@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.diagnostics import caveats
-from lightning_gamedyn.diagnostics.monte_carlo import Witness
+from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import AccuracyWarning, InputError, SolverError
 from lightning_gamedyn.flow.path import MapPath
@@ -17,9 +17,8 @@ from lightning_gamedyn.flow.reference import Reference
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import resuming, schema
-from lightning_gamedyn.solution import Solution
+from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.stepper import Stepper
 
 
@@ -36,46 +35,52 @@ class Fit:
             resuming.check_same(problem, self.game, solution.initial, earlier, stored)
             problem = replace(problem, network=earlier.path.network)
             state = schema.read_solver(stored["solver"], earlier.path)
-            solution.warnings, solution.density_warning = earlier.warnings, earlier.density_warning
+            solution.checks = earlier.checks
         elif problem.network:
             problem.network.to(device)
         self.problem, self.solution, self.start = problem, solution, start.to(device)
         self.stepper = Stepper(problem, start, state)
         solution.t_goal, solution.failure = problem.t_end, None
         self._publish()
-        self.witness = Witness(problem.sde, solution, problem.seed, device)
+        self.monte_carlo = MonteCarloCheck(problem, solution)
         if stored:
-            self.witness.restore(stored["witness"])
+            self.monte_carlo.state = dict(stored["monte_carlo"])
+            self.monte_carlo.paths.load_state_dict(stored["paths"])
 
     def step(self) -> dict[str, float]:
-        before, solution = self.stepper.state, self.solution
+        """Take one time step, and return its figures."""
+        before = self.stepper.state
         try:
             figures = self.stepper.step()
         except SolverError as error:
-            solution.failure = str(error)
-            self._watch(before, last=True)
+            self.solution.failure = str(error)
+            self.compare(last=True)
             raise
         self._publish()
-        if not solution.density_warning:
-            solution.density_warning = caveats.on_density(
-                self.problem, self.start, before, self.stepper.state
-            )
-        self._watch(before, last=False)
+        for check in checks.of_step(self.problem, self.start, before, self.stepper.state):
+            self.record(check)
         return figures
 
-    def _watch(self, before: State, last: bool) -> None:
+    def compare(self, last: bool = False) -> None:
+        """Compare with the SDE, if that is due. Its paths only run forward, so the callbacks look first."""
         state = self.stepper.state
-        doubts = self.witness.follow(state.survey.extent, state.advances, last)
-        for text in caveats.on_steps(self.problem, before, state) + doubts:
-            self.solution.warnings = [*self.solution.warnings, text]
-            if self.problem.group.rank == 0:
-                warnings.warn(text, AccuracyWarning, stacklevel=2)
+        for check in self.monte_carlo.follow(state.survey.extent, state.advances, last):
+            self.record(check)
+
+    def record(self, check: Check) -> None:
+        """Keep a check's outcome, and warn if it has failed. The first failure of a kind stands."""
+        earlier = self.solution.checks.get(check.kind)
+        if earlier is None or earlier.status != "failed":
+            self.solution.record(check)
+            if check.status == "failed" and self.problem.group.rank == 0:
+                warnings.warn(check.message, AccuracyWarning, stacklevel=2)
 
     def state(self) -> dict[str, Any]:
         self._publish()
         return schema.write_solution(self.solution, self.game) | {
             "solver": schema.write_solver(self.stepper.state),
-            "witness": self.witness.state(),
+            "monte_carlo": dict(self.monte_carlo.state),
+            "paths": self.monte_carlo.paths.state_dict(),
             "probes": resuming.probes(self.problem, self.solution.initial),
         }
 
@@ -88,15 +93,19 @@ class Fit:
 def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float) -> Solution:
     """Return the solution that covers t = 0 alone, after making sure that a fit can leave from there."""
     sde = SDE.of(game)
-    initial.check(sde.domain)
-    points = initial.draw(1024, sde.domain, torch.Generator().manual_seed(0))
-    undefined = ~sde.drift(points, 0.0).isfinite()
-    for row, column in undefined.nonzero()[:1].tolist():
-        raise InputError(
-            f"The slope of player {game.owners[column] + 1}'s payoff in {game.names[column]} is not finite "
-            f"at the start, for example at {shown(points[row])}. Start where the payoffs are defined, and "
-            "keep the strategies there with lower and upper."
-        )
+    check_start(sde, initial)
     path = MapPath(Reference.of(initial, sde.domain), 0.0, sde.diffusion.spread(0), (), None)
     description = game.describe() + initial.describe()
     return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path)
+
+
+def check_start(sde: SDE, initial: Initial) -> None:
+    """Raise an InputError unless play can leave from the start."""
+    initial.check(sde.domain)
+    points = initial.draw(1024, sde.domain, torch.Generator().manual_seed(0))
+    for row, column in (~sde.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
+        raise InputError(
+            f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is "
+            f"not finite at the start, for example at {shown(points[row])}. Start where the payoffs are "
+            "defined, and keep the strategies there with lower and upper."
+        )

@@ -102,6 +102,12 @@ class GameDynamics(LightningModule):
     def finished(self) -> bool:
         return self.t >= self.t_end
 
+    @property
+    def current_fit(self) -> Fit:
+        """The fit in progress, for the callbacks."""
+        assert self._fit is not None
+        return self._fit
+
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
@@ -140,7 +146,12 @@ class GameDynamics(LightningModule):
             device = trainer.strategy.root_device
             # Apple's GPUs have no float64.
             self.group = Group.world("cpu" if device.type == "mps" else device)
-            self._begin(self._state())
+            self._fit, self._stored = None, self._state()
+
+    def on_fit_start(self) -> None:
+        # Only now is it known that no checkpoint has been loaded.
+        if self._fit is None:
+            self._begin(self._stored)
 
     def _state(self) -> dict[str, Any] | None:
         return self._fit.state() if self._fit else self._stored
@@ -170,6 +181,7 @@ class GameDynamics(LightningModule):
             described = {"game": self.game.spec(), "start": self.initial.describe()[0], "t_end": self.t_end}
             for logger in self.loggers if not self.hparams else []:
                 logger.log_hyperparams(described | self._settings())
+        self._observe()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         return -1 if self.finished else None
@@ -177,12 +189,19 @@ class GameDynamics(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self.optimizers().step(closure=self._step)  # type: ignore[union-attr]
         self.record(self.last_metrics, self.t)
+        self._observe()
         self.trainer.progress_bar_metrics["t"] = self.t
         self.trainer.should_stop = self.trainer.should_stop or self.finished
 
     def _step(self) -> None:
-        assert self._fit
-        self.last_metrics = self._fit.step() | {"t": self.t}
+        self.last_metrics = self.current_fit.step() | {"t": self.t}
+
+    def _observe(self) -> None:
+        # A hook of our own, since the checks must be complete before on_train_batch_end saves a checkpoint.
+        for callback in self.trainer.callbacks:
+            if hasattr(callback, "on_model_time"):
+                callback.on_model_time(self.trainer, self)
+        self.current_fit.compare()
 
     def on_fit_end(self) -> None:
         # As Lightning does with parameters, hand the result back on the CPU.

@@ -12,7 +12,7 @@ from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.group import Group
-from lightning_gamedyn.simulate.paths import Paths
+from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import Problem
 
@@ -67,6 +67,7 @@ def begin(game, initial, t_end, **settings):
 def finish(fit):
     while fit.solution.t_end < fit.problem.t_end:
         fit.step()
+        fit.compare()
     return fit
 
 

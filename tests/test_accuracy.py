@@ -20,7 +20,7 @@ LEVELS = torch.tensor([0.05, 0.25, 0.5, 0.75, 0.95], dtype=torch.float64)
 
 def gap_to_sde(game, start, solution, t):
     """Return the largest gap between marginal quantiles, over the spread."""
-    paths = paths_of(game, start, 40_000, h=t / 250).advance(t)
+    paths = paths_of(game, start, 40_000, h=t / 250).at(t)
     true, claimed = paths.nanquantile(LEVELS, dim=0), draws(solution, t).quantile(LEVELS, dim=0)
     return ((true - claimed).abs() / (true[-1] - true[0]) * 3.3).max().item()
 
@@ -180,7 +180,7 @@ def test_a_fit_that_cannot_go_on_says_when_and_why(payoff, start, cause, latest)
     assert 0.2 < fit.solution.t_end < latest and cause in fit.solution.failure
     assert gap_to_sde(fit.game, start, fit.solution, 0.2) < 0.06
     reached = fit.solution.t_end
-    true = paths_of(fit.game, start, 4000).advance(reached).nanmedian().item()
+    true = paths_of(fit.game, start, 4000).at(reached).nanmedian().item()
     assert draws(fit.solution, reached).median().item() == pytest.approx(true, rel=0.1)
 
 

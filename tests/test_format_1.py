@@ -72,7 +72,7 @@ def test_a_run_stopped_midway_goes_on_to_the_right_law(name, tmp_path):
     solution = gd.load(tmp_path, field=own.get("field"))
     assert solution.t_end == solution.t_goal and solution.warnings == []
     assert_values(solution, MIDWAY[name]["rows"])
-    true = paths_of(model.game, model.initial, 10_000, h=0.005).advance(model.t)
+    true = paths_of(model.game, model.initial, 10_000, h=0.005).at(model.t)
     levels = true.new_tensor([0.1, 0.3, 0.7, 0.9])
     gap = draws(solution, model.t, 10_000).quantile(levels, dim=0) - true.quantile(levels, dim=0)
     assert (gap.abs() < 0.15 * true.std(0)).all()

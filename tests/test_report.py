@@ -17,6 +17,7 @@ from lightning_gamedyn.callbacks import EquilibriumProximity, MetricsCSV, Report
 from lightning_gamedyn.errors import InputError, SolverError
 from lightning_gamedyn.report import summary_lines, write_report
 from lightning_gamedyn.report.page import page
+from lightning_gamedyn.solution import Check
 
 MARKUP = "</script><script>document.title = 'ran'</script><img id=planted src=x> {{ 7 * 7 }} $x$"
 
@@ -81,8 +82,8 @@ def browse(folder):
 def wells(tmp_path_factory):
     folder, table = tmp_path_factory.mktemp("wells"), MetricsCSV()
     model = gd.GameDynamics(DoubleWell(sigma=0.05), gd.initial.Uniform(-0.5, 1.5), 0.5)
-    watchers = [Wasserstein([0.25], points=200), EquilibriumProximity(), Snapshots([0]), Report()]
-    fit(model, [*watchers, table], folder)
+    observers = [Wasserstein([0.25], points=200), EquilibriumProximity(), Snapshots([0]), Report()]
+    fit(model, [*observers, table], folder)
     return folder, model.solution, table.rows
 
 
@@ -93,7 +94,7 @@ def test_the_page_is_written_again_without_the_users_class(wells, tmp_path):
     assert gd.load(folder).game is None
     again = write_report(folder).read_text()
     assert (text_of(again), data_of(again)) == (text_of(first), data_of(first))
-    assert "This run can be trusted" in again
+    assert "draws can be trusted; its density was not checked" in again
     # A quarter of the start lies left of the watershed at 0.
     attracts = dict(re.findall(r"E\d (-?[01]) \w+ \w+ [\d.]+% ([\d.]+)%", text_of(again)))
     assert {point: float(share) for point, share in attracts.items()} == pytest.approx(
@@ -117,7 +118,7 @@ def test_the_closing_lines_say_where_how_close_and_where_to_look(wells):
     assert f"chance alone gives {rows[-1]['w2/floor']:.3g}" in text
     assert (text.count("W2"), text.count("SDE"), text.count("change with time")) == (1, 1, 0)
     assert str(folder / "snapshots") in text and str(folder / "report.html") in text
-    assert "Nothing was compared" in "\n".join(summary_lines(solution, [], folder / "absent"))
+    assert "draws can be trusted" in "\n".join(summary_lines(solution, [], folder / "absent"))
 
 
 @pytest.mark.parametrize("own_class", [False, True])
@@ -125,7 +126,7 @@ def test_a_run_with_no_callbacks_gets_an_honest_page(own_class, tmp_path):
     model = gd.GameDynamics(DoubleWell(), gd.initial.Normal(0, 1), 0.05) if own_class else decay(0.05)
     fit(model, [], tmp_path)
     text = text_of(write_report(tmp_path).read_text())
-    assert "This run was not checked against a direct simulation" in text
+    assert "draws can be trusted; its density was not checked" in text and "finds no gross error" in text
     assert ("are not known" if own_class else "E1 (1, 1) stable yes 100.0% 100.0%") in text
 
 
@@ -162,7 +163,7 @@ def test_the_slider_moves_the_law_and_users_text_stays_text(tmp_path):
     game = Labelled([[-1, 0], [0, -1]], offset=1.0, sigma=0.1)
     model = gd.GameDynamics(game, gd.initial.Normal(3.0, 0.2), 1.0)
     rows = fit(model, [Wasserstein([0], paths=500)], tmp_path).having("w2/exact")
-    model.solution.warnings.append(MARKUP)
+    model.solution.record(Check("own", "failed", None, 1.0, MARKUP))
     source = page(model.solution, rows, {}, tmp_path / "<b id=planted>")
     (tmp_path / "report.html").write_text(source)
     seen = browse(tmp_path)
@@ -185,8 +186,9 @@ def test_a_game_of_one_strategy_is_drawn_as_a_histogram(wells, tmp_path):
 
 def test_a_doubtful_density_heads_the_page_and_the_closing_lines(wells):
     folder, solution, rows = wells
-    lumpy = dataclasses.replace(solution, density_warning="It is lumpy.")
-    headline = "This run's samples can be trusted, but its density cannot"
+    lumpy = dataclasses.replace(solution, checks=dict(solution.checks))
+    lumpy.record(Check("lumpy_start", "caution", None, 0.5, "It is lumpy.", "density"))
+    headline = "This run's draws can be trusted, but its density cannot"
     assert f"{headline}.\n  It is lumpy." in "\n".join(summary_lines(lumpy, rows, folder))
     assert f"{headline} It is lumpy." in text_of(page(lumpy, rows, {}, folder))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lightning_gamedyn.arguments import Numbers, per_coordinate, shown
-from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.diagnostics.metrics import Proximity
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, nearest
 from lightning_gamedyn.errors import InputError
@@ -13,7 +13,7 @@ SHARE = "equilibrium/share_"
 _MOST_COLUMNS = 100
 
 
-class EquilibriumProximity(Watcher):
+class EquilibriumProximity(Observer):
     """Log the mean distance to the nearest rest point, and the share of the mass nearest to each."""
 
     _samples = 10_000
@@ -44,7 +44,7 @@ class EquilibriumProximity(Watcher):
         moment.row["escaped"] = moment.escaped_share(moment.mapped)
         if not moment.rest_points:
             return
-        field = moment.atlas.field(moment.module.sde, moment.t)
+        field = moment.tracker.field(moment.module.sde, moment.t)
         numbers = sorted({rest.number for rest in moment.rest_points})
         found = nearest(moment.shard(moment.mapped), moment.rest_points, field)
         result = moment.reduce(Proximity(numbers[-1] + 1), *found)

@@ -6,13 +6,13 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_gamedyn.callbacks.pictures import PAGE, write_or_warn
-from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.equilibria.basins import attraction
 from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.module import GameDynamics
 
 
-class Report(Watcher):
+class Report(Observer):
     """Write ``report.html`` at the end of a fit, also of one that fails or is stopped early.
 
     On the way it notes the rest points, so that the page can be written again without the game's class.
@@ -29,15 +29,15 @@ class Report(Watcher):
 
     def _observe(self, moment: Moment) -> None:
         if moment.rest_points and moment.is_last:
-            field = moment.atlas.field(moment.module.sde, moment.t)
-            self._watch.state["attraction"] = attraction(field, moment.mapped, moment.rest_points)
+            field = moment.tracker.field(moment.module.sde, moment.t)
+            self._schedule.state["attraction"] = attraction(field, moment.mapped, moment.rest_points)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         # The page sits above the callbacks, and reads what they noted.
         from lightning_gamedyn.report.page import page
 
         if trainer.is_global_zero:
-            folder, state = Path(trainer.default_root_dir), self._watch.state
+            folder, state = Path(trainer.default_root_dir), self._schedule.state
             write_or_warn(folder / PAGE, page(pl_module.solution, state["rows"], state, folder).encode())
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_gamedyn.arguments import whole
-from lightning_gamedyn.callbacks.album import Album, chosen_columns
-from lightning_gamedyn.callbacks.watch import Moment, Watcher
+from lightning_gamedyn.callbacks.schedule import Moment, Observer
+from lightning_gamedyn.callbacks.snapshot_series import SnapshotSeries, chosen_columns
 from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.module import GameDynamics
 
@@ -15,7 +15,7 @@ from lightning_gamedyn.module import GameDynamics
 _POINTS_ON_A_LINE = 10_000
 
 
-class Snapshots(Watcher):
+class Snapshots(Observer):
     """Draw the SDE in blue, the map in orange and the rest points in red, on axes fixed across times."""
 
     _intervals = 5
@@ -46,16 +46,16 @@ class Snapshots(Watcher):
         self._paths = max(self._points, _POINTS_ON_A_LINE) if len(self._columns) == 1 else self._points
 
     def _observe(self, moment: Moment) -> None:
-        album = self._album(moment.module)
-        album.scout(moment, moment.module.initial, self.times_for(moment.module.t_end))
-        album.add(moment, moment.mapped[: self._paths], moment.simulated[: self._paths])
+        series = self._series(moment.module)
+        series.look_ahead(moment, moment.module.initial, self.times_for(moment.module.t_end))
+        series.add(moment, moment.mapped[: self._paths], moment.simulated[: self._paths])
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if isinstance(exception, SolverError) and trainer.is_global_zero:
-            self._album(pl_module).close(trainer)
+            self._series(pl_module).close(trainer)
 
-    def _album(self, module: GameDynamics) -> Album:
+    def _series(self, module: GameDynamics) -> SnapshotSeries:
         chosen = (
             [] if self._strategies is None else [module.sde.domain.names[column] for column in self._columns]
         )
-        return Album("_".join(["law", *chosen]), self._notes, module.sde, self._columns)
+        return SnapshotSeries("_".join(["law", *chosen]), self._notes, module.sde, self._columns)

@@ -3,24 +3,25 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from lightning_gamedyn.arguments import whole
-from lightning_gamedyn.callbacks.album import chosen_columns, labels_and_walls, projection_note
-from lightning_gamedyn.callbacks.watch import Moment, Watcher, schedule
+from lightning_gamedyn.callbacks.schedule import Moment, Observer, times_until
+from lightning_gamedyn.callbacks.snapshot_series import chosen_columns, labels_and_walls, projection_note
+from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.equilibria.tracker import RestPoint
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.simulate import Paths
 
 _MOST_PATHS = 100
 _SPARE_PATHS = 8
-_SHADED_INTERVALS = 5
+_INTERVALS, _SHADED_INTERVALS = 200, 5
 
 
-class Trajectories(Watcher):
+class Trajectories(Observer):
     """Draw paths of the SDE, and beside them the map's from the same starts, shaded by density."""
 
-    _intervals = 200
+    _intervals = 0
     _samples = 1000
 
     def __init__(self, count: int = 3, strategies: Sequence[str] | None = None) -> None:
@@ -35,41 +36,36 @@ class Trajectories(Watcher):
         if self._count > _MOST_PATHS:
             raise InputError(f"count is {self._count}, but one picture holds at most {_MOST_PATHS} paths.")
         self._strategies = strategies
-        self._paths = self._count + _SPARE_PATHS
 
     def _check(self, module: GameDynamics) -> None:
         self._columns = chosen_columns(self._strategies, module.sde, most=2)
 
     def _observe(self, moment: Moment) -> None:
-        settings = [self._count, self._columns, len(moment.paths)]
-        if self._notes.get("settings") != settings:
-            # A resume with other settings: these are other paths, seen from here on.
-            self._notes.update(settings=settings, seen={})
-        self._notes["seen"][moment.t] = moment.paths[: self._paths, self._columns].tolist()
-        if moment.is_last:
-            remaining = moment.simulated[: self._paths].isfinite().all(1)
-            rest_points = moment.rest_points
-            if moment.trainer.is_global_zero:
-                starts = self._watch.paths.start[: self._paths, self._columns]
-                self._draw(moment, _far_apart(starts, remaining, self._count), rest_points)
+        rest_points = moment.rest_points
+        if moment.trainer.is_global_zero:
+            self._draw(moment, rest_points)
 
-    def _draw(self, moment: Moment, chosen: list[int], rest_points: list[RestPoint]) -> None:
+    def _draw(self, moment: Moment, rest_points: list[RestPoint]) -> None:
         from lightning_gamedyn.plots import Marks, trajectories_figure
+        from lightning_gamedyn.plots.trajectories import far_apart
 
-        module, columns = moment.module, self._columns
-        times = list(self._notes["seen"])
-        simulated = torch.tensor(list(self._notes["seen"].values()), dtype=torch.float64)[:, chosen]
-        mapped = module.solution.trajectories(self._watch.paths.start[chosen], times).cpu()
+        module, columns, times = moment.module, self._columns, times_until(moment.t, None, _INTERVALS)
+        # The shared paths take steps too long to draw, so these few have their own.
+        count, h = self._count + _SPARE_PATHS, self._schedule.h
+        paths = Paths(module.sde, module.initial, count, h, module.seed, horizon=moment.t)
+        simulated = torch.stack([paths.at(t) for t in times])
+        remaining = blank_escaped([simulated[-1], moment.mapped], {})[0].isfinite().all(1)
+        chosen = far_apart(paths.start[:, columns].numpy(), remaining.numpy(), self._count)
+        mapped = module.solution.trajectories(paths.start[chosen], times).cpu()
         log_density = torch.full(mapped.shape[:2], torch.nan)
-        for t in schedule(moment.t, None, _SHADED_INTERVALS):
-            index = min(range(len(times)), key=lambda i: abs(times[i] - t))
+        for index in range(0, len(times), _INTERVALS // _SHADED_INTERVALS):
             law = module.solution.at(times[index])
             if law.has_density:
                 log_density[index] = law.log_prob(mapped[index]).cpu()
         points = [[rest.point[column] for column in columns] for rest in rest_points]
         figure = trajectories_figure(
             torch.tensor(times, dtype=torch.float64).numpy(),
-            simulated.numpy(),
+            simulated[:, chosen][..., columns].numpy(),
             mapped[..., columns].numpy(),
             log_density.numpy(),
             *labels_and_walls(module.sde, columns),
@@ -77,15 +73,3 @@ class Trajectories(Watcher):
             projection_note(module.sde, columns),
         )
         moment.show("snapshots/trajectories", "trajectories", figure)
-
-
-def _far_apart(starts: Tensor, remaining: Tensor, count: int) -> list[int]:
-    """Choose paths that are easy to tell apart, and those that escape only if there are no others."""
-    scaled = ((starts - starts[0]) / starts.std(0)).nan_to_num(0.0, 0.0, 0.0)
-    room = remaining.double().mul(1e9)
-    chosen: list[int] = []
-    for _ in range(count):
-        chosen.append(int(room.argmax()))
-        room = room.minimum(1 + (scaled - scaled[chosen[-1]]).norm(dim=1))
-        room[chosen] = -1
-    return chosen

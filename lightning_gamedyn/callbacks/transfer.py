@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.callbacks.album import Album, chosen_columns
-from lightning_gamedyn.callbacks.paths import SharedPaths, blank_escaped
-from lightning_gamedyn.callbacks.watch import Moment, Watcher
-from lightning_gamedyn.diagnostics.metrics import ExactWasserstein
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.callbacks.schedule import Moment, Observer
+from lightning_gamedyn.callbacks.snapshot_series import SnapshotSeries, chosen_columns
+from lightning_gamedyn.diagnostics.metrics import ExactWasserstein, spread
+from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.simulate import Paths
 
 _DRAWN = 1000
 _COMPARED = 2 * _DRAWN
@@ -23,7 +22,7 @@ _APPROXIMATE = (
 )
 
 
-class Transfer(Watcher):
+class Transfer(Observer):
     """Push another start through the map, draw it beside its own SDE, and log the gap.
 
     With noise, transfer is approximate: the map's velocity holds the score of the law it was fitted to, so
@@ -49,27 +48,21 @@ class Transfer(Watcher):
 
     def _check(self, module: GameDynamics) -> None:
         self._initial.check(module.sde.domain)
-        self._own_paths: SharedPaths | None = None
+        self._own_paths: Paths | None = None
 
     def _observe(self, moment: Moment) -> None:
         module, sde = moment.module, moment.module.sde
         if self._own_paths is None:
-            saved = self._notes.setdefault("paths", {})
-            self._own_paths = SharedPaths(module, self._initial, _COMPARED, self._watch.h, saved)
+            self._own_paths = self._schedule.new_paths(self._initial, _COMPARED, self._notes.get("paths", {}))
         start = self._initial.draw(_COMPARED, sde.domain, torch.Generator().manual_seed(module.seed))
         pushed = module.group.gather(module.solution.push(moment.shard(start), moment.t).cpu())
         pushed, simulated = blank_escaped([pushed, self._own_paths.at(moment.t)], self._notes)
+        self._notes["paths"] = self._own_paths.state_dict()
         gap = moment.reduce(ExactWasserstein(_DRAWN), moment.shard(pushed), moment.shard(simulated))
         moment.row["transfer/w2"], moment.row["transfer/floor"] = gap["exact"].item(), gap["floor"].item()
-        if _spread(simulated) > 0:
-            moment.row["transfer/spread_ratio"] = _spread(pushed) / _spread(simulated)
+        if spread(simulated) > 0:
+            moment.row["transfer/spread_ratio"] = spread(pushed) / spread(simulated)
         note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."
-        album = Album("transfer", self._notes, sde, chosen_columns(None, sde, most=3), note)
-        album.scout(moment, self._initial, self.times_for(module.t_end))
-        album.add(moment, pushed[:_DRAWN], simulated[:_DRAWN])
-
-
-def _spread(samples: Tensor) -> float:
-    remaining = finite_rows(samples)
-    offsets = remaining - remaining[:1]  # Exactly 0 for a point start, where the mean would round.
-    return (offsets - offsets.mean(0)).square().sum(1).mean().sqrt().item()
+        series = SnapshotSeries("transfer", self._notes, sde, chosen_columns(None, sde, most=3), note)
+        series.look_ahead(moment, self._initial, self.times_for(module.t_end))
+        series.add(moment, pushed[:_DRAWN], simulated[:_DRAWN])

@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 
-import torch
-from torch import Tensor
-
 from lightning_gamedyn.arguments import positive, whole
-from lightning_gamedyn.callbacks.watch import Moment, Watcher
-from lightning_gamedyn.diagnostics.metrics import ExactWasserstein, RelativeWasserstein, SlicedWasserstein
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.callbacks.schedule import Moment, Observer
+from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.diagnostics.metrics import (
+    ExactWasserstein,
+    RelativeWasserstein,
+    SlicedWasserstein,
+    least_spread,
+)
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.module import GameDynamics
 
 _MOST_POINTS = 10_000
-_SHARE_OF_JOURNEY = 0.2
 
 
-class Wasserstein(Watcher):
+class Wasserstein(Observer):
     """Log the distance from the map's samples to simulated paths, beside what sampling alone gives."""
 
     def __init__(
@@ -31,7 +31,7 @@ class Wasserstein(Watcher):
         Args:
             times: When to compare, besides t_end. By default every tenth of the fit.
             paths: How many SDE paths to simulate. The sliced distances use them all.
-            h: A fixed step for the SDE. By default 0.001, unless the game is much faster or slower.
+            h: A fixed Euler-Maruyama step. By default the paths take second-order steps that suit the game.
             points: How many samples a side the exact distance uses, if there are twice as many paths.
         """
         super().__init__(times)
@@ -45,21 +45,14 @@ class Wasserstein(Watcher):
             )
 
     def _observe(self, moment: Moment) -> None:
+        module = moment.module
         shards = moment.shard(moment.mapped), moment.shard(moment.simulated)
-        relative = RelativeWasserstein(_least_spread(moment.module, moment.simulated))
+        relative = RelativeWasserstein(least_spread(module.sde, module.initial, moment.simulated))
         for metric in (ExactWasserstein(self._points), SlicedWasserstein(), relative):
             moment.row |= {
                 f"w2/{name}": value.item() for name, value in moment.reduce(metric, *shards).items()
             }
         moment.row["escaped"] = moment.escaped_share(moment.mapped)
         moment.row["escaped_sde"] = moment.escaped_share(moment.simulated)
-
-
-def _least_spread(module: GameDynamics, simulated: Tensor) -> Tensor:
-    """Return a yardstick for strategies with no noise, whose spread may shrink to nothing.
-
-    It is a share of how far they have come from the start. Strategies with noise get none.
-    """
-    start = module.initial.draw(256, module.sde.domain, torch.Generator().manual_seed(0))
-    journey = (start - finite_rows(simulated).mean(0)).square().mean(0).sqrt()
-    return (_SHARE_OF_JOURNEY * journey).where(~module.sde.diffusion.noisy, 0.0)
+        if check := checks.of_wasserstein([*self._schedule.state["rows"], {"t": moment.t, **moment.row}]):
+            module.current_fit.record(check)

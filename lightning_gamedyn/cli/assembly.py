@@ -13,8 +13,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_gamedyn import callbacks
 from lightning_gamedyn.cli import config_files
-from lightning_gamedyn.cli.keeper import Keeper
 from lightning_gamedyn.cli.parsing import complaint, own_error
+from lightning_gamedyn.cli.run_callback import RunCallback
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import checkpoint
@@ -42,7 +42,7 @@ class _Parser(LightningArgumentParser):
 
 
 class FitCLI(LightningCLI):
-    """Builds ``model``, ``trainer`` and ``keeper``, and does not fit.
+    """Builds ``model``, ``trainer`` and ``run``, and does not fit.
 
     With ``run=False`` LightningCLI does not read ``--ckpt_path`` itself. It would take the checkpoint's
     hyper-parameters for a config, and import whatever class they name.
@@ -123,7 +123,7 @@ class FitCLI(LightningCLI):
         self.model = GameDynamics(**self.config_init.model.as_dict() | described)
         options = self.config_init.trainer.as_dict()
         labels = self._wandb_labels(options["logger"])
-        self.keeper = Keeper(
+        self.run = RunCallback(
             self._config_to_keep(),
             self.settings.modules,
             name=next((file.stem for file in self.settings.files if file.stem != "config"), "run"),
@@ -133,7 +133,7 @@ class FitCLI(LightningCLI):
             online=self.config.online,
         )
         if labels is not None:
-            # The keeper adds that logger, once the folder may be written to.
+            # The run's callback adds that logger, once the folder may be written to.
             options["logger"] = False
         if options["accelerator"] == "auto" and not CUDAAccelerator.is_available():
             # Lightning would pick an Apple GPU, which has no float64.
@@ -159,7 +159,7 @@ class FitCLI(LightningCLI):
         defaults = _ALWAYS + _BY_DEFAULT * self.config.default_callbacks
         defaults += [callbacks.LastCheckpoint] * (checkpointing is not False)
         added = [kind() for kind in defaults if not any(isinstance(entry, kind) for entry in own)]
-        return [self.keeper, *added, *own]
+        return [self.run, *added, *own]
 
     def _config_to_keep(self) -> dict[str, Any]:
         config, defaults = (

@@ -31,11 +31,11 @@ def run(settings: Settings) -> None:
 
 
 def _fit(cli: FitCLI) -> None:
-    trainer, keeper = cli.trainer, cli.keeper
+    trainer, run = cli.trainer, cli.run
     try:
         if trainer.num_nodes == 1 and not _launched_from_outside(cli):
             # No other process waits to hear of a refusal, so it can come before any is launched.
-            keeper.open()
+            run.open()
         trainer.fit(cli.model, ckpt_path=cli.checkpoint, weights_only=True)
     except BaseException as error:
         tracking.finish(failed=True)
@@ -45,8 +45,8 @@ def _fit(cli: FitCLI) -> None:
         _summarise(cli)
         _offer_resume(cli)
     finally:
-        if keeper.folder:
-            keeper.folder.release()
+        if run.folder:
+            run.folder.release()
 
 
 def _launched_from_outside(cli: FitCLI) -> bool:
@@ -55,10 +55,10 @@ def _launched_from_outside(cli: FitCLI) -> bool:
 
 
 def _end_early(cli: FitCLI, error: BaseException) -> NoReturn:
-    trainer, keeper = cli.trainer, cli.keeper
-    refused = isinstance(error, InputError) and keeper.start_time in (None, cli.model.t)
-    if keeper.folder and (refused or keeper.start_time is None):
-        keeper.folder.undo()
+    trainer, run = cli.trainer, cli.run
+    refused = isinstance(error, InputError) and run.start_time in (None, cli.model.t)
+    if run.folder and (refused or run.start_time is None):
+        run.folder.undo()
     if (refused or isinstance(error, SolverError | SaveError | Stopped)) and not trainer.is_global_zero:
         # Rank 0 has the same error, and tells of it. Launchers kill a node's processes when one of them
         # fails, so only the node's first may fail while it is still closing the run.
@@ -103,9 +103,9 @@ def _offer_resume(cli: FitCLI) -> None:
 
 def _folder(cli: FitCLI) -> Path | None:
     """Return the run folder as the user would type it, on the rank that has begun to fill it."""
-    if cli.keeper.folder is None or cli.keeper.start_time is None:
+    if cli.run.folder is None or cli.run.start_time is None:
         return None
-    path = cli.keeper.folder.path
+    path = cli.run.folder.path
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 

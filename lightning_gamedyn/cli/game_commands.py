@@ -14,10 +14,12 @@ from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.run_folder import RUN_FILES
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.fit import check_start
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.simulate.paths import Paths
+from lightning_gamedyn.simulate import Paths
 
 _STAGES = 100
 _LEAST_PATHS_A_BLOCK = 10_000
@@ -32,7 +34,7 @@ def simulate(settings: Settings, options: Namespace) -> None:
     if t < 0:
         raise InputError(f"--t is {options.t}, but the game starts at 0. Give 0 or more.")
     sde, start = SDE.of(settings.game.build()), settings.initial.build()
-    start.check(sde.domain)
+    check_start(sde, start)
     _output(settings, options, start).write_numbers(
         sde.domain.names, count, _paths(sde, start, t, count, h, seed)
     )
@@ -43,24 +45,14 @@ def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed
     with progress(count, "paths") as bar:
         for begin in range(0, count, size):
             paths = min(size, count - begin)
-            baseline = Paths(sde, start, paths, h, seed + (begin << 64), horizon=t or None)
-            _check_slopes(sde, baseline.advance(0.0))
+            block = Paths(sde, start, paths, h, seed + (begin << 64), horizon=t or None)
             for stage in range(1, _STAGES + 1):
-                points = baseline.advance(t * (stage / _STAGES))
+                points = block.at(t * (stage / _STAGES))
                 bar.update(begin + paths * stage // _STAGES - bar.n)
-            lost += int((~points.isfinite()).any(1).sum())
+            lost += int(Bulk.of(points).escaped(points).sum())
             yield points
     if lost:
-        note(f"note: {counted(lost, 'path')} of {count} escaped to infinity. Their rows hold inf or nan.")
-
-
-def _check_slopes(sde: SDE, points: Tensor) -> None:
-    for row, column in (~sde.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
-        raise InputError(
-            f"The slope of the payoffs in {sde.domain.names[column]} is not finite at the starting point "
-            f"{points[row].tolist()}. Start where the payoffs are smooth, and keep the strategies there with "
-            "lower and upper."
-        )
+        note(f"note: {counted(lost, 'path')} of {count} escaped. Their rows are far out, inf or nan.")
 
 
 def equilibria(settings: Settings, options: Namespace) -> None:

@@ -13,13 +13,16 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.initial import Initial
 
 _DIRECTIONS = 64
 _RESAMPLES = 128
 _TAIL = 0.005
 _SIMPLEX_ITERATIONS = 10**9
 _OPTIMAL = 1
+_SHARE_OF_JOURNEY = 0.2
 
 
 def exact_w2(a: Tensor, b: Tensor) -> float:
@@ -71,6 +74,23 @@ def _directions(dim: int, random: np.random.Generator) -> np.ndarray:
     """Return whole orthonormal bases, so that no direction of space counts for more than another."""
     bases = 1 if dim == 1 else math.ceil(_DIRECTIONS / dim)
     return np.concatenate([np.linalg.qr(random.standard_normal((dim, dim)))[0] for _ in range(bases)])
+
+
+def spread(samples: Tensor) -> float:
+    """Return the root mean square distance of the finite rows from their mean."""
+    remaining = finite_rows(samples)
+    offsets = remaining - remaining[:1]  # Exactly 0 for a point start, where the mean would round.
+    return (offsets - offsets.mean(0)).square().sum(1).mean().sqrt().item()
+
+
+def least_spread(sde: SDE, initial: Initial, simulated: Tensor) -> Tensor:
+    """Return a yardstick for strategies with no noise, whose spread may shrink to nothing.
+
+    It is a share of how far they have come from the start. Strategies with noise get none.
+    """
+    start = initial.draw(256, sde.domain, torch.Generator().manual_seed(0))
+    journey = (start - finite_rows(simulated).mean(0)).square().mean(0).sqrt()
+    return (_SHARE_OF_JOURNEY * journey).where(~sde.diffusion.noisy, 0.0)
 
 
 class _Comparison(Metric):

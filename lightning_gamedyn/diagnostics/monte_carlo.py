@@ -1,107 +1,87 @@
-"""A few SDE paths that go along with every fit, so that a wrong law does not pass quietly."""
+"""The comparison with simulated paths that every fit makes, so that a wrong law does not pass quietly."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import Bulk
-from lightning_gamedyn.simulate.paths import Paths
-from lightning_gamedyn.simulate.step_size import choose_step
-from lightning_gamedyn.solution import Solution
+from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
+from lightning_gamedyn.simulate import Paths
+from lightning_gamedyn.solution import Check, Solution
+from lightning_gamedyn.solver.problem import Problem
 
-_PATHS, _DRAWS = 8192, 16384
-_CHECKS = 8
-_SLICES = 12
+# Enough to see 3.5% of the mass misplaced, at a small share of a fit's cost.
+PATHS, _TIMES, _SLICES = 10_000, 8, 12
 # In Kolmogorov's units. Chance passes it about once in 100,000 slices.
 _SURE = 2.5
 _SLACK = 3.0  # in tolerances
 _FINEST = 0.01  # the paths cannot vouch for a tighter tolerance
-_MOST_ESCAPED = 0.02
 # A very stiff game would make the paths cost far more than the fit, and then they are left behind.
 _FREE_STEPS, _STEPS_AN_ADVANCE = 3000, 300
 
 
-class _HeunPaths(Paths):
-    """Paths of weak order 2, which take far longer steps than the baseline's for the same bias."""
+class MonteCarloCheck:
+    """Compares the map with the SDE at a few times. The callbacks look at the same ``paths``.
 
-    def _move(self, x: Tensor, h: float, kick: Tensor) -> Tensor:
-        euler = super()._move(x, h, kick)
-        end = self._confine(x + euler).nan_to_num_(0, 0, 0)
-        heun = (euler + torch.add(kick, self.sde.drift(end.T, self._grid_time + h).T, alpha=h)) / 2
-        return torch.where(heun.isfinite(), heun, euler)
+    ``state`` is plain data, equal on all ranks.
+    """
 
-    def _choose_step(self, scouts: Tensor) -> float:
-        sde, t, horizon = self.sde, self._grid_time, self.horizon or 1.0
-        euler = choose_step(sde, scouts, t, horizon, None)
-        jacobians = sde.drift.jacobian(scouts.nan_to_num(0, 0, 0), t).nan_to_num(0, 0, 0)
-        rates = torch.linalg.eigvals(jacobians)
-        # A rotation's error in phase adds up over the whole horizon.
-        steps = torch.minimum(0.15 / rates.abs(), (0.03 / (rates.imag.abs() ** 3 * horizon)).sqrt()).amin(1)
-        smooth = sde.drift.autonomous and not (self._has_lower or self._has_upper)
-        return max(
-            euler, min(float(steps.quantile(0.1, interpolation="lower")), euler * (30 if smooth else 3))
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self.solution, self._group = solution, problem.group
+        self.paths = Paths(
+            problem.sde,
+            solution.initial,
+            PATHS,
+            seed=problem.seed,
+            scheme="heun",
+            horizon=problem.t_end,
+            group=problem.group,
         )
+        self.cloud = solution.cloud(PATHS, problem.seed, problem.group.rows(PATHS))
+        self._origin = self.paths.start.median(0).values
+        self.state: dict = {"checked_at": 0.0, "steps": 0, "travelled": torch.zeros_like(self._origin)}
 
-
-class Witness:
-    """Compares the map with the SDE at a few times. Every rank holds the same paths, so none need talk."""
-
-    def __init__(self, sde: SDE, solution: Solution, seed: int, device: torch.device | str) -> None:
-        self.solution = solution
-        self.paths = _HeunPaths(
-            sde, solution.initial, _PATHS, None, seed + 1, device=device, horizon=solution.t_goal
-        )
-        self.cloud = solution.cloud(_DRAWS, seed + 2)
-        self.origin = self.paths.advance(0.0).cpu().median(0).values
-        self.travelled = torch.zeros_like(self.origin)
-        self.checked_at = 0.0
-        self.found: list[str] = []
-
-    def follow(self, extent: Tensor, advances: int, last: bool) -> list[str]:
-        """Catch up with the solution, and return new warnings. ``extent`` is each coordinate's scale."""
-        t, goal = self.solution.t_end, self.solution.t_goal
-        due = self.checked_at if last else min(self.checked_at + goal / _CHECKS, goal)
-        needed = self.paths.steps + (t - self.paths.t) / self.paths.h
-        if t == 0 or t < due or needed > _FREE_STEPS + _STEPS_AN_ADVANCE * advances:
-            return []
-        true, claimed, self.checked_at = self.paths.advance(t).cpu(), self.cloud.at(t), t
-        bulk = Bulk.of(true)
-        lost = bulk.escaped(true)
-        escaped = float(lost.double().mean())
-        said = {}
-        if escaped > _MOST_ESCAPED:
-            said["escaped"] = (
-                f"By t = {t:.4g}, {escaped:.0%} of the SDE's paths have run off or left the region where the "
-                "payoffs are defined. The map does not follow them. Bound the strategies with lower and "
-                "upper."
+    def follow(self, extent: Tensor, advances: int, last: bool) -> Iterator[Check]:
+        """Catch up with the solution if a comparison is due. ``extent`` is each coordinate's scale."""
+        t, goal, state, paths = self.solution.t_end, self.solution.t_goal, self.state, self.paths
+        if t <= state["checked_at"] or (t < min(state["checked_at"] + goal / _TIMES, goal) and not last):
+            return
+        # Steps that a callback has asked for cost this check nothing.
+        if state["steps"] + (t - paths.t) / paths.h > _FREE_STEPS + _STEPS_AN_ADVANCE * advances:
+            text = (
+                f"After t = {state['checked_at']:.6g} the built-in simulation was left out, since the game "
+                "is so stiff that it would cost far more than the fit. The Wasserstein callback runs it."
             )
-        true, claimed = true[~lost], claimed[~bulk.escaped(claimed)]
+            yield Check("monte_carlo", "skipped", None, state["checked_at"], text)
+            return
+        before = paths.steps
+        samples = blank_escaped([self._group.gather(self.cloud.at(t)), paths.at(t)], state)
+        state.update(checked_at=t, steps=state["steps"] + paths.steps - before)
+        claimed, true = map(finite_rows, samples)
+        escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS)
+        if (escape.value or 0) >= state.get("escaped", 0):
+            state["escaped"] = escape.value
+            yield escape
         if min(len(true), len(claimed)) > 100:
-            self.travelled = torch.maximum(self.travelled, (true.median(0).values - self.origin).abs())
-            # The paths' own bias grows with the way that they have come, however narrow the law.
-            least = 0.01 * extent.cpu() + 0.2 * self.travelled
-            gap = misplaced(true, claimed, max(self.solution.tolerance, _FINEST), least)
-            if gap > _SURE * math.sqrt(1 / len(true) + 1 / len(claimed)):
-                said["misplaced"] = (
-                    f"At t = {t:.4g} the result disagrees with a direct simulation of the SDE: at least "
-                    f"{gap:.0%} of the mass is misplaced. Do not trust it from there on. Try a smaller "
-                    "tolerance, or use the SDE's samples (gamedyn simulate)."
-                )
-        new = [text for kind, text in said.items() if kind not in self.found]
-        self.found = sorted({*self.found, *said})
-        return new
+            yield self._compared(t, true, claimed, extent.cpu())
 
-    def state(self) -> dict[str, Any]:
-        noted = {"checked_at": self.checked_at, "found": self.found, "travelled": self.travelled}
-        return {"paths": self.paths.state_dict(), **noted}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.paths.load_state_dict(state["paths"])
-        self.checked_at, self.found = state["checked_at"], state["found"]
-        self.travelled = state["travelled"].cpu()
+    def _compared(self, t: float, true: Tensor, claimed: Tensor, extent: Tensor) -> Check:
+        travelled = self.state["travelled"].cpu().maximum((true.median(0).values - self._origin).abs())
+        # The paths' own bias grows with the way that they have come, however narrow the law.
+        gap = misplaced(true, claimed, max(self.solution.tolerance, _FINEST), 0.01 * extent + 0.2 * travelled)
+        self.state.update(travelled=travelled, gap=max(gap, self.state.get("gap", 0.0)))
+        limit = _SURE * math.sqrt(1 / len(true) + 1 / len(claimed))
+        if gap > limit:
+            text = (
+                f"At t = {t:.4g} the result disagrees with a direct simulation of the SDE: at least "
+                f"{gap:.0%} of the mass is misplaced. Do not trust it from there on. Try a smaller "
+                "tolerance, or use the SDE's samples (gamedyn simulate)."
+            )
+            return Check("monte_carlo", "failed", gap, t, text)
+        text = f"A direct simulation finds no gross error: it would see {limit:.1%} of the mass misplaced."
+        return Check("monte_carlo", "passed", self.state["gap"], t, text)
 
 
 def misplaced(true: Tensor, claimed: Tensor, tolerance: float, least: Tensor) -> float:

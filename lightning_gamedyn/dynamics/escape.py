@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+# The smallest crowd that counts as a mode of the law.
 _LEAST_SHARE = 0.01
 _LEAST_POINTS = 3
 # In half-widths of the bulk. For a normal law this is ten standard deviations.
@@ -65,3 +67,17 @@ def _reach(distances: Tensor) -> Tensor:
     crowd = max(_LEAST_POINTS, math.ceil(_LEAST_SHARE * n))
     inner, outer = ordered[:, : n - crowd + 1], ordered[:, crowd - 1 :]
     return torch.where(outer <= 2 * inner, inner, 0).amax(1).maximum(ordered[:, n // 2])
+
+
+def blank_escaped(samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
+    """Return sets of points at one time with NaN in their escaped rows, by one bulk for all.
+
+    ``memory`` is plain data, which keeps where the bulk has been at earlier times.
+    """
+    now = Bulk.of(torch.cat(samples))
+    low, high = memory.get("bulk", (now.low, now.high))
+    memory["bulk"] = low, high = [low.minimum(now.low), high.maximum(now.high)]
+    # A laggard where the law once was has not escaped. That ground gets half the margin of the present
+    # bulk, or else a law that has contracted would count paths well on their way to infinity.
+    past = Bulk(low.lerp(high, 0.25), low.lerp(high, 0.75))
+    return [x.masked_fill((now.escaped(x) & past.escaped(x))[:, None], torch.nan) for x in samples]

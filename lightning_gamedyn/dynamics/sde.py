@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics.domain import Box
@@ -29,6 +30,11 @@ class GradientPlay:
     def jacobian(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift i in strategy j."""
         return self.game.jacobian(x, t)
+
+    def rates(self, x: Tensor, t: float) -> Tensor:
+        """Return the Jacobian's complex eigenvalues, a row for each point where it is finite."""
+        jacobians = self.jacobian(x, t)
+        return torch.linalg.eigvals(jacobians[jacobians.isfinite().flatten(1).all(1)])
 
     @cached_property
     def autonomous(self) -> bool:
@@ -74,7 +80,6 @@ class DiagonalNoise:
 class SDE:
     """All that the solver, the simulator and the search for equilibria know of a game.
 
-    >>> import torch
     >>> from lightning_gamedyn.games import Formula
     >>> sde = SDE.of(Formula(["-x1^2 / 2"], sigma=0.5, lower=0))
     >>> sde.drift(torch.tensor([[2.0]]), 0.0).item(), sde.diffusion.spread(4.0).item(), sde.domain.walled

@@ -5,6 +5,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import RestPoint, nearest, positions
 
@@ -28,9 +29,11 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
     samples = samples[: max(_FEWEST_POINTS, _NUMBERS // samples.shape[1])]
     result = Attraction(t=field.t, horizon=0.0, shares={rest.number: 0.0 for rest in rest_points})
     sinks = [rest for rest in rest_points if rest.stability != "unstable"]
-    x = samples[samples.isfinite().all(1)]
+    x = samples
+    bulk: dict[str, Tensor] = {}
     passable = torch.tensor([r.number for r in sinks if r.kind == "other"], dtype=torch.int64)
     for rounds_left in reversed(range(_ROUNDS if sinks else 0)):
+        x = finite_rows(blank_escaped([x], bulk)[0])
         if len(x) == 0:
             break
         h = _step_size(field, torch.cat([x[:16], positions(sinks[:16])]))
@@ -50,19 +53,16 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
 
 def _step_size(field: Field, x: Tensor) -> float:
     """Return a step that is stable, and that does not damp a rotation into a sink."""
-    rates = torch.linalg.eigvals(field.slopes(x) / field.width[:, None])
-    pace = torch.maximum(rates.abs().amax(1), 3 * rates.imag.abs().amax(1))
+    rates = field.sde.drift.rates(x, field.t)
     # Against a wall the drift may be constant, with no rate of its own.
-    pace = pace.maximum((field.drift(x).nan_to_num(0.0) / field.width).abs().amax(1))
-    return 1 / (pace.quantile(0.8).item() or 1.0)
+    paces = rates.abs().maximum(3 * rates.imag.abs()), (field.drift(x).nan_to_num(0.0) / field.width).abs()
+    return 1 / (max(pace.amax(1).quantile(0.8).item() for pace in paces if len(pace)) or 1.0)
 
 
 def _runge_kutta(field: Field, x: Tensor, h: float) -> Tensor:
     """Take one classical step inside the walls, and drop the points that it loses."""
     slopes = [field.drift(x)]
     for share in (0.5, 0.5, 1.0):
-        slopes.append(
-            field.drift((x + share * h * slopes[-1].nan_to_num(0.0)).clamp(field.lower, field.upper))
-        )
-    x = (x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])).clamp(field.lower, field.upper)
-    return x[field.distance(x, field.centre) < 1e6]
+        slopes.append(field.drift(field.domain.clamp(x + share * h * slopes[-1].nan_to_num(0.0))))
+    x = field.domain.clamp(x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]))
+    return finite_rows(x)

@@ -21,6 +21,7 @@ from lightning_gamedyn.equilibria.roots import on_continuum
 CONTINUUM = 0
 _SAME_POINT = 1e-3  # In widths of the search box.
 _CONTINUUM_POINTS = 128
+_STORED = ("number", "point", "stability", "is_nash", "on_wall")  # a checkpoint holds these keys
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,10 @@ class RestPoint:
         )
 
 
-class Atlas:
+class EquilibriumTracker:
     """Searches where the law is, and again when it has moved on or the payoffs have changed.
 
-    ``state`` is plain data. Reading an atlas needs no game, so a checkpoint's can always be shown.
+    ``state`` is plain data. Reading it needs no game, so a checkpoint's can always be shown.
     """
 
     def __init__(self, state: dict[str, Any]) -> None:
@@ -68,7 +69,7 @@ class Atlas:
         entries = found.get(t) if self.moving or not found else found[max(found)]
         return None if entries is None else [RestPoint(**entry) for entry in entries]
 
-    def survey(
+    def update(
         self,
         sde: SDE,
         t: float,
@@ -86,7 +87,7 @@ class Atlas:
         field = Field(sde, t, *box)
         earlier = self.at(max(self.times)) if self.times else None
         found = self._numbered(self._search(field, box), earlier or [], field)
-        self.state["found"][t] = [dataclasses.asdict(rest) for rest in found]
+        self.state["found"][t] = [{key: getattr(rest, key) for key in _STORED} for rest in found]
         self.state["box"] = box.tolist()
 
     def field(self, sde: SDE, t: float) -> Field:

@@ -1,6 +1,11 @@
-"""Bringing a checkpoint of an earlier release up to the present format. Steps see plain data only."""
+"""Bringing a checkpoint of an earlier release up to the present format."""
 
+from collections.abc import Iterator
 from typing import Any
+
+from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.io.schema import CHECK
+from lightning_gamedyn.solution import Check
 
 Data = dict[str, Any]
 
@@ -8,10 +13,19 @@ Data = dict[str, Any]
 def upgrade(content: Data) -> None:
     """Rewrite a whole checkpoint in place, so that Lightning hands the result to the callbacks too."""
     if content["gamedyn"]["format"] == 1:
-        _from_1(content["gamedyn"])
+        _from_1(content["gamedyn"], content.get("gamedyn_watch", {}))
 
 
-def _from_1(entry: Data) -> None:
+def _from_1(entry: Data, shared: Data) -> None:
+    # Its paths had other noise and steps, so they are simulated again if the fit goes on.
+    shared |= {"equilibria": shared.pop("atlas", {}), "paths": {}}
+    # Of two records of a kind the first stands, since the warnings come first.
+    found: Data = {}
+    for check in _checks_from_1(entry, shared.get("rows", [])):
+        found.setdefault(check.kind, CHECK.write(check))
+    entry["checks"], entry["paths"] = list(found.values()), {}
+    entry["monte_carlo"] = {key: entry["witness"][key] for key in ("checked_at", "travelled")} | {"steps": 0}
+    del entry["witness"], entry["warnings"], entry["density_warning"]
     entry["domain"] = {"kind": "box"} | {key: entry.pop(key) for key in ("names", "lower", "upper")}
     entry["diffusion"] = {"kind": "diagonal", "sigma": entry.pop("sigma")}
     entry["map"] = entry.pop("path")
@@ -19,6 +33,27 @@ def _from_1(entry: Data) -> None:
         track["segment"]["kind"] = "network" if entry["map"]["network"] else "ridge"
     entry["solver"] = _solver_from_1(entry["solver"])
     entry["format"] = 2
+
+
+def _checks_from_1(entry: Data, rows: list[Data]) -> Iterator[Check]:
+    """Format 1 kept its warnings as sentences, and the callbacks' figures as rows."""
+    t, compared = entry["solver"]["t"], entry["witness"]["checked_at"]
+    for text in entry["warnings"]:
+        kind = "time_step" if "fixed step" in text else "escape" if "run off" in text else "monte_carlo"
+        yield Check(kind, "failed", None, t, text)
+    if text := entry["density_warning"]:
+        yield Check(
+            "lumpy_start" if "lumpy" in text else "boundary_layer", "caution", None, t, text, "density"
+        )
+    if compared:
+        yield Check("monte_carlo", "passed", None, compared, "A direct simulation finds no gross error.")
+    if entry["solver"]["weak"] and entry["sigma"].any():
+        yield Check("weak_form", "noted", None, t, "The solver used the weak form, which needs no score.")
+    escapes = [
+        checks.of_escape(r["t"], r["escaped"], r.get("escaped_sde", 0.0)) for r in rows if "escaped" in r
+    ]
+    yield from sorted(escapes, key=lambda check: -(check.value or 0))[:1]
+    yield from filter(None, [checks.of_wasserstein(rows)])
 
 
 def _solver_from_1(state: Data) -> Data:

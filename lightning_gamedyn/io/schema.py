@@ -20,7 +20,7 @@ from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.flow.track import Track
 from lightning_gamedyn.games import Game
-from lightning_gamedyn.solution import Solution
+from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.survey import Survey
 
@@ -56,10 +56,9 @@ def _moved(value: Any, device: Device) -> Any:
 # The solution
 
 BOX = Record(Box, "names lower upper")
+CHECK = Record(Check, "kind status value t message about")
 NOISE = Record(DiagonalNoise, "sigma")
-SOLUTION = Record(
-    Solution, "description t_goal tolerance double warnings density_warning failure accumulated_error"
-)
+SOLUTION = Record(Solution, "description t_goal tolerance double failure accumulated_error")
 
 
 def write_solution(solution: Solution, game: Game) -> Data:
@@ -69,6 +68,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
         "initial": solution.initial.spec(),
         "domain": {"kind": "box"} | BOX.write(solution.domain),
         "diffusion": {"kind": "diagonal"} | NOISE.write(solution.diffusion),
+        "checks": [CHECK.write(check) for check in solution.checks.values()],
         "map": _write_map(solution.path),
     }
 
@@ -78,7 +78,9 @@ def read_solution(data: Data, game: Game | None, field: nn.Module | None, device
     domain = {"box": BOX}[data["domain"]["kind"]].read(data["domain"], "cpu")
     diffusion = {"diagonal": NOISE}[data["diffusion"]["kind"]].read(data["diffusion"], "cpu")
     path = _read_map(data["map"], Reference.of(start, domain), field, device)
-    return SOLUTION.read(data, "cpu", domain=domain, diffusion=diffusion, game=game, initial=start, path=path)
+    checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
+    parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
+    return SOLUTION.read(data, "cpu", game=game, **parts)
 
 
 # The map

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lightning_gamedyn.callbacks.metrics_csv import read_rows
 from lightning_gamedyn.callbacks.pictures import PAGE
-from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
+from lightning_gamedyn.callbacks.schedule import CHECKPOINT_KEY
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import checkpoint
 from lightning_gamedyn.io.atomic import replacing

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_gamedyn.callbacks.paths import blank_escaped
-from lightning_gamedyn.callbacks.watch import schedule
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.callbacks.schedule import times_until
+from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
 from lightning_gamedyn.equilibria.basins import Attraction, attraction
-from lightning_gamedyn.equilibria.tracker import CONTINUUM, Atlas, RestPoint, nearest
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint, nearest
 from lightning_gamedyn.plots import View
 from lightning_gamedyn.report.places import label
 from lightning_gamedyn.solution import Solution
@@ -26,24 +25,24 @@ _LEVELS = 2**16 - 1
 
 
 class History:
-    """Follows one set of samples to the end, and fills in what the atlas lacks if the game is known."""
+    """Follows one set of samples to the end, and fills in what the tracker lacks if the game is known."""
 
     @torch.no_grad()
-    def __init__(self, solution: Solution, atlas: Atlas) -> None:
-        self.solution, self.atlas = solution, atlas
+    def __init__(self, solution: Solution, tracker: EquilibriumTracker) -> None:
+        self.solution, self.tracker = solution, tracker
         self.frames: list[dict[str, Any]] = []
         self.shares: dict[int, dict[float, float]] = {}
         self._extents: list[np.ndarray] = []
         self._shown = min(solution.dim, _MOST_STRATEGIES)
         self._walls = torch.stack([solution.domain.lower, solution.domain.upper])[:, : self._shown].numpy()
         cloud = solution.cloud(int(np.clip(40_000 // solution.dim, 2000, 10_000)), 0)
-        unsearched = not atlas.times
+        unsearched = not tracker.times
         bulk: dict[str, Any] = {}
         for t in self._times():
             (self._last,) = blank_escaped([cloud.at(t)], bulk)
-            if solution.sde is not None and (unsearched or atlas.at(t) is None):
-                atlas.survey(solution.sde, t, self._last, solution.t_goal)
-            self._count_shares(t, atlas.at(t) or [])
+            if solution.sde is not None and (unsearched or tracker.at(t) is None):
+                tracker.update(solution.sde, t, self._last, solution.t_goal)
+            self._count_shares(t, tracker.at(t) or [])
             self.frames.append(self._frame(t))
         self.widths = np.subtract(self.frames[-1]["high"], self.frames[-1]["low"]).tolist()
 
@@ -53,12 +52,14 @@ class History:
         sde, t = self.solution.sde, self.solution.t_end
         if noted is not None and noted["t"] == t:
             return noted
-        rest_points = self.atlas.at(t)
-        return attraction(self.atlas.field(sde, t), self._last, rest_points) if sde and rest_points else None
+        rest_points = self.tracker.at(t)
+        return (
+            attraction(self.tracker.field(sde, t), self._last, rest_points) if sde and rest_points else None
+        )
 
     def for_browser(self) -> dict[str, Any]:
         """Return plain data with no NaN or infinity, which JSON cannot hold."""
-        marks = {t: self._marks(t) for t in ([f["t"] for f in self.frames] if self.atlas.moving else [0.0])}
+        marks = {t: self._marks(t) for t in ([f["t"] for f in self.frames] if self.tracker.moving else [0.0])}
         points = np.array([mark["point"] for found in marks.values() for mark in found]).reshape(
             -1, self._shown
         )
@@ -74,10 +75,10 @@ class History:
 
     def _times(self) -> list[float]:
         sde, t_end = self.solution.sde, self.solution.t_end
-        if not (self.atlas.moving if self.atlas.times or sde is None else not sde.drift.autonomous):
-            return schedule(t_end, None, _INTERVALS)
+        if not (self.tracker.moving if self.tracker.times or sde is None else not sde.drift.autonomous):
+            return times_until(t_end, None, _INTERVALS)
         # Rest points that move need a search at every stop, so the stops are those already searched.
-        return schedule(t_end, self.atlas.times or None, _SEARCHED_INTERVALS)
+        return times_until(t_end, self.tracker.times or None, _SEARCHED_INTERVALS)
 
     def _count_shares(self, t: float, rest_points: list[RestPoint]) -> None:
         if rest_points:
@@ -92,7 +93,7 @@ class History:
                 "kind": rest.kind,
                 "label": "" if rest.number == CONTINUUM else label(rest.number),
             }
-            for rest in (self.atlas.at(t) or [])[:_MOST_MARKS]
+            for rest in (self.tracker.at(t) or [])[:_MOST_MARKS]
         ]
 
     def _frame(self, t: float) -> dict[str, Any]:

@@ -12,11 +12,13 @@ import jinja2
 
 from lightning_gamedyn import plots
 from lightning_gamedyn.callbacks.pictures import FOLDER
+from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
+from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.equilibria.basins import Attraction
-from lightning_gamedyn.equilibria.tracker import Atlas
+from lightning_gamedyn.equilibria.tracker import EquilibriumTracker
 from lightning_gamedyn.report.history import History
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
-from lightning_gamedyn.report.verdict import Row, judge, percent, rows_with, transfer_note
+from lightning_gamedyn.report.summary import transfer_note
 from lightning_gamedyn.solution import Solution
 
 _MOST_COORDINATES = 12
@@ -36,10 +38,8 @@ _PICTURES = {
 
 def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], folder: Path) -> str:
     """Return the page. ``notes`` is what the callbacks kept, and may be empty."""
-    history = History(solution, Atlas(copy.deepcopy(notes.get("atlas", {}))))
+    history = History(solution, EquilibriumTracker(copy.deepcopy(notes.get("equilibria", {}))))
     attracted = history.attraction(notes.get("attraction"))
-    if not rows_with("escaped", rows):
-        rows = [*rows, *({"t": frame["t"], "escaped": frame["escaped"]} for frame in history.frames)]
     style, script, template = (
         resources.files(__package__).joinpath(f"page.{kind}").read_text("utf-8")
         for kind in ("css", "js", "html")
@@ -52,9 +52,9 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         run=folder.resolve().name.encode(errors="replace").decode(),
         solution=solution,
-        verdict=judge(solution, rows),
+        verdict=judge(solution),
         data=history.for_browser(),
-        atlas=history.atlas,
+        tracker=history.tracker,
         equilibria=_table(history, attracted),
         most_listed=_MOST_LISTED,
         attracted=attracted,
@@ -97,7 +97,7 @@ def _table(history: History, attracted: Attraction | None) -> list[dict[str, Any
             "nearest": history.shares[number][t],
             "attracts": attracted["shares"].get(number, 0.0) if attracted else 0.0,
         }
-        for number, rest in sorted(one_of_each(history.atlas.at(t) or []).items())
+        for number, rest in sorted(one_of_each(history.tracker.at(t) or []).items())
     ]
     return sorted(entries, key=lambda entry: (-entry["attracts"], -entry["nearest"]))
 

@@ -1,5 +1,6 @@
 """The few lines that end a run."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,13 +10,14 @@ import torch
 
 from lightning_gamedyn.callbacks.equilibrium_proximity import SHARE
 from lightning_gamedyn.callbacks.pictures import FOLDER, PAGE
-from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
+from lightning_gamedyn.callbacks.schedule import CHECKPOINT_KEY
+from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
+from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics.escape import finite_rows
-from lightning_gamedyn.equilibria.tracker import CONTINUUM, Atlas, RestPoint
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import checkpoint
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
-from lightning_gamedyn.report.verdict import Level, Row, judge, percent, rows_with, transfer_note
 from lightning_gamedyn.solution import Solution
 
 _SAMPLES = 10_000
@@ -35,13 +37,31 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
         )
         if "w2/floor" in row:
             lines.append(f"  chance alone gives {rounded(row['w2/floor'])} (the sampling floor)")
-    verdict = judge(solution, rows)
+    verdict = judge(solution)
     lines.append(f"{verdict.headline}.")
-    lines += [f"  {text}" for level, text in verdict.findings if level > Level.GOOD]
+    told = ("caution", "failed", *["skipped"] * (verdict.draws == "skipped"))
+    lines += [f"  {check.message}" for check in verdict.findings if check.status in told]
     if note := transfer_note(solution, rows):
         lines.append(note)
     places = {"Pictures": folder / FOLDER, "Report": folder / PAGE}
     return lines + [f"{name}: {path}" for name, path in places.items() if path.exists()]
+
+
+def transfer_note(solution: Solution, rows: Sequence[Row]) -> str | None:
+    """Say how far another start, pushed through the map, ends from the SDE."""
+    measured = rows_with("transfer/w2", rows)
+    if not measured:
+        return None
+    row = measured[-1]
+    gap = (
+        f"At t = {row['t']:.6g} the transferred start is {rounded(row['transfer/w2'])} from its own "
+        f"direct simulation (sampling floor {rounded(row.get('transfer/floor', math.nan))})"
+    )
+    if "transfer/spread_ratio" in row:
+        gap += f", with {row['transfer/spread_ratio']:.2f} times the simulation's spread"
+    if solution.diffusion.vanishes:
+        return f"{gap}. With no noise, transfer is as good as the map wherever the fitted start has mass."
+    return f"{gap}. With noise, transfer is only approximate: for the exact law, fit from the new start."
 
 
 def _notes(folder: Path) -> dict[str, Any]:
@@ -52,7 +72,7 @@ def _notes(folder: Path) -> dict[str, Any]:
 
 
 def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> list[str]:
-    t, atlas = solution.t_end, Atlas(notes.get("atlas", {}))
+    t, tracker = solution.t_end, EquilibriumTracker(notes.get("equilibria", {}))
     samples = finite_rows(solution.cloud(_SAMPLES, 0).at(t))
     if len(samples) == 0:
         return [f"At t = {t:.6g} all the mass has escaped."]
@@ -67,7 +87,7 @@ def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> li
     lines = [f"At t = {t:.6g} the median is {middle_text}; 5% to 95% runs from {low_text} to {high_text}."]
     last = {key: value for row in rows if row["t"] == t for key, value in row.items()}
     shares = [
-        (last.get(f"{SHARE}{n or 'continuum'}", 0.0), r) for n, r in one_of_each(atlas.at(t) or []).items()
+        (last.get(f"{SHARE}{n or 'continuum'}", 0.0), r) for n, r in one_of_each(tracker.at(t) or []).items()
     ]
     top = sorted((pair for pair in shares if pair[0] >= _LEAST_SHARE), key=lambda pair: -pair[0])[:_PLACES]
     if top and sum(share for share, _ in top) < 0.5:
@@ -81,9 +101,9 @@ def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> li
     if "equilibrium/distance" in last:
         distance = rounded(last["equilibrium/distance"])
         lines.append(f"  the mean distance to the nearest rest point is {distance}")
-    elif atlas.at(t) == []:
-        lines.append("  no rest point was found" + " at that time" * atlas.moving)
-    if atlas.moving and top:
+    elif tracker.at(t) == []:
+        lines.append("  no rest point was found" + " at that time" * tracker.moving)
+    if tracker.moving and top:
         lines.append(f"  the payoffs change with time, so these equilibria hold at t = {t:.6g} only")
     if last.get("escaped"):
         lines.append(f"  {percent(last['escaped'])} has escaped")

@@ -1,4 +1,8 @@
-"""The SDE baseline's step: 0.001 wherever that serves, and otherwise one that follows the game's own pace."""
+"""The length of the simulator's step, judged from a few pilot paths.
+
+Euler's is 0.001 wherever that serves, and otherwise follows the game's own pace. Heun's is up to 30 times
+as long, for about the same bias.
+"""
 
 import math
 
@@ -6,6 +10,8 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.simulate.schemes import Scheme, step
 
 DEFAULT_STEP = 1e-3
 
@@ -14,35 +20,44 @@ DEFAULT_STEP = 1e-3
 _COARSE, _FINE, _WASTEFUL = 0.1, 0.005, 1e-4
 # Steps to the horizon: the fewest for which the default is kept, the usual number, and many.
 _FEW_STEPS, _USUAL_STEPS, _MANY_STEPS = 100, 1000, 20_000
-_SEASON_SHARE = 0.05
-_REVIEW_EVERY = 128
-_MOST_SHRINKS = 60
+# Heun's step times rate, whose square over 6 is the relative error; and six times the phase that a rotation
+# may lose over the whole horizon.
+_HEUN_COARSE, _HEUN_PHASE = 0.15, 0.03
+# Heun's step in Euler steps. Walls, kinks and changes in time hide from the Jacobian, so they get few.
+_SMOOTH_FACTOR, _ROUGH_FACTOR = 30, 3
+_KINK_SHARE = 0.05  # of a step's move. A smooth drift leaves under 0.01 unexplained.
+_SEASON_SHARE = 0.05  # of the drift's change in time, which one step may see
+_REVIEW_EVERY = 128  # steps. A review costs as much as several.
+_MOST_SHRINKS = 60  # a jump in time is skipped by any step
 
 
-def scout_count(dim: int) -> int:
+def pilot_count(dim: int) -> int:
     """Return how many paths to judge by. Each costs the eigenvalues of a Jacobian."""
     return max(4, min(64, 2**15 // dim**2))
 
 
-def is_reviewed(step: int) -> bool:
+def is_reviewed(steps: int) -> bool:
     """Whether the step is chosen anew now. That happens more often early on, as the paths leave the start."""
-    return step % _REVIEW_EVERY == 0 or step in (4, 16, 64)
+    return steps % _REVIEW_EVERY == 0 or steps in (4, 16, 64)
 
 
-def choose_step(sde: SDE, x: Tensor, t: float, horizon: float | None, current: float | None) -> float:
+def choose_step(
+    sde: SDE, x: Tensor, t: float, horizon: float | None, current: float | None, scheme: Scheme
+) -> float:
     """Return the step for paths that are at ``(n, dim)`` points, and have been taking ``current``."""
-    x = x[x.isfinite().all(1)]
+    x = finite_rows(x)
     if len(x) == 0:
         return current or DEFAULT_STEP
-    h = _step_for(_rate(sde, x, t, horizon), horizon)
-    varies = not sde.drift.autonomous
+    rates = sde.drift.rates(x, t)
+    h = _step_for(_pace(sde, rates, horizon), horizon)
     for _ in range(_MOST_SHRINKS):
-        untried = current is None or h > current
-        if not (untried and _overshoots(sde, x, t, h, horizon)) and not (varies and _skips(sde, x, t, h)):
+        too_far = (current is None or h > current) and _overshoots(sde, x, t, h, horizon)
+        if not too_far and (sde.drift.autonomous or not _skips(sde, x, t, h)):
             break
         h = _rounded(h / 2)
     # Time must go on, even at a singularity.
-    return max(h, 1e-12 * t)
+    h = max(h, 1e-12 * t)
+    return h if scheme == "euler" or len(rates) == 0 else _heun_step(sde, x, t, rates, h, horizon or 1.0)
 
 
 def _step_for(rate: float, horizon: float | None) -> float:
@@ -59,39 +74,60 @@ def _step_for(rate: float, horizon: float | None) -> float:
     return _rounded(min(_COARSE * scale, affordable, horizon / _USUAL_STEPS))
 
 
+def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, euler: float, horizon: float) -> float:
+    limits = torch.minimum(
+        _HEUN_COARSE / rates.abs(), (_HEUN_PHASE / (rates.imag.abs() ** 3 * horizon)).sqrt()
+    )
+    h = min(float(limits.amin(1).quantile(0.1, interpolation="lower")), _SMOOTH_FACTOR * euler)
+    if h > _ROUGH_FACTOR * euler and (sde.domain.walled or not sde.drift.autonomous or _kinked(sde, x, t, h)):
+        h = _ROUGH_FACTOR * euler
+    # Two figures, so that rounding errors do not set ranks apart.
+    return max(euler, float(f"{h:.1e}"))
+
+
 def _rounded(h: float) -> float:
     """Round down to 1, 2 or 5 times a power of ten, so that rounding errors do not set ranks apart."""
     mantissa, exponent = f"{max(h, 1e-300):.3e}".split("e")
     return float(f"{max(m for m in (1, 2, 5) if m <= float(mantissa))}e{exponent}")
 
 
-def _rate(sde: SDE, x: Tensor, t: float, horizon: float | None) -> float:
-    """Return the pace, in units of 1/time, that the step has to resolve."""
-    between_walls = (
-        (math.pi**2 / 2 * (sde.diffusion.sigma / (sde.domain.upper - sde.domain.lower)) ** 2).max().item()
-    )
-    jacobians = sde.drift.jacobian(x, t)
-    jacobians = jacobians[jacobians.isfinite().flatten(1).all(1)]
-    if len(jacobians) == 0:
+def _pace(sde: SDE, rates: Tensor, horizon: float | None) -> float:
+    """Return the rate, in units of 1/time, that Euler's step has to resolve."""
+    width = sde.domain.upper - sde.domain.lower
+    between_walls = (math.pi**2 / 2 * (sde.diffusion.spread(1) / width) ** 2).max().item()
+    if len(rates) == 0:
         return between_walls
-    eigenvalues = torch.linalg.eigvals(jacobians)
-    size = eigenvalues.abs()
+    size = rates.abs()
     # Euler's error in a mode grows by h|λ|²/2 for as long as the mode lasts, which for a rotation is long.
     longest = torch.full_like(size, 10.0) if horizon is None else size * horizon
-    lifetime = (size / eigenvalues.real.abs()).nan_to_num(1.0).minimum(longest)
-    rates = (size * (2 * lifetime - 1).clamp(min=1)).amax(1).sort().values
+    lifetime = (size / rates.real.abs()).nan_to_num(1.0).minimum(longest)
+    paces = (size * (2 * lifetime - 1).clamp(min=1)).amax(1).sort().values
     # The typical path should be accurate and nearly all should be stable. The rest may be escaping.
-    typical, high = rates[len(rates) // 2].item(), rates[int(0.95 * (len(rates) - 1))].item()
+    typical, high = paces[len(paces) // 2].item(), paces[int(0.95 * (len(paces) - 1))].item()
     return max(typical, high / 5, between_walls)
 
 
 def _overshoots(sde: SDE, x: Tensor, t: float, h: float, horizon: float | None) -> bool:
     """Whether a few steps lead to where the game is far quicker, as from the flat top of a hill."""
-    ahead = 4 * h
-    noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype, device="cpu")
-    trial = x + ahead * sde.drift(x, t) + math.sqrt(ahead) * sde.diffusion.sigma * noise
-    trial = trial[trial.isfinite().all(1)].clamp(sde.domain.lower, sde.domain.upper)
-    return len(trial) > 0 and h * _rate(sde, trial, t + ahead, horizon) > 4 * _COARSE
+    trial = finite_rows(step(sde, x, t, 4 * h, torch.Generator().manual_seed(0), "euler"))
+    return len(trial) > 0 and h * _pace(sde, sde.drift.rates(trial, t + 4 * h), horizon) > 4 * _COARSE
+
+
+def _kinked(sde: SDE, x: Tensor, t: float, h: float) -> bool:
+    """Whether, in the next steps, the drift changes by more than its Jacobian explains."""
+    generator, trail = torch.Generator().manual_seed(0), [x]
+    for _ in range(max(2, len(x) // 4)):
+        trail.append(step(sde, trail[-1], t, h, generator, "euler"))
+    points = torch.stack(trail)
+    points = points[:, points.isfinite().all(2).all(0)]
+    if points.shape[1] == 0:
+        return True
+    drifts = sde.drift(points.flatten(0, 1), t).view(points.shape)
+    slopes, moves = sde.drift.jacobian(points.flatten(0, 1), t).view(*points.shape, -1), points.diff(dim=0)
+    unexplained = drifts.diff(dim=0) - ((slopes[1:] + slopes[:-1]) / 2 @ moves[..., None])[..., 0]
+    # Many paths must show it, since one that is running off outgrows any step.
+    rough = h * unexplained.norm(dim=0) > _KINK_SHARE * moves.norm(dim=0) + 1e-12 * points.abs().amax(0)
+    return bool(rough.any(1).double().mean() > 0.2)
 
 
 def _skips(sde: SDE, x: Tensor, t: float, h: float) -> bool:

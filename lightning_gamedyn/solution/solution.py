@@ -14,6 +14,7 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.solution.check import Check
 from lightning_gamedyn.solution.law import Law, uniform_cube
 
 
@@ -26,8 +27,7 @@ class Solution:
         path: The map.
         double: Whether draws are always float64.
         t_goal: The time that the fit was asked to reach.
-        warnings: Reasons, in plain words, not to trust the result.
-        density_warning: Why the density and the score are less sure than the samples, if they are.
+        checks: The record of each kind of check, in the order of their last change.
         failure: Why the fit stopped early, if it did.
         accumulated_error: The projection error summed over time, in units of the law's spread.
     """
@@ -41,8 +41,7 @@ class Solution:
     tolerance: float
     path: MapPath
     double: bool = False
-    density_warning: str | None = None
-    warnings: list[str] = field(default_factory=list)
+    checks: dict[str, Check] = field(default_factory=dict)
     failure: str | None = None
     accumulated_error: float = 0.0
 
@@ -63,6 +62,24 @@ class Solution:
     def t_end(self) -> float:
         """The time reached so far."""
         return self.path.t
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons, in plain words, not to trust the result."""
+        return [c.message for c in self.checks.values() if c.about == "draws" and c.status == "failed"]
+
+    @property
+    def density_warning(self) -> str | None:
+        """Why the density and the score are less sure than the draws, if they are."""
+        doubts = (
+            c for c in self.checks.values() if c.about == "density" and c.status in ("caution", "failed")
+        )
+        return next((check.message for check in doubts), None)
+
+    def record(self, check: Check) -> None:
+        """Keep a check's outcome, in place of any earlier one of its kind."""
+        self.checks.pop(check.kind, None)
+        self.checks[check.kind] = check
 
     def at(self, t: float) -> Law:
         """Return the law at time t, as a ``torch.distributions.Distribution``."""

@@ -15,11 +15,11 @@ from lightning_gamedyn.callbacks import (
     Transfer,
     Wasserstein,
 )
-from lightning_gamedyn.callbacks.watch import CHECKPOINT_KEY
-from lightning_gamedyn.simulate.paths import Paths
+from lightning_gamedyn.callbacks.schedule import CHECKPOINT_KEY
+from lightning_gamedyn.simulate import Paths
 
 
-def watchers():
+def observers():
     return [
         Wasserstein([0, 0.001, 0.3], paths=301, points=50),
         EquilibriumProximity([0.3]),
@@ -36,19 +36,19 @@ def saved_rows(folder):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    return folder, fit(decay(), watchers(), folder)
+    return folder, fit(decay(), observers(), folder)
 
 
 def test_a_resumed_fit_loses_and_doubles_nothing(unbroken, tmp_path):
     folder, whole = unbroken
-    first = fit(decay(), watchers(), tmp_path, max_steps=2)
-    second = fit(decay(), watchers(), tmp_path, tmp_path / "last.ckpt")
+    first = fit(decay(), observers(), tmp_path, max_steps=2)
+    second = fit(decay(), observers(), tmp_path, tmp_path / "last.ckpt")
     assert first.having("escaped") and second.having("escaped")
     assert first.having("escaped") + second.having("escaped") == whole.having("escaped")
     assert first.images + second.images == whole.images
     assert pictures(tmp_path) == pictures(folder)
 
-    again = fit(decay(), watchers(), tmp_path, tmp_path / "last.ckpt")
+    again = fit(decay(), observers(), tmp_path, tmp_path / "last.ckpt")
     assert (again.having("escaped"), again.images) == ([], [])
 
 
@@ -86,15 +86,17 @@ def test_the_paths_of_a_sample_start_are_carried_on_and_not_simulated_again(tmp_
         return gd.GameDynamics(decay().game, start, t_end)
 
     fit(model(0.1), [Wasserstein([1], paths=100)], tmp_path, precision="64-true")
-    spans, advance = [], Paths.advance
-    monkeypatch.setattr(Paths, "advance", lambda self, t: spans.append((self.t, t)) or advance(self, t))
+    begun, step = [], Paths._step
+    monkeypatch.setattr(Paths, "_step", lambda self, h: begun.append(self.t) or step(self, h))
     fit(model(0.2), [Wasserstein([1], paths=100)], tmp_path, tmp_path / "last.ckpt", precision="64-true")
-    assert spans[-1] == (0.1, 0.2)
+    assert 0.05 < min(begun) <= 0.1
 
 
-def test_a_resume_may_change_the_baseline(tmp_path):
+def test_a_resume_may_change_the_paths(tmp_path):
     fit(decay(0.1), [Wasserstein([1], paths=100)], tmp_path)
-    (row,) = fit(decay(), [Wasserstein([1], paths=400)], tmp_path, tmp_path / "last.ckpt").having("escaped")
+    (row,) = fit(decay(), [Wasserstein([1], paths=400, h=0.01)], tmp_path, tmp_path / "last.ckpt").having(
+        "escaped"
+    )
     assert row["w2/sliced"] < 2 * row["w2/sliced_floor"]
 
 
@@ -108,7 +110,7 @@ def test_callbacks_go_on_under_a_new_trainer_and_start_afresh_with_a_new_model(t
 def test_ranks_share_the_work_and_one_process_resumes_it(unbroken, tmp_path, python):
     python(__file__, tmp_path, cwd=tmp_path).ok()
     assert 0 < len(saved_rows(tmp_path)) < len(saved_rows(unbroken[0]))
-    fit(decay(), watchers(), tmp_path, tmp_path / "last.ckpt")
+    fit(decay(), observers(), tmp_path, tmp_path / "last.ckpt")
     assert list(pictures(tmp_path)) == list(pictures(unbroken[0]))
     for row, expected in zip(saved_rows(tmp_path), saved_rows(unbroken[0]), strict=True):
         assert row == pytest.approx(expected, abs=3e-3)
@@ -123,6 +125,6 @@ if __name__ == "__main__":
         settings |= QUIET | {"devices": ranks, "strategy": "ddp_fork", "logger": False}
         L.Trainer(default_root_dir=folder, callbacks=[*callbacks, LastCheckpoint()], **settings).fit(model)
 
-    fit_on_ranks(2, Path(sys.argv[1]), decay(), watchers(), max_steps=2)
+    fit_on_ranks(2, Path(sys.argv[1]), decay(), observers(), max_steps=2)
     # Two paths leave one of three ranks with none.
-    fit_on_ranks(3, Path(sys.argv[1], "empty"), decay(0.01), [Wasserstein([1], paths=2)])
+    fit_on_ranks(3, Path(sys.argv[1], "empty"), decay(0.01), [Wasserstein([1], paths=2, h=0.001)])

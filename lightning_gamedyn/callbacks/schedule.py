@@ -1,13 +1,13 @@
-"""The clock and the samples that the watching callbacks share.
+"""The clock and the samples that the observing callbacks share.
 
 The SDE only runs forward, and a step of the fit may pass several times that callbacks ask for. So one
-``Watch`` visits all those times in order, and shows each ``Moment`` to the callbacks that asked for it.
+``Schedule`` visits all those times in order, and shows each ``Moment`` to the callbacks that asked for it.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -17,11 +17,14 @@ from torchmetrics import Metric
 
 from lightning_gamedyn.arguments import Numbers, numbers, shown
 from lightning_gamedyn.callbacks import pictures
-from lightning_gamedyn.callbacks.paths import SharedPaths, blank_escaped
 from lightning_gamedyn.diagnostics.metrics import EscapedShare
-from lightning_gamedyn.equilibria.tracker import Atlas, RestPoint
+from lightning_gamedyn.dynamics.escape import blank_escaped
+from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.simulate import Paths, Scheme
+from lightning_gamedyn.solution.solution import Cloud
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,17 +38,17 @@ def rounded(t: float) -> float:
     return float(f"{t:.12g}")
 
 
-def schedule(t_end: float, given: Sequence[float] | None, intervals: int) -> list[float]:
+def times_until(t_end: float, given: Sequence[float] | None, intervals: int) -> list[float]:
     """Return the given times, or even ones, as far as ``t_end``, and then ``t_end`` itself.
 
-    >>> schedule(1.0, None, 5), schedule(1.0, [0.5, 3.0], 5)
+    >>> times_until(1.0, None, 5), times_until(1.0, [0.5, 3.0], 5)
     ([0.0, 0.2, 0.4, 0.6, 0.8, 1.0], [0.5, 1.0])
     """
     times = [t_end * k / intervals for k in range(intervals)] if given is None else given
     return [*sorted({rounded(t) for t in times if rounded(t) < rounded(t_end)}), t_end]
 
 
-class Watcher(Callback):
+class Observer(Callback):
     """A callback that looks at the law at set model times.
 
     Subclasses write ``_observe``, and keep whatever must outlive a resume in ``_notes``, as plain data.
@@ -62,11 +65,11 @@ class Watcher(Callback):
         if self._times is not None and (min(self._times) < 0 or len(self._times) > MOST_TIMES):
             raise InputError(f"times is {shown(times)}. Give at most {MOST_TIMES:,} times, none below 0.")
         self._notes: dict[str, Any] = {}
-        self._watch: Any = None
+        self._schedule: Any = None
 
     def times_for(self, t_end: float) -> list[float]:
         """Return the model times at which this callback looks, in a fit that ends at ``t_end``."""
-        return schedule(t_end, self._times, self._intervals)
+        return times_until(t_end, self._times, self._intervals)
 
     def _check(self, module: GameDynamics) -> None:
         """Raise InputError if the arguments do not suit the game."""
@@ -82,18 +85,20 @@ class Watcher(Callback):
                 "Remove the callback."
             )
         self._check(pl_module)
-        watchers = [callback for callback in trainer.callbacks if isinstance(callback, Watcher)]  # type: ignore[attr-defined]
+        observers = [callback for callback in trainer.callbacks if isinstance(callback, Observer)]  # type: ignore[attr-defined]
         # The same callbacks may go on with their model under a new Trainer, or be given another model.
-        if self._watch is None or self._watch.module is not pl_module or self._watch.watchers != watchers:
-            watch = Watch(pl_module, watchers)
-            for watcher in watchers:
-                watcher._watch, watcher._notes = watch, {}
+        if (
+            self._schedule is None
+            or self._schedule.module is not pl_module
+            or self._schedule.observers != observers
+        ):
+            schedule = Schedule(pl_module, observers)
+            for observer in observers:
+                observer._schedule, observer._notes = schedule, {}
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._watch.catch_up(trainer)
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
-        self._watch.catch_up(trainer)
+    def on_model_time(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """GameDynamics calls this at the start of a fit, and after each step."""
+        self._schedule.catch_up(trainer)
 
     def state_dict(self) -> dict[str, Any]:
         return self._notes
@@ -104,22 +109,22 @@ class Watcher(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint[CHECKPOINT_KEY] = self._watch.state
+        checkpoint[CHECKPOINT_KEY] = self._schedule.state
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         self._notes = {}
-        self._watch.restore(checkpoint.get(CHECKPOINT_KEY, {}))
+        self._schedule.restore(checkpoint.get(CHECKPOINT_KEY, {}))
 
 
-class Watch:
-    """What the watchers of one fit have in common. ``state`` is plain data, equal on all ranks."""
+class Schedule:
+    """What the observers of one fit have in common. ``state`` is plain data, equal on all ranks."""
 
-    def __init__(self, module: GameDynamics, watchers: list[Watcher]) -> None:
-        self.module, self.watchers = module, watchers
-        self.h = min((watcher._h for watcher in watchers if watcher._h is not None), default=None)
-        regions = [watcher._region for watcher in watchers if any(x is not None for x in watcher._region)]
+    def __init__(self, module: GameDynamics, observers: list[Observer]) -> None:
+        self.module, self.observers = module, observers
+        self.h = min((observer._h for observer in observers if observer._h is not None), default=None)
+        regions = [observer._region for observer in observers if any(x is not None for x in observer._region)]
         self.region = regions[0] if regions else (None, None)
         self.restore({})
 
@@ -129,42 +134,64 @@ class Watch:
             "rows": [],
             "pictures": 0,
             "paths": {},
-            "atlas": {},
+            "equilibria": {},
             **state,
         }
-        self._agenda: dict[float, list[Watcher]] = {}
+        self._agenda: dict[float, list[Observer]] = {}
         self._t_end: float | None = None
-        for stale in ("paths", "cloud"):
-            vars(self).pop(stale, None)
+        self._paths: Paths | None = None
+        self._cloud: Cloud | None = None
 
-    @cached_property
-    def paths(self) -> SharedPaths | None:
-        count = max(watcher._paths for watcher in self.watchers)
-        return (
-            SharedPaths(self.module, self.module.initial, count, self.h, self.state["paths"])
-            if count
-            else None
+    def new_paths(self, initial: Initial, count: int, saved: dict[str, Any]) -> Paths:
+        """Return paths apart from the fit's own, which go on from a saved state if they can."""
+        module, scheme = self.module, cast(Scheme, "euler" if self.h else "heun")
+        paths = Paths(
+            module.sde,
+            initial,
+            count,
+            self.h,
+            module.seed,
+            scheme=scheme,
+            horizon=module.t_end,
+            group=module.group,
         )
+        paths.load_state_dict(saved)
+        return paths
 
-    @cached_property
-    def cloud(self) -> Any:
-        count = max(max(watcher._samples, watcher._paths) for watcher in self.watchers)
-        return self.module.solution.cloud(count, self.module.seed, self.module.group.rows(count))
+    def simulated(self, t: float) -> list[Tensor]:
+        """Return the SDE's paths at t, if any observer wants them. They are the fit's own, if those serve."""
+        count, paths = (
+            max(observer._paths for observer in self.observers),
+            self.module.current_fit.monte_carlo.paths,
+        )
+        if self.h is None and count <= paths.count:
+            return [paths.at(t)[:count]] if count else []
+        self._paths = self._paths or self.new_paths(self.module.initial, count, self.state["paths"])
+        points, self.state["paths"] = self._paths.at(t), self._paths.state_dict()
+        return [points]
+
+    def mapped(self, t: float) -> Tensor:
+        """Return the map's samples at t."""
+        module, count = self.module, max(max(each._samples, each._paths) for each in self.observers)
+        if count <= module.current_fit.monte_carlo.paths.count:
+            return module.group.gather(module.current_fit.monte_carlo.cloud.at(t))[:count]
+        self._cloud = self._cloud or module.solution.cloud(count, module.seed, module.group.rows(count))
+        return module.group.gather(self._cloud.at(t))
 
     def catch_up(self, trainer: Trainer) -> None:
         """Visit every time that the fit has passed since the last call."""
         if self._t_end != self.module.t_end:
             self._t_end, self._agenda = self.module.t_end, {}
-            for watcher in self.watchers:
-                for t in watcher.times_for(self.module.t_end):
-                    self._agenda.setdefault(t, []).append(watcher)
+            for observer in self.observers:
+                for t in observer.times_for(self.module.t_end):
+                    self._agenda.setdefault(t, []).append(observer)
         for t in sorted(t for t in self._agenda if self.state["done"] < t <= self.module.t):
             with isolate_rng(include_cuda=False), torch.no_grad():
                 self._visit(Moment(self, trainer, t))
 
     def _visit(self, moment: "Moment") -> None:
-        for watcher in self._agenda[moment.t]:
-            watcher._observe(moment)
+        for observer in self._agenda[moment.t]:
+            observer._observe(moment)
         # Nothing is logged until all have looked, so a moment that is cut short leaves no trace.
         self.state["done"] = moment.t
         if moment.row:
@@ -178,22 +205,16 @@ class Watch:
 class Moment:
     """The law at one time. Samples are whole on every rank, and are computed when first asked for."""
 
-    def __init__(self, watch: Watch, trainer: Trainer, t: float) -> None:
-        self._watch, self.trainer, self.module, self.t = watch, trainer, watch.module, t
+    def __init__(self, schedule: Schedule, trainer: Trainer, t: float) -> None:
+        self._schedule, self.trainer, self.module, self.t = schedule, trainer, schedule.module, t
         self.is_last = t == self.module.t_end
         self.row: dict[str, float] = {}
         self.pictures: dict[str, Path] = {}
 
     @cached_property
-    def paths(self) -> Tensor:
-        """The SDE's paths as they are, escaped or not."""
-        assert self._watch.paths is not None
-        return self._watch.paths.at(self.t)
-
-    @cached_property
     def _samples(self) -> list[Tensor]:
-        mapped = self.module.group.gather(self._watch.cloud.at(self.t))
-        return blank_escaped([mapped, self.paths] if self._watch.paths else [mapped], self._watch.state)
+        schedule = self._schedule
+        return blank_escaped([schedule.mapped(self.t), *schedule.simulated(self.t)], schedule.state)
 
     @property
     def mapped(self) -> Tensor:
@@ -206,19 +227,19 @@ class Moment:
         return self._samples[1]
 
     @cached_property
-    def atlas(self) -> Atlas:
-        samples, state = self.mapped, self._watch.state
+    def tracker(self) -> EquilibriumTracker:
+        samples, state = self.mapped, self._schedule.state
         # One rank searches, since machines that round differently might find different numbers of points.
         if self.trainer.is_global_zero:
-            Atlas(state["atlas"]).survey(
-                self.module.sde, self.t, samples, self.module.t_end, *self._watch.region
+            EquilibriumTracker(state["equilibria"]).update(
+                self.module.sde, self.t, samples, self.module.t_end, *self._schedule.region
             )
-        state["atlas"] = self.trainer.strategy.broadcast(state["atlas"])
-        return Atlas(state["atlas"])
+        state["equilibria"] = self.trainer.strategy.broadcast(state["equilibria"])
+        return EquilibriumTracker(state["equilibria"])
 
     @cached_property
     def rest_points(self) -> list[RestPoint]:
-        return self.atlas.at(self.t) or []
+        return self.tracker.at(self.t) or []
 
     def shard(self, samples: Tensor) -> Tensor:
         return samples[self.module.group.rows(len(samples))]

@@ -23,7 +23,7 @@ _HEADER = """\
 """
 
 
-class Keeper(Callback):
+class RunCallback(Callback):
     """Claims the folder, and fills it only once the model has accepted the game and the checkpoint.
 
     It must be the first callback. Rank 0 alone holds the ``folder``, and tells the others in ``setup`` of

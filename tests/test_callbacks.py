@@ -19,10 +19,9 @@ from lightning_gamedyn.callbacks import (
     Transfer,
     Wasserstein,
 )
-from lightning_gamedyn.callbacks.paths import SharedPaths
+from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.report.verdict import Level, judge
-from lightning_gamedyn.simulate.paths import Paths
+from lightning_gamedyn.simulate import Paths
 
 
 def random_state():
@@ -43,19 +42,22 @@ def test_callbacks_change_neither_the_result_nor_the_random_state(tmp_path):
         return random_state(), model.solution.push(torch.full((1, 2), 2.1), 0.5).tolist()
 
     transfer = Transfer(gd.initial.Point(2.0), [0.1])
-    watchers = [Wasserstein([0.2], 500), EquilibriumProximity(), Snapshots([0]), Trajectories(), Report()]
-    assert outcome([*watchers, transfer, ModelTimeBar()]) == outcome([])
+    observers = [Wasserstein([0.2], 500), EquilibriumProximity(), Snapshots([0]), Trajectories(), Report()]
+    assert outcome([*observers, transfer, ModelTimeBar()]) == outcome([])
 
 
-def test_one_baseline_runs_forward_for_all_callbacks(tmp_path, monkeypatch):
-    visits = []
-    advance = SharedPaths.at
-    monkeypatch.setattr(SharedPaths, "at", lambda self, t: visits.append((self, t)) or advance(self, t))
-    callbacks = [Wasserstein([0.202, 0.2, 9.0], paths=200), Snapshots([0.201, 0.2], points=50)]
-    logger = fit(decay(), callbacks, tmp_path)
-    assert [t for _, t in visits] == [0.2, 0.201, 0.202, 0.5]
-    assert len({id(paths) for paths, _ in visits}) == 1
+def test_a_default_fit_simulates_one_set_of_paths_once(tmp_path, monkeypatch):
+    stepped, step = [], Paths._step
+    monkeypatch.setattr(Paths, "_step", lambda self, h: stepped.append((self, self.t, h)) or step(self, h))
+    model = decay()
+    logger = fit(
+        model, [Wasserstein([0.202, 0.2, 9.0], points=50), EquilibriumProximity(), Report()], tmp_path
+    )
+    assert {paths for paths, *_ in stepped} == {model.current_fit.monte_carlo.paths}
+    begun = [t for _, t, _ in stepped]
+    assert begun == sorted(begun)
     assert [row["t"] for row in logger.having("w2/exact")] == [0.2, 0.202, 0.5]
+    assert [model.solution.checks[kind].status for kind in ("monte_carlo", "wasserstein")] == ["passed"] * 2
 
 
 def test_a_right_fit_is_at_the_floor_and_a_shifted_one_is_caught(tmp_path, monkeypatch):
@@ -64,25 +66,26 @@ def test_a_right_fit_is_at_the_floor_and_a_shifted_one_is_caught(tmp_path, monke
     for row in rows:
         assert row["w2/exact"] < 1.3 * row["w2/floor"]
         assert row["w2/sliced"] < 2 * row["w2/sliced_floor"] < row["w2/floor"]
-    assert judge(model.solution, rows).level == Level.GOOD
+    assert judge(model.solution).draws == "passed"
 
-    advance = Paths.advance
-    monkeypatch.setattr(Paths, "advance", lambda self, t: advance(self, t) + torch.tensor([0.5, 0.0]))
-    rows = fit(model, [Wasserstein([0.5], points=300)], tmp_path).having("w2/exact")
+    advance = Paths.at
+    monkeypatch.setattr(Paths, "at", lambda self, t: advance(self, t) + torch.tensor([0.5, 0.0]))
+    with pytest.warns(gd.AccuracyWarning, match="differ by"):
+        rows = fit(model, [Wasserstein([0.5], points=300)], tmp_path).having("w2/exact")
     assert rows[-1]["w2/exact"] == pytest.approx(0.5, rel=0.1)
     assert rows[-1]["w2/sliced"] == pytest.approx(0.5 / math.sqrt(2), rel=0.03)
-    assert judge(model.solution, rows).level == Level.BAD
+    assert model.solution.checks["wasserstein"].status == judge(model.solution).draws == "failed"
 
 
 def test_escaped_paths_are_counted_and_not_averaged_in(tmp_path, monkeypatch):
-    advance = Paths.advance
+    advance = Paths.at
 
     def losing(self, t):
         points = advance(self, t)
         points[:3] = torch.tensor([[math.nan], [math.inf], [1e4]])
         return points
 
-    monkeypatch.setattr(Paths, "advance", losing)
+    monkeypatch.setattr(Paths, "at", losing)
     (row,) = fit(decay(), [Wasserstein([0.5], paths=1000, points=200)], tmp_path).having("w2/exact")
     assert (row["escaped"], row["escaped_sde"]) == (0, 0.003)
     assert row["w2/sliced"] < 2 * row["w2/sliced_floor"] < 0.1
@@ -137,17 +140,17 @@ def test_logged_pictures_are_the_files_and_need_no_second_drawing(tmp_path):
 )
 def test_games_of_every_kind(game, initial, keys, tmp_path):
     model = gd.GameDynamics(game, initial, 0.05, tolerance=0.05, samples=512)
-    watchers = [
+    observers = [
         Wasserstein([0], paths=2000, points=100),
         EquilibriumProximity([0]),
         Snapshots([1]),
         Trajectories(),
     ]
-    rows = fit(model, [*watchers, Report()], tmp_path).having("w2/exact")
+    rows = fit(model, [*observers, Report()], tmp_path).having("w2/exact")
     assert all(math.isfinite(value) for row in rows for value in row.values())
     assert [key.removeprefix("equilibrium/share_") for key in rows[-1] if "share" in key] == keys
     assert list(pictures(tmp_path)) == ["law_000_t0.05.png", "law_overview.png", "trajectories.png"]
-    assert "This run can be trusted" in (tmp_path / "report.html").read_text()
+    assert "draws can be trusted" in (tmp_path / "report.html").read_text()
 
 
 def test_trajectories_start_where_the_sde_does_and_work_with_no_logger(tmp_path, monkeypatch):

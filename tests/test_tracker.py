@@ -4,10 +4,10 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from lightning_gamedyn.callbacks.paths import blank_escaped
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.equilibria.basins import attraction
-from lightning_gamedyn.equilibria.tracker import CONTINUUM, Atlas, nearest
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, nearest
 from lightning_gamedyn.games import Formula, Game, Kopel
 
 
@@ -17,41 +17,41 @@ def cloud(centre, spread, n=2000):
 
 
 def surveyed(game, samples, **region):
-    atlas = Atlas({})
-    atlas.survey(SDE.of(game), 0.0, samples, 1.0, **region)
-    return atlas
+    tracker = EquilibriumTracker({})
+    tracker.update(SDE.of(game), 0.0, samples, 1.0, **region)
+    return tracker
 
 
 def attracted(game, samples):
-    atlas = surveyed(game, samples)
-    shares = attraction(atlas.field(SDE.of(game), 0.0), samples, atlas.at(0.0))["shares"]
-    return {rest.point[0]: shares[rest.number] for rest in atlas.at(0.0)}
+    tracker = surveyed(game, samples)
+    shares = attraction(tracker.field(SDE.of(game), 0.0), samples, tracker.at(0.0))["shares"]
+    return {rest.point[0]: shares[rest.number] for rest in tracker.at(0.0)}
 
 
 def test_numbers_stay_when_the_law_moves_on_to_new_rest_points():
     game = Formula(["exp(-x1^2) + exp(-(x1 - 100)^2)"], sigma=0.1)
-    atlas = surveyed(game, cloud([0.0], 0.5))
-    before = {rest.number: rest.point for rest in atlas.at(0.0)}
+    tracker = surveyed(game, cloud([0.0], 0.5))
+    before = {rest.number: rest.point for rest in tracker.at(0.0)}
     assert all(abs(point[0]) < 50 for point in before.values())
-    atlas.survey(SDE.of(game), 1.0, cloud([100.0], 0.5), 1.0)
-    after = {rest.number: rest.point for rest in atlas.at(1.0)}
+    tracker.update(SDE.of(game), 1.0, cloud([100.0], 0.5), 1.0)
+    after = {rest.number: rest.point for rest in tracker.at(1.0)}
     assert all(after[number] == pytest.approx(point) for number, point in before.items())
     assert any(point == pytest.approx([100.0]) for point in after.values())
 
 
 def test_a_law_that_stays_put_is_searched_once():
     game = Formula(["-x1^2"], sigma=0.1)
-    atlas = surveyed(game, cloud([0.0], 1.0))
-    atlas.survey(SDE.of(game), 0.5, cloud([0.5], 0.3), 1.0)
-    assert atlas.times == [0.0]
+    tracker = surveyed(game, cloud([0.0], 1.0))
+    tracker.update(SDE.of(game), 0.5, cloud([0.5], 0.3), 1.0)
+    assert tracker.times == [0.0]
 
 
 def test_moving_rest_points_keep_their_numbers():
     game = Formula(["(x1 - t)^2/2 - (x1 - t)^4/4"], sigma=0.1)
-    atlas = surveyed(game, cloud([0.0], 1.0))
-    atlas.survey(SDE.of(game), 0.3, cloud([0.3], 1.0), 1.0)
-    assert [r.point[0] + 0.3 for r in atlas.at(0.0)] == pytest.approx([r.point[0] for r in atlas.at(0.3)])
-    assert atlas.at(0.2) is None
+    tracker = surveyed(game, cloud([0.0], 1.0))
+    tracker.update(SDE.of(game), 0.3, cloud([0.3], 1.0), 1.0)
+    assert [r.point[0] + 0.3 for r in tracker.at(0.0)] == pytest.approx([r.point[0] for r in tracker.at(0.3)])
+    assert tracker.at(0.2) is None
 
 
 @pytest.mark.parametrize(
@@ -63,8 +63,8 @@ def test_moving_rest_points_keep_their_numbers():
 )
 def test_distance_to_a_continuum(payoff, true_distance, tolerance):
     game, samples = Formula([payoff, payoff], sigma=0.1), cloud([0.0, 0.0], 0.7)
-    atlas = surveyed(game, samples)
-    distances, numbers = nearest(samples, atlas.at(0.0), atlas.field(SDE.of(game), 0.0))
+    tracker = surveyed(game, samples)
+    distances, numbers = nearest(samples, tracker.at(0.0), tracker.field(SDE.of(game), 0.0))
     assert (distances - true_distance(samples)).abs().max() < tolerance
     assert distances.mean().item() == pytest.approx(true_distance(samples).mean().item(), rel=0.02)
     assert CONTINUUM in numbers
@@ -77,9 +77,9 @@ def test_a_search_that_the_users_code_refuses_is_noted_and_not_fatal():
                 raise ValueError("prices must be positive")
             return x.log() - x
 
-    atlas = surveyed(Touchy(players=1, sigma=0.01), cloud([1.0], 0.1), low=-1.0, high=2.0)
-    assert not atlas.at(0.0)
-    assert "prices must be positive" in atlas.remarks[0]
+    tracker = surveyed(Touchy(players=1, sigma=0.01), cloud([1.0], 0.1), low=-1.0, high=2.0)
+    assert not tracker.at(0.0)
+    assert "prices must be positive" in tracker.remarks[0]
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
@@ -104,9 +104,9 @@ def test_a_wall_attracts_what_drifts_into_it():
 def test_mass_that_only_passes_a_degenerate_point_is_not_attracted_by_it():
     samples = cloud([0.4, 0.4, 0.4], 0.1)
     game = Kopel(players=3, sigma=0.1)
-    atlas = surveyed(game, samples, low=0, high=1)
-    shares = attraction(atlas.field(SDE.of(game), 0.0), samples, atlas.at(0.0))["shares"]
-    for rest in atlas.at(0.0):
+    tracker = surveyed(game, samples, low=0, high=1)
+    shares = attraction(tracker.field(SDE.of(game), 0.0), samples, tracker.at(0.0))["shares"]
+    for rest in tracker.at(0.0):
         assert shares[rest.number] == pytest.approx(1 / 3 if rest.stability == "stable" else 0, abs=0.03)
 
 

@@ -10,21 +10,17 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import is_list, shown
 from lightning_gamedyn.callbacks import pictures
-from lightning_gamedyn.callbacks.paths import blank_escaped
-from lightning_gamedyn.callbacks.watch import Moment, schedule
+from lightning_gamedyn.callbacks.schedule import Moment
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.simulate.paths import Paths
+from lightning_gamedyn.simulate.paths import preview
 
 if TYPE_CHECKING:
     from lightning_gamedyn.plots import Scene, View
 
 # The axes grow once this much more of a cloud would be seen.
 _HIDDEN_SHARE = 0.01
-_SCOUTS = 500
-_SCOUTING_STEPS = 2000
-_SCOUTING_STOPS = 50
 
 
 def chosen_columns(strategies: Sequence[str] | None, sde: SDE, most: int) -> list[int]:
@@ -46,10 +42,10 @@ def projection_note(sde: SDE, columns: list[int]) -> str:
     return f"Projected on {len(columns)} of the {sde.dim} strategies." if len(columns) < sde.dim else ""
 
 
-class Album:
+class SnapshotSeries:
     """Draws each scene as it comes, and keeps it in ``notes``.
 
-    A logger keeps a picture as it was sent, so a few scouting paths go ahead to choose the axes. If the law
+    A logger keeps a picture as it was sent, so a few pilot paths go ahead to choose the axes. If the law
     still leaves them they grow, and ``close`` draws the earlier files again.
     """
 
@@ -59,24 +55,14 @@ class Album:
         self._name, self._sde, self._columns = name, sde, columns
         self._note = f"{note} {projection_note(sde, columns)}".strip()
         if notes.get("columns") != columns:
-            notes.pop("scouted", None)
+            notes.pop("pilots", None)
             notes.update(columns=columns, scenes={}, limits=None)
         self._notes = notes
 
-    def scout(self, moment: Moment, initial: Initial, times: list[float]) -> None:
-        """Note roughly where the law will be at ``times``, as far as a small budget of steps reaches."""
-        if "scouted" in self._notes or not moment.trainer.is_global_zero:
-            return
-        scouts = Paths(self._sde, initial, _SCOUTS, seed=moment.module.seed, horizon=times[-1])
-        clouds = []
-        bulk: dict[str, Any] = {}
-        for t in sorted({*times, *schedule(times[-1], None, _SCOUTING_STOPS)}):
-            (points,) = blank_escaped([scouts.advance(t)], bulk)
-            if t in times or scouts.steps > _SCOUTING_STEPS:
-                clouds.append(points[:, self._columns])
-            if scouts.steps > _SCOUTING_STEPS:
-                break
-        self._notes["scouted"] = torch.stack(clouds)
+    def look_ahead(self, moment: Moment, initial: Initial, times: list[float]) -> None:
+        """Note roughly where the law will be at ``times``."""
+        if "pilots" not in self._notes and moment.trainer.is_global_zero:
+            self._notes["pilots"] = preview(self._sde, initial, times, moment.module.seed)[..., self._columns]
 
     def add(self, moment: Moment, mapped: Tensor, simulated: Tensor) -> None:
         from lightning_gamedyn.plots import scene_figure
@@ -133,7 +119,7 @@ class Album:
         from lightning_gamedyn.plots import View
 
         clouds = [cloud for stored in self._notes["scenes"].values() for cloud in stored["clouds"].numpy()]
-        clouds += list(self._notes["scouted"].numpy())
+        clouds += list(self._notes["pilots"].numpy())
         wider = View.around(*labels_and_walls(self._sde, self._columns), clouds, scene.marks.points)
         if self._notes["limits"] is not None:
             view = self._view()

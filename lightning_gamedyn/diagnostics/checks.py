@@ -1,0 +1,133 @@
+"""What each measurement of a fit means: the limits, and the words for users."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import torch
+
+from lightning_gamedyn.flow.reference import Reference
+from lightning_gamedyn.solution import Check
+from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.state import State
+
+Row = Mapping[str, float]
+
+_MOST_TIME_ERROR = 10.0  # in tolerances. The estimate is rough, so only a gross excess counts.
+_MOST_IN_BOUNDARY_LAYER = 0.05
+# A start is lumpy if this share of its points has fewer neighbours than this within their blur.
+_LONE_SHARE, _FEWEST_NEIGHBOURS = 0.25, 12
+# Shares of the mass that escape: not worth a figure, worth care, and more than the map can ignore.
+_NEGLIGIBLE, _NOTICEABLE_ESCAPE, _MOST_ESCAPED = 0.001, 0.01, 0.02
+_CLEAR_OF_FLOOR = 2.0  # sampling alone rarely doubles the floor
+# Shares of the law's spread: a gap that shows in a picture, one that misleads, and a floor that hides both.
+_NOTICEABLE_GAP, _LARGE_GAP, _COARSE_FLOOR = 0.05, 0.15, 0.2
+
+
+def percent(share: float) -> str:
+    return "under 0.1%" if 0 < share < _NEGLIGIBLE else f"{share:.1%}"
+
+
+def rows_with(key: str, rows: Sequence[Row]) -> list[Row]:
+    return sorted((row for row in rows if key in row), key=lambda row: row["t"])
+
+
+def of_step(problem: Problem, start: Reference, before: State, after: State) -> Iterator[Check]:
+    """Yield what the solver's own figures show after a step."""
+    t, error = after.t, after.time_error
+    if error > _MOST_TIME_ERROR * problem.tolerance:
+        text = (
+            f"The fixed step dt = {problem.dt} is too long near t = {t:.4g}: one step's error is about "
+            f"{error:.0%} of the law's spread. Give a smaller dt, or leave it unset."
+        )
+        yield Check("time_step", "failed", error, t, text)
+    else:
+        yield Check("time_step", "passed", error, t, f"The largest error of a time step is {percent(error)}.")
+    if after.weak and (before.t == 0 or not before.weak) and not problem.sde.diffusion.vanishes:
+        text = f"From about t = {before.t:.4g} the solver used the weak form, which needs no score."
+        yield Check("weak_form", "noted", before.t, t, text)
+    if after.piled > _MOST_IN_BOUNDARY_LAYER:
+        text = (
+            f"Over {_MOST_IN_BOUNDARY_LAYER:.0%} of the mass is pressed against a wall, in a layer thinner "
+            "than the map resolves. The density close to the wall is too low and too wide."
+        )
+        yield Check("boundary_layer", "caution", after.piled, t, text, "density")
+    if before.t == 0 and after.tau < problem.t_end and _lumpy(start.blurred(after.blur)):
+        text = (
+            "The density is lumpy, and can be wrong by orders of magnitude: a narrow bump stays around each "
+            "of the start's points, where noise would have merged them. Means, quantiles and shares of "
+            "samples do not depend on that. For a density, start from a Uniform or Normal law."
+        )
+        yield Check("lumpy_start", "caution", None, t, text, "density")
+
+
+def of_escape(t: float, mapped: float, simulated: float) -> Check:
+    """Judge the shares of the map's draws and of the SDE's paths that have escaped at time t."""
+    most = max(mapped, simulated)
+    outcome = partial(Check, "escape", value=most, t=t)
+    shares = (
+        f"by t = {t:.4g}, {percent(simulated)} of the SDE's paths and {percent(mapped)} of the map's draws"
+    )
+    remedy = "Bound the strategies with the walls lower and upper."
+    if most > _MOST_ESCAPED:
+        text = (
+            f"Much mass escapes: {shares} have run off, or left the region where the payoffs are defined. "
+            f"The map does not follow such mass. {remedy}"
+        )
+        return outcome(status="failed", message=text)
+    if most < _NEGLIGIBLE:
+        return outcome(status="passed", message="Next to no mass escaped." if most else "No mass escaped.")
+    text = f"Some mass runs off far from the rest: {shares}. The distances leave it out."
+    if most > _NOTICEABLE_ESCAPE:
+        return outcome(status="caution", message=f"{text} {remedy}")
+    return outcome(status="passed", message=text)
+
+
+def of_wasserstein(rows: Sequence[Row]) -> Check | None:
+    """Judge the relative distances that the Wasserstein callback has logged, if it has logged any."""
+    # At t = 0 both sides are the user's start, which proves nothing.
+    compared = [row for row in rows_with("w2/relative", rows) if row["t"] > 0]
+    if not compared:
+        return None
+    outcome = partial(Check, "wasserstein", t=compared[-1]["t"])
+    for row in compared:
+        if math.isnan(row["w2/relative"]):
+            text = f"At t = {row['t']:.6g} no mass was left to compare with a direct simulation."
+            return outcome("failed", None, message=text)
+    worst = max(compared, key=lambda row: (_gap(row), row["w2/relative"]))
+    gap, figures = (
+        _gap(worst),
+        (
+            f"{percent(worst['w2/relative'])} of the law's spread, at t = {worst['t']:.6g}, "
+            f"where chance alone gives {percent(worst['w2/relative_floor'])}"
+        ),
+    )
+    if gap > _NOTICEABLE_GAP:
+        text = (
+            f"The fit and a direct simulation differ by {figures}. Fit again with a smaller tolerance. If "
+            "the gap stays, give Wasserstein a small step h."
+        )
+        return outcome("failed" if gap > _LARGE_GAP else "caution", gap, message=text)
+    if worst["w2/relative_floor"] > _COARSE_FLOOR:
+        text = f"The W2 distance is too coarse to tell: {figures}. Give Wasserstein more paths."
+        return outcome("skipped", None, message=text)
+    return outcome(
+        "passed", gap, message=f"The fit agrees with a direct simulation. Its worst gap is {figures}."
+    )
+
+
+def _gap(row: Row) -> float:
+    """Return the part of the distance that sampling does not explain; the two add in squares."""
+    distance, floor = row["w2/relative"], row["w2/relative_floor"]
+    return math.sqrt(distance**2 - floor**2) if distance > _CLEAR_OF_FLOOR * floor else 0.0
+
+
+def _lumpy(reference: Reference) -> bool:
+    """Whether many of the start's points stand alone in their blur. A handful the map can widen singly."""
+    anchors = reference.anchors
+    if len(anchors) <= 4 or reference.singular.any():
+        return False
+    s = (anchors - anchors[0]) / reference.std
+    some = s[:: max(1, len(s) // 64)]
+    neighbours = torch.cat([(torch.cdist(part, s) < 2).sum(1) for part in some.split(8)])
+    return float((neighbours < _FEWEST_NEIGHBOURS).double().mean()) > _LONE_SHARE
