@@ -16,7 +16,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from benchmarks.session import timed
-from lightning_gamedyn.solver.metric import Metric
+from lightning_gamedyn.solver.metric import PullbackMetric
 
 # Each collective, and the place among its arguments of the tensor that this rank puts in.
 _COLLECTIVES = {"all_reduce": 0, "all_gather": 1}
@@ -37,7 +37,9 @@ class Traffic(Callback):
             self._patches.enter_context(
                 patch.object(dist, name, self._collective(getattr(dist, name), place))
             )
-        self._patches.enter_context(patch.object(Metric, "__call__", self._product(Metric.__call__)))
+        self._patches.enter_context(
+            patch.object(PullbackMetric, "__call__", self._product(PullbackMetric.__call__))
+        )
         trainer.strategy.barrier()
         self._began = time.perf_counter()
 
@@ -57,8 +59,10 @@ class Traffic(Callback):
 
         return counted
 
-    def _product(self, original: Callable[[Metric, Tensor], Tensor]) -> Callable[[Metric, Tensor], Tensor]:
-        def counted(metric: Metric, v: Tensor) -> Tensor:
+    def _product(
+        self, original: Callable[[PullbackMetric, Tensor], Tensor]
+    ) -> Callable[[PullbackMetric, Tensor], Tensor]:
+        def counted(metric: PullbackMetric, v: Tensor) -> Tensor:
             counts = self.counts
             collectives, sent = counts["collectives"], counts["bytes"]
             result = original(metric, v)

@@ -1,4 +1,4 @@
-"""One fit: the stepper, the solution that it builds, and the checks on it."""
+"""One fit: the solver, the solution that it builds, and the checks on it."""
 
 import warnings
 from dataclasses import replace
@@ -12,14 +12,14 @@ from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import AccuracyWarning, InputError, SolverError
+from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.flow.reference import Reference
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import resuming, schema
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.stepper import Stepper
+from lightning_gamedyn.solver.solver import Solver
 
 
 class Fit:
@@ -29,7 +29,7 @@ class Fit:
         """Begin at t = 0, or go on from what ``state`` returned. The solution is updated in place."""
         assert solution.game is not None
         self.game, device = solution.game, problem.group.device
-        start, state = Reference.of(solution.initial, solution.domain), None
+        start, state = BaseDistribution.of(solution.initial, solution.domain), None
         if stored:
             earlier = schema.read_solution(stored, self.game, field, device)
             resuming.check_same(problem, self.game, solution.initial, earlier, stored)
@@ -39,7 +39,7 @@ class Fit:
         elif problem.network:
             problem.network.to(device)
         self.problem, self.solution, self.start = problem, solution, start.to(device)
-        self.stepper = Stepper(problem, start, state)
+        self.solver = Solver.of(problem, start, state)
         solution.t_goal, solution.failure = problem.t_end, None
         self._publish()
         self.monte_carlo = MonteCarloCheck(problem, solution)
@@ -49,22 +49,22 @@ class Fit:
 
     def step(self) -> dict[str, float]:
         """Take one time step, and return its figures."""
-        before = self.stepper.state
+        before = self.solver.state
         try:
-            figures = self.stepper.step()
+            figures = self.solver.step()
         except SolverError as error:
             self.solution.failure = str(error)
             self.compare(last=True)
             raise
         self._publish()
-        for check in checks.of_step(self.problem, self.start, before, self.stepper.state):
+        for check in checks.of_step(self.problem, self.start, before, self.solver.state):
             self.record(check)
         return figures
 
     def compare(self, last: bool = False) -> None:
         """Compare with the SDE, if that is due. Its paths only run forward, so the callbacks look first."""
-        state = self.stepper.state
-        for check in self.monte_carlo.follow(state.survey.extent, state.advances, last):
+        state = self.solver.state
+        for check in self.monte_carlo.follow(state.statistics.extent, state.advances, last):
             self.record(check)
 
     def record(self, check: Check) -> None:
@@ -78,15 +78,15 @@ class Fit:
     def state(self) -> dict[str, Any]:
         self._publish()
         return schema.write_solution(self.solution, self.game) | {
-            "solver": schema.write_solver(self.stepper.state),
+            "solver": schema.write_solver(self.solver.state),
             "monte_carlo": dict(self.monte_carlo.state),
             "paths": self.monte_carlo.paths.state_dict(),
             "probes": resuming.probes(self.problem, self.solution.initial),
         }
 
     def _publish(self) -> None:
-        state = self.stepper.state
-        self.solution.path = MapPath(self.start, state.tau, state.blur, state.tracks, self.problem.network)
+        state = self.solver.state
+        self.solution.path = MapPath(self.start, state.tau, state.blur, state.chain, self.problem.network)
         self.solution.accumulated_error = state.accumulated_error
 
 
@@ -94,7 +94,7 @@ def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float) -> So
     """Return the solution that covers t = 0 alone, after making sure that a fit can leave from there."""
     sde = SDE.of(game)
     check_start(sde, initial)
-    path = MapPath(Reference.of(initial, sde.domain), 0.0, sde.diffusion.spread(0), (), None)
+    path = MapPath(BaseDistribution.of(initial, sde.domain), 0.0, sde.diffusion.spread(0), (), None)
     description = game.describe() + initial.describe()
     return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path)
 

@@ -23,9 +23,8 @@ from lightning_gamedyn.games import Game, rebuild
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import checkpoint, schema
-from lightning_gamedyn.solver.budget import DEFAULT_TOLERANCE
 from lightning_gamedyn.solver.options import SolverOptions
-from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
 
 _TOLERANCES = 1e-5, 0.2
 _FEWEST_SAMPLES = 64

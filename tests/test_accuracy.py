@@ -92,7 +92,7 @@ def test_a_stiff_game_takes_few_steps():
     game = Quadratic([[-5000, 5000], [0, -1]], [0, 1], 0.3)
     fit = finish(begin(game, Normal(0, 0.2), 0.3, samples=256))
     assert total_variation(fit.solution, 0.3, gaussian(game, 0, 0.2, 0.3).log_prob) < 0.02
-    assert fit.stepper.state.advances < 100
+    assert fit.solver.state.advances < 100
 
 
 @pytest.mark.parametrize("decay", [0.01, 100], ids=["alone", "beside a stiff mode"])
@@ -136,7 +136,7 @@ def test_units_do_not_matter(length, time, origin):
         )
         done = finish(begin(game, Uniform(origin, [origin + length, origin + 1]), 0.3 * time, samples=1024))
         x = (draws(done.solution, 0.3 * time, 500) - origin) / torch.tensor([length, 1])
-        return x, done.stepper.state.advances
+        return x, done.solver.state.advances
 
     (plain, steps), (scaled, scaled_steps) = fit(1, 1, 0), fit(length, time, origin)
     assert (plain - scaled).square().mean().sqrt() < 0.002
@@ -156,7 +156,7 @@ def test_the_papers_recipe_misses_the_edge_of_a_uniform_start_and_says_so():
             Quadratic([[0]], 0, 0.5), Uniform(0, 1), 1.0, dt=0.25, field=MLP(8, 1), samples=128, **recipe
         )
     assert draws(solution, 1.0).std() == pytest.approx(12**-0.5, rel=0.02)
-    assert len(solution.warnings) == 1 and len(solution.path.tracks) == 1
+    assert len(solution.warnings) == 1 and len(solution.path.chain) == 1
 
 
 def test_a_fixed_step_that_is_too_long_is_named():

@@ -34,7 +34,7 @@ def test_every_tensor_is_made_on_the_fits_device(name):
         fit.step()
         fit = finish(Fit(fit.problem, fit.solution, fit.state(), None))
         law = fit.solution.at(t)
-        assert law.sample((3,)).device == fit.stepper.state.rate.device == DEVICE
+        assert law.sample((3,)).device == fit.solver.state.rate.device == DEVICE
         log_prob, score = law.log_prob(POINTS), law.score(POINTS)
         pushed = schema.read_solution(fit.state(), game, None, "cpu").push(POINTS, t)
         assert log_prob.is_cpu and pushed.is_cpu
@@ -48,8 +48,8 @@ def test_conjugate_gradient_reads_only_its_stopping_test():
     with PretendDevice() as device:
         fit = begin(*CASES["walls"], samples=128, device=DEVICE)
         fit.step()
-        state = fit.stepper.state
-        metric, _ = fit.stepper._renewal.projection(state).linearise(state.rate)
+        state = fit.solver.state
+        metric = fit.solver.restarts.projection(state).metric(state.rate)
         device.host_reads = 0
         solve = conjugate_gradient(metric, metric(state.rate), torch.clone, None, 1e-30, 7)
     # One more read brings the residual out at the end.

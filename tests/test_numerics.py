@@ -9,10 +9,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_gamedyn.flow.track import Track
+from lightning_gamedyn.flow.dense_output import DenseOutput
 from lightning_gamedyn.solver import integrators
 from lightning_gamedyn.solver.linear import conjugate_gradient, minres
-from lightning_gamedyn.solver.survey import quantiles
+from lightning_gamedyn.solver.statistics import quantiles
 
 
 @pytest.mark.parametrize("solver", [conjugate_gradient, minres])
@@ -70,7 +70,7 @@ def test_the_error_estimate_covers_the_step_and_its_interpolation(rule):
     first = logistic(1.0, exact(1.0))
     step = rule(logistic, 1.0, exact(1.0), first, 0.2)
     last = logistic(1.2, step.theta)
-    track = Track(None, (1.0,), (exact(1.0),)).extended(
+    track = DenseOutput(None, (1.0,), (exact(1.0),)).extended(
         1.2, step.theta, torch.stack(step.slopes or (first, last))
     )
     errors = [abs(track.theta(t) - exact(t)).item() for t in (1.0, 1.05, 1.1, 1.2)]
@@ -87,4 +87,6 @@ def test_chebyshev_steps_damp_every_fast_mode(radius):
 def test_weighted_quantiles_of_a_tilted_grid():
     x = torch.linspace(0, 1, 2001, dtype=torch.float64)[:, None]
     levels = x.new_tensor([0.01, 0.25, 0.81])
-    torch.testing.assert_close(quantiles(x, x[:, 0], levels)[:, 0], levels.sqrt(), atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        quantiles(x, x[:, 0], *levels.tolist())[:, 0], levels.sqrt(), atol=1e-3, rtol=0
+    )

@@ -8,17 +8,21 @@ from fitting import domain_of, problem
 from torch import nn
 
 from lightning_gamedyn import MLP
+from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.network import AutogradPatch, Network, NetworkSegment
-from lightning_gamedyn.flow.reference import Reference
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.games import Formula, Kopel
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Normal
-from lightning_gamedyn.solver.budget import kink_damping
 from lightning_gamedyn.solver.ensemble import Ensemble
+from lightning_gamedyn.solver.network_ansatz import NetworkAnsatz
 from lightning_gamedyn.solver.projection import Projection
-from lightning_gamedyn.solver.regression import Aim, Planes, Regression
+from lightning_gamedyn.solver.regression import Aim, ObliqueRidges, Regression
+from lightning_gamedyn.solver.ridge_ansatz import RidgeAnsatz
+from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.statistics import first_statistics
+from lightning_gamedyn.solver.velocity import Velocity
 
 WALLS = {"lower": [0, None], "upper": [1.5, None]}
 
@@ -41,32 +45,39 @@ def build(kind, game, count=64, scored=True, **settings):
     torch.manual_seed(0)
     pair = random(2).new_tensor
     frame = Frame(pair([0.5, 0.4]), pair([0.2, 0.2]), pair([[1.1, 0.2], [0.2, 1.1]]), game.lower, game.upper)
-    if kind == "ridges":
+    task = problem(game, **settings)
+    if kind == "affine":
+        segment = RidgeSegment(frame, Ridges(*[random(2, 0)] * 3, random(0), random(0)))
+        ansatz = RidgeAnsatz(task)
+    elif kind == "ridges":
         ridges = Ridges(
             random(2, 3), 0.5 + random(2, 3).abs(), random(2, 4) / 2, random(4), 0.5 + random(4).abs()
         )
-        segment = RidgeSegment(frame, ridges)
+        segment, ansatz = RidgeSegment(frame, ridges), RidgeAnsatz(task)
     else:
         segment = NetworkSegment(frame, Network(MLP(5, 2) if kind == "mlp" else Timed(), 2), steps=2)
-    reference = Reference.of(Normal([0.5, 0.4], 0.2), domain_of(game))
-    ensemble = Ensemble.draw(reference, count, 0, scored, Group())
-    projection = Projection(problem(game, **settings), segment, ensemble, 0.0, 0.0)
-    return projection, 0.04 * random(segment.size), ensemble, reference
+        ansatz = NetworkAnsatz(task, segment.network)
+    start = BaseDistribution.of(Normal([0.5, 0.4], 0.2), domain_of(game))
+    ensemble = Ensemble.draw(start, count, 0, scored, Group())
+    state = State(0.0, 0 * frame.scale, first_statistics(ensemble, task.sde, 1.0), 1.0, None, False)
+    velocity = Velocity(task, frame, ensemble, state, 0.0)
+    velocity.ensemble, velocity.s = ensemble, frame.standard(ensemble.x)  # with no sample down-weighted
+    return Projection(ansatz, velocity, segment), 0.04 * random(segment.size), ensemble, start
 
 
 def right_side(projection, theta):
-    return projection.right_side(0.0, theta, projection.linearise(theta)[0], False)[1]
+    return projection.right_side(0.0, theta, projection.metric(theta))[0]
 
 
-def log_density(segment, theta, reference, x):
+def log_density(segment, theta, start, x):
     """Return the image's log-density at T(x), by autograd through the ODE solve alone."""
     y = segment.forward(x, theta)
     rows = [torch.autograd.grad(total, x, create_graph=True)[0] for total in y.sum(0)]
     jacobian = torch.stack(rows, dim=1)
-    return y, reference.log_prob(x) - jacobian.det().log(), jacobian
+    return y, start.log_prob(x) - jacobian.det().log(), jacobian
 
 
-kinds = pytest.mark.parametrize("kind", ["ridges", "mlp", "timed"])
+kinds = pytest.mark.parametrize("kind", ["affine", "ridges", "mlp", "timed"])
 walled = pytest.mark.parametrize("walls", [{}, WALLS], ids=["free", "walled"])
 
 
@@ -79,7 +90,7 @@ def test_a_new_segment_is_the_identity(kind):
 @walled
 def test_closed_form_derivatives_match_autograd(walls):
     projection, theta, ensemble, _ = build("ridges", Kopel(2, 0.3, **walls))
-    segment, s = projection.segment, projection.s
+    segment, s = projection.segment, projection.velocity.s
     closed = segment.patch(s).transport(theta, ensemble.score)
     torch.testing.assert_close(closed, AutogradPatch(segment, s).transport(theta, ensemble.score))
 
@@ -87,8 +98,8 @@ def test_closed_form_derivatives_match_autograd(walls):
 @kinds
 @walled
 def test_the_inverse_and_its_volume_are_those_of_the_forward_map(kind, walls):
-    projection, theta, ensemble, reference = build(kind, Kopel(2, 0.3, **walls))
-    y, _, jacobian = log_density(projection.segment, theta, reference, ensemble.x.clone().requires_grad_())
+    projection, theta, ensemble, start = build(kind, Kopel(2, 0.3, **walls))
+    y, _, jacobian = log_density(projection.segment, theta, start, ensemble.x.clone().requires_grad_())
     x, log_det = projection.segment.inverse(y.detach(), theta)
     torch.testing.assert_close((x, log_det), (ensemble.x, jacobian.det().log()))
 
@@ -98,15 +109,15 @@ def test_the_inverse_and_its_volume_are_those_of_the_forward_map(kind, walls):
 @pytest.mark.parametrize("chunk_size", [None, 1])
 def test_the_metric_and_b_match_dense_matrices(kind, walls, chunk_size):
     game = Kopel(2, 0.5, **walls)
-    projection, theta, ensemble, reference = build(kind, game, 40, chunk_size=chunk_size)
-    segment, scale = projection.segment, projection.frame.scale
+    projection, theta, ensemble, start = build(kind, game, 40, chunk_size=chunk_size)
+    segment, scale = projection.segment, projection.segment.frame.scale
     dense = torch.autograd.functional.jacobian(lambda at: segment.forward(ensemble.x, at) / scale, theta)
-    metric, v = projection.linearise(theta)[0], random(len(theta))
+    metric, v = projection.metric(theta), random(len(theta))
     gram = torch.einsum("n,nip,niq->pq", ensemble.weight, dense, dense)
     torch.testing.assert_close(metric(v) - metric.damping * v, gram @ v)
 
     x = ensemble.x.clone().requires_grad_()
-    y, log_rho, jacobian = log_density(segment, theta, reference, x)
+    y, log_rho, jacobian = log_density(segment, theta, start, x)
     score = torch.linalg.solve(jacobian.mT, torch.autograd.grad(log_rho.sum(), x)[0])
     velocity = (game.drift(y, 0.0) - game.sigma**2 / 2 * score) / scale
     expected = torch.einsum("n,nip,ni->p", ensemble.weight, dense, velocity)
@@ -126,14 +137,14 @@ def test_the_rate_solves_the_dense_system_in_one_iteration(walls):
 
 def test_layer_factors_save_iterations():
     projection, theta, *_ = build("mlp", Kopel(2, 0.5), 512, max_iterations=8, linear_tolerance=1e-12)
-    metric, precondition = projection.linearise(theta)
+    metric = projection.metric(theta)
     b = right_side(projection, theta)
 
     def energy(precondition):
-        x = projection._solve(metric, precondition, b).value
+        x = projection._solve(replace(metric, precondition=precondition), b).value
         return x @ metric(x) / 2 - x @ b
 
-    assert energy(precondition) < energy(torch.clone)
+    assert energy(metric.precondition) < energy(torch.clone)
 
 
 @kinds
@@ -148,9 +159,9 @@ def test_the_weak_form_agrees_with_the_strong_one(kind, walls):
 def test_in_a_potential_game_b_is_minus_the_free_energys_gradient(kind):
     potential = "-x1^4 - x2^2 + x1*x2"
     game = Formula([potential] * 2, sigma=0.4)
-    projection, theta, ensemble, reference = build(kind, game, 2**14)
+    projection, theta, ensemble, start = build(kind, game, 2**14)
     at = theta.clone().requires_grad_()
-    y, log_rho, _ = log_density(projection.segment, at, reference, ensemble.x.clone().requires_grad_())
+    y, log_rho, _ = log_density(projection.segment, at, start, ensemble.x.clone().requires_grad_())
     free_energy = ensemble.weight @ (0.4**2 / 2 * log_rho - game.payoffs(y, 0.0)[:, 0])
     # b is in standard units, whose length is 0.2.
     gradient = torch.autograd.grad(free_energy, at)[0] / 0.2**2
@@ -159,21 +170,18 @@ def test_in_a_potential_game_b_is_minus_the_free_energys_gradient(kind):
 
 @walled
 @pytest.mark.parametrize("scored", [True, False], ids=["strong", "weak"])
-def test_planes_are_fitted_to_the_solvers_own_objective(walls, scored):
+def test_oblique_features_are_fitted_to_the_solvers_own_objective(walls, scored):
     projection, theta, ensemble, _ = build("ridges", Kopel(2, 0.5, **walls), 512, scored)
     base, velocity = projection.segment, projection.velocity
-    planes = Planes.of(base)
+    ridges = ObliqueRidges.of(base)
     rate = projection(0.0, 0 * theta)
-    diffusion, damping = (
-        velocity.diffusion if velocity.weak else None,
-        kink_damping(projection.problem, velocity.weak),
-    )
-    fit = Regression(base, planes, Aim(ensemble, rate.target, diffusion, 0.1, damping))
+    samples, damping = replace(ensemble, x=velocity.s), projection.ansatz.damping(velocity)
+    fit = Regression(base, ridges, Aim(samples, rate.target, velocity.form.by_parts, 0.1, damping))
     torch.testing.assert_close(fit.theta.flatten(), rate.value, rtol=1e-5, atol=1e-6)
 
     nudge = 1e-5 * random(3, 4)
     ahead, behind = (
-        fit.with_planes(replace(planes, weights=planes.weights + sign * nudge)).loss for sign in (1, -1)
+        fit.with_ridges(replace(ridges, weights=ridges.weights + sign * nudge)).loss for sign in (1, -1)
     )
     gradient = fit.gauss_newton(torch.arange(4))[1]
     assert (behind - ahead) / 4 == pytest.approx(float(gradient[:, 0] @ nudge.T.flatten()), rel=1e-3)

@@ -57,11 +57,11 @@ def run(session: Session) -> list[Table]:
 
 def _live_jobs(case: Case, **settings: Any) -> tuple[dict[str, int], Callable[[], Any], Callable[[], Any]]:
     """Return the sizes, the metric product and the rate evaluation that a fit ended with."""
-    stepper = product.fit(case, **settings)._fit.stepper
-    state = stepper.state
-    projection, thetas = stepper._renewal.projection(state), state.tracks[-1].thetas
+    solver = product.fit(case, **settings)._fit.solver
+    state = solver.state
+    projection, thetas = solver.restarts.projection(state), state.chain[-1].thetas
     with torch.no_grad():
-        metric, _ = projection.linearise(thetas[-1])
+        metric = projection.metric(thetas[-1])
 
     def rate() -> None:
         # Left alone, the solve would start from its own last answer and have nothing to do.

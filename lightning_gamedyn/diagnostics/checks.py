@@ -6,7 +6,7 @@ from functools import partial
 
 import torch
 
-from lightning_gamedyn.flow.reference import Reference
+from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.solution import Check
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
@@ -32,7 +32,7 @@ def rows_with(key: str, rows: Sequence[Row]) -> list[Row]:
     return sorted((row for row in rows if key in row), key=lambda row: row["t"])
 
 
-def of_step(problem: Problem, start: Reference, before: State, after: State) -> Iterator[Check]:
+def of_step(problem: Problem, start: BaseDistribution, before: State, after: State) -> Iterator[Check]:
     """Yield what the solver's own figures show after a step."""
     t, error = after.t, after.time_error
     if error > _MOST_TIME_ERROR * problem.tolerance:
@@ -46,12 +46,12 @@ def of_step(problem: Problem, start: Reference, before: State, after: State) -> 
     if after.weak and (before.t == 0 or not before.weak) and not problem.sde.diffusion.vanishes:
         text = f"From about t = {before.t:.4g} the solver used the weak form, which needs no score."
         yield Check("weak_form", "noted", before.t, t, text)
-    if after.piled > _MOST_IN_BOUNDARY_LAYER:
+    if after.boundary_layer > _MOST_IN_BOUNDARY_LAYER:
         text = (
             f"Over {_MOST_IN_BOUNDARY_LAYER:.0%} of the mass is pressed against a wall, in a layer thinner "
             "than the map resolves. The density close to the wall is too low and too wide."
         )
-        yield Check("boundary_layer", "caution", after.piled, t, text, "density")
+        yield Check("boundary_layer", "caution", after.boundary_layer, t, text, "density")
     if before.t == 0 and after.tau < problem.t_end and _lumpy(start.blurred(after.blur)):
         text = (
             "The density is lumpy, and can be wrong by orders of magnitude: a narrow bump stays around each "
@@ -122,7 +122,7 @@ def _gap(row: Row) -> float:
     return math.sqrt(distance**2 - floor**2) if distance > _CLEAR_OF_FLOOR * floor else 0.0
 
 
-def _lumpy(reference: Reference) -> bool:
+def _lumpy(reference: BaseDistribution) -> bool:
     """Whether many of the start's points stand alone in their blur. A handful the map can widen singly."""
     anchors = reference.anchors
     if len(anchors) <= 4 or reference.singular.any():

@@ -50,12 +50,16 @@ class Bulk:
 
     def escaped(self, points: Tensor) -> Tensor:
         """Return which of ``(n, dim)`` points are not finite, or far outside the bulk."""
+        return self.distance(points) > 1
+
+    def distance(self, points: Tensor) -> Tensor:
+        """Return how far out each point is, where 1 is the distance at which it escapes."""
         low, high = self.low.to(points.device), self.high.to(points.device)
         centre, reach = low / 2 + high / 2, high / 2 - low / 2
         # Without a spread, the only yardstick is the coordinate's own size, and at 0 there is none.
         reach = torch.where(reach > 0, reach, centre.abs())
-        far = ((points - centre).abs() > _ESCAPE_DISTANCE * reach) & (reach > 0)
-        return (far | ~points.isfinite()).any(1)
+        far = torch.where(reach > 0, (points - centre).abs() / (_ESCAPE_DISTANCE * reach), 0.0)
+        return torch.where(points.isfinite(), far, math.inf).amax(1)
 
 
 def _reach(distances: Tensor) -> Tensor:

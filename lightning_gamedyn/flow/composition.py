@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.reference import Reference
-from lightning_gamedyn.flow.track import Track
+from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.dense_output import DenseOutput
 
-_ENTRIES = 2**18
+_ENTRIES = 2**18  # in one chunk of points: 2 MB, which stays in a CPU's cache
 
 
 class Composition:
-    def __init__(self, tracks: Sequence[Track], t: float) -> None:
-        count = bisect_left(tracks, t, key=lambda track: track.times[0])
-        self.parts = [(track.segment, track.theta(t)) for track in tracks[:count]]
+    def __init__(self, chain: Sequence[DenseOutput], t: float) -> None:
+        count = bisect_left(chain, t, key=lambda link: link.times[0])
+        self.parts = [(link.segment, link.theta(t)) for link in chain[:count]]
         self.rows = min((segment.rows(8 * _ENTRIES) for segment, _ in self.parts), default=2**16)
 
     def forward(self, x: Tensor, first: int = 0, last: int | None = None) -> Tensor:
@@ -31,13 +31,13 @@ class Composition:
             log_det = log_det + more
         return x, log_det
 
-    def log_prob(self, reference: Reference, x: Tensor) -> Tensor:
+    def log_prob(self, base: BaseDistribution, x: Tensor) -> Tensor:
         z, log_det = self.inverse(x)
-        return (reference.log_prob(z) - log_det).nan_to_num(-torch.inf, neginf=-torch.inf)
+        return (base.log_prob(z) - log_det).nan_to_num(-torch.inf, neginf=-torch.inf)
 
-    def score(self, reference: Reference, x: Tensor) -> Tensor:
+    def score(self, base: BaseDistribution, x: Tensor) -> Tensor:
         z, log_det = self.inverse(x)
-        score = reference.score(z)
+        score = base.score(z)
         for segment, theta in self.parts:
             z, score = segment.transport(z, theta, score)
         return torch.where(log_det.isfinite()[:, None], score, 0.0).nan_to_num(0, 0, 0)

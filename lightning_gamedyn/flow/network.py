@@ -98,7 +98,7 @@ class Network:
 
 
 class NetworkSegment(Segment):
-    method, linear = "rk4", False
+    method = "rk4"
 
     def __init__(self, frame: Frame, network: Network, steps: int) -> None:
         super().__init__(frame)

@@ -1,7 +1,7 @@
-"""The default field: one hidden layer of smooth kinks beside an affine term, taken in one Euler step.
+"""The default field: one hidden layer of ridge features beside an affine term, taken in one Euler step.
 
-With ``u`` the whitened point, the field is ``[1, u, φ] @ θ``. Each kink ``φ = sqrt(z² + width²)`` bends
-across a plane ``z = 0``, and is straight far from it, so the map is affine where it has no samples.
+With ``u`` the whitened point, the field is ``[1, u, φ] @ θ``. Each feature ``φ = sqrt(z² + width²)`` bends
+where a linear function z is 0, and is straight far from there, so the map is affine where it has no samples.
 The hidden layer is fixed within a segment. That makes the map linear in θ, and its Jacobian and score
 a few matrix products.
 """
@@ -20,20 +20,20 @@ from lightning_gamedyn.flow.segment import Segment, Tangent
 class Ridges:
     """The hidden layer, in standard coordinates."""
 
-    knots: Tensor  # (d, k): kinks across each coordinate's own axis
+    knots: Tensor  # (d, k): features across each coordinate's own axis
     knot_widths: Tensor  # (d, k)
-    normals: Tensor  # (d, h): kinks in any direction, with z = s @ normals + offsets
+    normals: Tensor  # (d, h): features in any direction, with z = s @ normals + offsets
     offsets: Tensor  # (h,)
     widths: Tensor  # (h,)
 
 
-def kink(z: Tensor, width: Tensor) -> Tensor:
+def ridge(z: Tensor, width: Tensor) -> Tensor:
     square = torch.addcmul(width * width, z, z)
     return square * square.rsqrt()  # on CPUs, quicker than sqrt
 
 
 class RidgeSegment(Segment):
-    method, steps, linear = "euler", 1, True
+    method, steps = "euler", 1
 
     def __init__(self, frame: Frame, ridges: Ridges) -> None:
         super().__init__(frame)
@@ -50,7 +50,8 @@ class RidgeSegment(Segment):
         return v + patch.axial.flatten(1) @ axial + patch.oblique @ oblique
 
     def patch(self, s: Tensor) -> "RidgePatch":
-        return RidgePatch(self, s)
+        affine = self.width == 1 + self.dim and not self.frame.walled
+        return AffinePatch(self, s) if affine else RidgePatch(self, s)
 
 
 class RidgePatch:
@@ -67,29 +68,29 @@ class RidgePatch:
 
     @property
     def axial(self) -> Tensor:
-        return kink(self._axial_z(), self.ridges.knot_widths)
+        return ridge(self._axial_z(), self.ridges.knot_widths)
 
     @property
     def oblique(self) -> Tensor:
-        return kink(self._oblique_z(), self.ridges.widths)
+        return ridge(self._oblique_z(), self.ridges.widths)
 
     @cached_property
     def features(self) -> Tensor:
         ones = self.s.new_ones(len(self.s), 1)
         return torch.cat([ones, self.s @ self.frame.whitening, self.axial.flatten(1), self.oblique], dim=1)
 
-    def _kinks(self) -> tuple[Tensor, Tensor]:
+    def _ridge_values(self) -> tuple[Tensor, Tensor]:
         _, _, axial, oblique = self.features.split(self.segment.blocks, dim=1)
         return axial.unflatten(1, self.ridges.knots.shape), oblique
 
     @cached_property
     def slopes(self) -> tuple[Tensor, Tensor]:
-        axial, oblique = self._kinks()
+        axial, oblique = self._ridge_values()
         return self._axial_z() / axial, self._oblique_z() / oblique
 
     @cached_property
     def curvatures(self) -> tuple[Tensor, Tensor]:
-        axial, oblique = self._kinks()
+        axial, oblique = self._ridge_values()
         return self.ridges.knot_widths**2 / axial**3, self.ridges.widths**2 / oblique**3
 
     @cached_property
@@ -113,7 +114,7 @@ class RidgePatch:
         return self._gated(*self._field(theta))
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        # ∂ₘ log det J = Σ J⁻¹[k, i] ∂ₘ J[i, k], and a kink's second derivative has rank one.
+        # ∂ₘ log det J = Σ J⁻¹[k, i] ∂ₘ J[i, k], and a ridge's second derivative has rank one.
         v, gradient = self._field(theta)
         shift, jacobian = self._gated(v, gradient)
         inverse = torch.linalg.inv_ex(jacobian)[0]
@@ -169,3 +170,15 @@ class RidgePatch:
             return v, gradient + torch.eye(v.shape[1], dtype=v.dtype, device=v.device)
         own = torch.diag_embed(1 + self.gate_derivatives[0] * v)
         return self.gate * v, torch.addcmul(own, self.gate[:, :, None], gradient)
+
+
+class AffinePatch(RidgePatch):
+    """With no features all points share one Jacobian, so many dimensions cost little."""
+
+    def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        shift, jacobian = self.differentiate(theta)
+        return shift, jacobian, score @ torch.linalg.inv_ex(jacobian[0])[0]
+
+    def _field(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        weights = theta.view(-1, self.segment.dim)
+        return self.features @ weights, (self.frame.whitening @ weights[1:]).T[None]

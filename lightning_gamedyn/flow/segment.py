@@ -9,9 +9,8 @@ from torchdiffeq import odeint
 
 from lightning_gamedyn.flow.frame import Frame
 
-_NEWTON_ITERATIONS = 60
-_SOLVED = 1e-10
-_NEARLY_SOLVED = 1e-6
+_NEWTON_ITERATIONS = 60  # a handful is usual; the rest allow for halved steps far out
+_SOLVED, _NEARLY_SOLVED = 1e-10, 1e-6  # relative gaps: where Newton stops, and what still counts as found
 
 
 class Tangent(NamedTuple):
@@ -22,7 +21,10 @@ class Tangent(NamedTuple):
 
 
 class Patch(Protocol):
-    """A segment on fixed points, in standard coordinates. Jacobians are ``[point, output, input]``."""
+    """A segment on fixed points, in standard coordinates. Jacobians are ``[point, output, input]``.
+
+    An affine map gives one Jacobian, which stands for all the points.
+    """
 
     def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return each point's shift, and the Jacobian of the map. Both are differentiable."""
@@ -40,7 +42,6 @@ class Segment:
     steps: int
     size: int  # entries of θ
     width: int  # entries that one point needs while the field is evaluated
-    linear: bool  # whether the map is linear in θ, so that its metric is constant
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
@@ -90,7 +91,7 @@ class Segment:
             # Two more steps from the solution carry its first three derivatives.
             for _ in range(2):
                 shift, jacobian = self.patch(s).differentiate(theta)
-                s = s + torch.linalg.solve_ex(jacobian, torch.where(found[:, None], goal - s - shift, 0.0))[0]
+                s = s + _solved(jacobian, torch.where(found[:, None], goal - s - shift, 0.0))[0]
             jacobian = self.patch(s).differentiate(theta)[1]
             log_det = torch.where(found, torch.linalg.slogdet(jacobian)[1], torch.inf)
         x = torch.addcmul(frame.centre, s, frame.scale)
@@ -107,15 +108,22 @@ class Segment:
             shift, jacobian = self.patch(trial).differentiate(theta)
             miss = goal[rows] - trial - shift
             trial_gap = miss.norm(dim=1) / (1 + goal[rows].norm(dim=1))
-            factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian)
+            move, volume = _solved(jacobian, miss)
             better = trial_gap < gap[rows]
             kept = rows[better]
             best[kept], gap[kept] = trial[better], trial_gap[better]
-            log_det[kept] = factors.diagonal(dim1=1, dim2=2)[better].abs().log().sum(1)
-            newton = trial + torch.linalg.lu_solve(factors, pivots, miss[:, :, None])[:, :, 0]
-            trial = torch.where(better[:, None], newton, (trial + best[rows]) / 2).clamp(lower, upper)
+            log_det[kept] = volume.expand(len(rows))[better]
+            trial = torch.where(better[:, None], trial + move, (trial + best[rows]) / 2).clamp(lower, upper)
             going = gap[rows] > _SOLVED
             rows, trial = rows[going], trial[going]
             if len(rows) == 0:
                 break
         return best, log_det.masked_fill(~(gap <= _NEARLY_SOLVED), torch.inf)
+
+
+def _solved(jacobian: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """Return J⁻¹v for each point, and log det J."""
+    factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian)
+    columns = v.reshape(len(jacobian), -1, v.shape[1]).mT
+    solved = torch.linalg.lu_solve(factors, pivots, columns).mT.reshape(v.shape)
+    return solved, factors.diagonal(dim1=1, dim2=2).abs().log().sum(1)

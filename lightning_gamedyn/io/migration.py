@@ -57,4 +57,15 @@ def _checks_from_1(entry: Data, rows: list[Data]) -> Iterator[Check]:
 
 
 def _solver_from_1(state: Data) -> Data:
-    return state
+    renamed = {
+        "survey": "statistics",
+        "strain": "deformation",
+        "strain_rate": "deformation_rate",
+        "misfit": "residual",
+        "first_misfit": "first_residual",
+        "piled": "boundary_layer",
+    }
+    # Format 1 did not note when the weak form took over. The time reached is the latest that it can be.
+    added = {"weak_since": state["t"] if state["weak"] else None, "normal": False}
+    kept = {key: value for key, value in state.items() if key not in ("weak", "with_planes")}
+    return {renamed.get(key, key): value for key, value in kept.items()} | added

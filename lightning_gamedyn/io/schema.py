@@ -12,17 +12,17 @@ from torch import Tensor, nn
 from lightning_gamedyn import initial
 from lightning_gamedyn.dynamics import Box, DiagonalNoise
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.dense_output import DenseOutput
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.network import MLP, Network, NetworkSegment
 from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.flow.reference import Reference
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.flow.segment import Segment
-from lightning_gamedyn.flow.track import Track
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.state import State
-from lightning_gamedyn.solver.survey import Survey
+from lightning_gamedyn.solver.statistics import Statistics
 
 FORMAT = 2
 
@@ -77,7 +77,7 @@ def read_solution(data: Data, game: Game | None, field: nn.Module | None, device
     start = initial.rebuild(data["initial"])
     domain = {"box": BOX}[data["domain"]["kind"]].read(data["domain"], "cpu")
     diffusion = {"diagonal": NOISE}[data["diffusion"]["kind"]].read(data["diffusion"], "cpu")
-    path = _read_map(data["map"], Reference.of(start, domain), field, device)
+    path = _read_map(data["map"], BaseDistribution.of(start, domain), field, device)
     checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
     parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
     return SOLUTION.read(data, "cpu", game=game, **parts)
@@ -94,11 +94,11 @@ def _write_map(path: MapPath) -> Data:
         "tau": path.tau,
         "blur": path.blur.cpu(),
         "network": path.network and _write_network(path.network),
-        "tracks": [_write_track(track) for track in path.tracks],
+        "tracks": [_write_track(track) for track in path.chain],
     }
 
 
-def _read_map(data: Data, start: Reference, field: nn.Module | None, device: Device) -> MapPath:
+def _read_map(data: Data, start: BaseDistribution, field: nn.Module | None, device: Device) -> MapPath:
     network = data["network"] and _read_network(data["network"], field, start.domain.dim).to(device)
     tracks = tuple(_read_track(track, network, device) for track in data["tracks"])
     return MapPath(start.to(device), float(data["tau"]), data["blur"].cpu(), tracks, network)
@@ -119,7 +119,7 @@ def _read_network(data: Data, field: nn.Module | None, dim: int) -> Network:
     return Network(field, dim, weights=data["weights"])
 
 
-def _write_track(track: Track) -> Data:
+def _write_track(track: DenseOutput) -> Data:
     return {
         "segment": _write_segment(track.segment),
         "times": list(track.times),
@@ -128,12 +128,12 @@ def _write_track(track: Track) -> Data:
     }
 
 
-def _read_track(data: Data, network: Network | None, device: Device) -> Track:
+def _read_track(data: Data, network: Network | None, device: Device) -> DenseOutput:
     segment = _read_segment(data["segment"], network, device)
     times, thetas, slopes = data["times"], data["thetas"].to(device), data["slopes"].to(device)
     if thetas.shape != (len(times), segment.size) or slopes.shape != (len(times) - 1, 2, segment.size):
         raise ValueError("a segment's parameters have the wrong shape")
-    return Track(segment, tuple(times), tuple(thetas), tuple(slopes))
+    return DenseOutput(segment, tuple(times), tuple(thetas), tuple(slopes))
 
 
 def _write_segment(segment: Segment) -> Data:
@@ -154,20 +154,20 @@ def _read_segment(data: Data, network: Network | None, device: Device) -> Segmen
 
 # The solver's state, which only a resume reads
 
-SURVEY = Record(Survey, "median reach extent tails error_norm")
+STATISTICS = Record(Statistics, "median reach extent tails error_norm")
 STATE = Record(
     State,
     """
-    tau blur weak dt t rate needs_segment with_planes samples drawn_at radius stiff_dt strain strain_rate
-    advances mark misfit first_misfit accumulated_error time_error piled
+    tau blur weak_since normal dt t rate needs_segment samples drawn_at radius stiff_dt deformation
+    deformation_rate advances mark residual first_residual accumulated_error time_error boundary_layer
     """,
 )
 
 
 def write_solver(state: State) -> Data:
-    return STATE.write(state) | {"survey": SURVEY.write(state.survey)}
+    return STATE.write(state) | {"statistics": STATISTICS.write(state.statistics)}
 
 
 def read_solver(data: Data, path: MapPath) -> State:
-    survey = SURVEY.read(data["survey"], path.device)
-    return STATE.read(data, path.device, survey=survey, tracks=path.tracks, blur=path.blur)
+    statistics = STATISTICS.read(data["statistics"], path.device)
+    return STATE.read(data, path.device, statistics=statistics, chain=path.chain, blur=path.blur)

@@ -34,7 +34,7 @@ class Law(Distribution):
         self, path: MapPath, t: float, double: bool, no_density: str | None, caveat: str | None
     ) -> None:
         self.t = t
-        self._reference, self._map = path.reference(t), path.map(t)
+        self._reference, self._map = path.base(t), path.map(t)
         self._no_density, self._caveat = no_density, caveat
         self._domain, self._device = path.start.domain, path.device
         # Each step leaves a trace of error on a wall itself, in a skin that holds next to no mass. The

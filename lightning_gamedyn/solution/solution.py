@@ -125,7 +125,7 @@ class Solution:
                 f"{self.names[quiet[0]]} starts at single points and has no noise. Draw samples, or give it "
                 "a positive sigma or a start with some width."
             )
-        if self.path.reference(t).singular.any():
+        if self.path.base(t).singular.any():
             return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
         return None
 
@@ -145,7 +145,7 @@ class Cloud:
         t, path = self._solution._checked(t), self._solution.path
         carrier = self._carrier if t >= path.tau else None
         if carrier is None or carrier.start.device != path.device:
-            carrier = _Carrier(path.reference(t).sample(self._cube.to(path.device)))
+            carrier = _Carrier(path.base(t).sample(self._cube.to(path.device)))
             self._carrier = carrier if t >= path.tau and t > 0 else self._carrier
         with torch.no_grad():
             return carrier.at(path, t).cpu()

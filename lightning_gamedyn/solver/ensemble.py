@@ -1,5 +1,6 @@
 """The weighted samples on which the solver takes its averages."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +9,13 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtr, ndtri
 
-from lightning_gamedyn.flow.reference import Reference
-from lightning_gamedyn.flow.track import Track
+from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.dense_output import DenseOutput
 from lightning_gamedyn.group import Group
 
-_TAIL_STRETCH = 0.7
-_SOBOL_ROWS = 2**16
-_PILOT_ROWS = 4096
+_TAIL_STRETCH = 0.7  # more holds the map farther out, and leaves fewer samples for the bulk
+_SOBOL_ROWS = 2**16  # drawn at once, to bound the memory
+_PILOT_ROWS = 4096  # that every rank holds, for quantiles. More would only add to what is sent.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +29,14 @@ class Ensemble:
     group: Group
 
     @classmethod
-    def draw(cls, reference: Reference, count: int, seed: int, scored: bool, group: Group) -> "Ensemble":
+    def draw(cls, base: BaseDistribution, count: int, seed: int, scored: bool, group: Group) -> "Ensemble":
         """Draw Sobol points with stretched tails, and weights that undo the stretch.
 
         The map is only fitted where it has samples, and a density is also asked for where they are rare.
         """
-        engine = SobolEngine(reference.columns, scramble=True, seed=seed)
-        choice = int(len(reference.anchors) > 1)
-        stretch = 1 + _TAIL_STRETCH / (reference.columns - choice) ** 0.5
+        engine = SobolEngine(base.columns, scramble=True, seed=seed)
+        base, choice = base.to(group.device), int(len(base.anchors) > 1)
+        stretch = 1 + _TAIL_STRETCH / (base.columns - choice) ** 0.5
         xs, weights, scores = [], [], []
         for first in range(0, count, _SOBOL_ROWS):
             cube = engine.draw(min(_SOBOL_ROWS, count - first), dtype=torch.float64)
@@ -43,9 +44,9 @@ class Ensemble:
             cube = (cube + 2.0**-31).clamp(max=1 - 2.0**-31)
             z = ndtri(cube[:, choice:])
             cube[:, choice:] = ndtr(stretch * z).clamp(1e-15, 1 - 1e-15)
-            xs.append(reference.sample(cube))
+            xs.append(base.sample(cube))
             weights.append(((1 - z * z).sum(1) * (stretch**2 - 1) / 2).exp())
-            scores += [reference.score(xs[-1])] if scored else []
+            scores += [base.score(xs[-1])] if scored else []
         ensemble = cls(torch.cat(xs), torch.cat(weights), torch.cat(scores) if scored else None, count, group)
         return ensemble.reweighted(1.0)
 
@@ -53,9 +54,9 @@ class Ensemble:
         weight = self.weight * factor
         return replace(self, weight=weight / self.group.sum(weight.sum()))
 
-    def carried(self, track: Track, rows: int) -> "Ensemble":
-        """Return the samples at the end of a track."""
-        segment, theta = track.segment, track.thetas[-1]
+    def carried(self, link: DenseOutput, rows: int) -> "Ensemble":
+        """Return the samples at the end of a segment."""
+        segment, theta = link.segment, link.last
         if self.score is None:
             return replace(self, x=torch.cat([segment.forward(x, theta) for x in self.x.split(rows)]))
         parts = zip(self.x.split(rows), self.score.split(rows), strict=True)
@@ -70,11 +71,17 @@ class Ensemble:
         return Ensemble(self.x[:mine], self.weight[:mine], score, count, self.group).reweighted(1.0)
 
     def pilot(self, *columns: Tensor) -> list[Tensor]:
-        """Return the leading rows of per-sample matrices, whole on every rank, for any number of ranks."""
-        group = self.group
+        """Return the leading rows of the weight and of per-sample matrices, whole on every rank."""
+        group, columns = self.group, (self.weight[:, None], *columns)
         order = torch.arange(min(self.count, _PILOT_ROWS), device=self.x.device)[group.rank :: group.size]
         table = group.gather(torch.cat([order[:, None], *(part[: len(order)] for part in columns)], dim=1))
-        return list(table[table[:, 0].argsort(), 1:].split([part.shape[1] for part in columns], dim=1))
+        weight, *rest = table[table[:, 0].argsort(), 1:].split([part.shape[1] for part in columns], dim=1)
+        return [weight[:, 0] / weight.sum(), *rest]
+
+
+def power_of_two(count: float) -> int:
+    """Return the nearest count that suits Sobol points."""
+    return 2 ** round(math.log2(count))
 
 
 def derived_seed(*keys: int) -> int:

@@ -14,7 +14,7 @@ RK4_STABILITY = 2.5  # the largest stable dt times decay rate, with a margin
 _DAMPING, _REACH = 2.0, 0.9
 
 
-class Step(NamedTuple):
+class Move(NamedTuple):
     theta: Tensor
     # From the rate at the new θ to an estimate of the step's error. That rate also starts the next step.
     error: Callable[[Tensor], Tensor]
@@ -22,20 +22,20 @@ class Step(NamedTuple):
     slopes: tuple[Tensor, Tensor] | None = None
 
 
-def euler(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float) -> Step:
-    return Step(theta + dt * first, lambda last: dt / 2 * (last - first), (first, first))
+def euler(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float) -> Move:
+    return Move(theta + dt * first, lambda last: dt / 2 * (last - first), (first, first))
 
 
-def runge_kutta(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float) -> Step:
+def runge_kutta(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float) -> Move:
     """Kutta's 3/8 rule, of order 4. Unlike the classical rule's, its error estimate sees pure forcing."""
     second = rate(t + dt / 3, theta + dt / 3 * first)
     third = rate(t + 2 * dt / 3, theta + dt * (second - first / 3))
     fourth = rate(t + dt, theta + dt * (first - second + third))
     new = theta + dt / 8 * (first + 3 * (second + third) + fourth)
-    return Step(new, lambda last: dt / 24 * (3 * (second - third - fourth) - first + 4 * last))
+    return Move(new, lambda last: dt / 24 * (3 * (second - third - fourth) - first + 4 * last))
 
 
-def chebyshev(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float, radius: float) -> Step:
+def chebyshev(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float, radius: float) -> Move:
     """Extrapolate one damped Chebyshev step and two half steps to order 2, for decay rates up to ``radius``.
 
     Stability grows with the square of the stages, so a stiff game costs the root of its stiffness. Rates
@@ -47,7 +47,7 @@ def chebyshev(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: fl
     halves = half + short.move(rate, *middle, rate(*middle))
     gap = (halves - long.move(rate, t, theta, first)) * short.defect / (2 * long.defect - short.defect)
     move, bulge = halves + gap, 4 * half - 2 * halves
-    return Step(theta + move, lambda last: gap, ((move + bulge) / dt, (move - bulge) / dt))
+    return Move(theta + move, lambda last: gap, ((move + bulge) / dt, (move - bulge) / dt))
 
 
 class _Chebyshev:

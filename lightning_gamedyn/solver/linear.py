@@ -55,3 +55,6 @@ def minres(
     )
     x = b.new_tensor(value)
     return Solve(x, len(steps), float((b - product(x)).norm() / b.norm().clamp(min=1e-300)))
+
+
+SOLVERS = {"cg": conjugate_gradient, "minres": minres}

@@ -18,7 +18,7 @@ class SolverOptions:
         max_iterations: The most iterations in one solve.
         form: strong uses the score, and weak only samples. auto is strong wherever the start allows.
         smoothing_time: For how long the noise is added to the start in closed form. 0 is never.
-        new_segments: Whether a strained map is frozen, and continued by a new one on fresh samples.
+        new_segments: Whether a deformed map is frozen, and continued by a new one on fresh samples.
         ode_steps: The RK4 steps in a segment, when the field is a module.
     """
 

@@ -1,12 +1,16 @@
 """What stays fixed through a fit."""
 
+import math
 from dataclasses import dataclass
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.network import Network
-from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.options import SolverOptions
+
+DEFAULT_TOLERANCE = 0.01
+_MOST_EFFORT = 10.0  # beyond it the Gram matrices would outgrow the memory
+_RESIDUAL_GOAL = 0.2  # in tolerances: the residuals of several relaxation times add up
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +26,11 @@ class Problem:
     options: SolverOptions
     group: Group
 
-    def rows(self, segment: Segment) -> int:
-        """Return how many samples are worked on at once."""
-        return self.chunk_size or segment.rows(2**20 if segment.linear else 2**21)
-
     @property
-    def kept_chunks(self) -> int:
-        """How many chunks keep their features, or a module's far larger graph, between products."""
-        return 4 if self.network else 16
+    def effort(self) -> float:
+        """The factor on the samples and features that the tolerance asks for. It is 1 by default."""
+        return min(math.sqrt(DEFAULT_TOLERANCE / self.tolerance), _MOST_EFFORT)
+
+    def residual_goal(self, speed: float) -> float:
+        """Return the projection residual that is not worth lowering, for a velocity of that size."""
+        return _RESIDUAL_GOAL * self.tolerance * speed

@@ -1,45 +1,53 @@
 """θ' = Ĝ†b: the motion of the map that comes nearest to the velocity of the law."""
 
-from dataclasses import dataclass, replace
-from typing import cast
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.flow.network import NetworkSegment
-from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
-from lightning_gamedyn.flow.segment import Patch, Segment
-from lightning_gamedyn.solver import budget, linear
-from lightning_gamedyn.solver.chunks import Chunks
-from lightning_gamedyn.solver.ensemble import Ensemble
-from lightning_gamedyn.solver.metric import Metric
-from lightning_gamedyn.solver.preconditioners import LayerFactors, RidgeFactors
-from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.strain import STRAIN_POWER, strains
+from lightning_gamedyn.flow.segment import Segment
+from lightning_gamedyn.solver import linear
+from lightning_gamedyn.solver.deformation import POWER, deformations
+from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
+from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.termination import Breakdown
 from lightning_gamedyn.solver.velocity import Velocity
 
-LINEAR_SOLVERS = {"cg": linear.conjugate_gradient, "minres": linear.minres}
-_NEGLIGIBLE_MASS = 1e-4
-_NETWORK_DAMPING = 1e-5
-_FACTOR_SAMPLES = 2048
+_NEGLIGIBLE_MASS = 1e-4  # that may be undefined. With none allowed, one far sample would stop a fit.
+_NUDGE = 1e-6  # in spreads, for a finite difference: between rounding and curvature
+# Power iteration approaches the decay rate from below, so a margin stands in for more iterations.
+_MOST_POWER_ITERATIONS, _DECAY_MARGIN = 10, 1.2
 
 
-class Breakdown(Exception):
-    """A rate is not finite. That is judged on reduced values, so all ranks raise it together."""
+class Ansatz(Protocol):
+    """A family of segments, with what the solver needs to know of it."""
 
-    def __init__(self, undefined_at: Tensor | None = None) -> None:
-        self.undefined_at = undefined_at  # a point where the drift is not finite, if that is the cause
+    chunk_entries: int  # the size of a chunk of samples
+    kept_chunks: int  # how many chunks keep their features, or their graph, between products
+    linear_tolerance: float
+
+    def sample_count(self, state: State) -> float:
+        """Return about how many samples a segment needs in the strong form, at the default tolerance."""
+
+    def begin(self, velocity: Velocity, state: State) -> "Projection":
+        """Return the projection on a new segment, which is the identity at θ = 0."""
+
+    def metric(self, projection: "Projection") -> Callable[[Tensor], PullbackMetric]:
+        """Return the function from θ to Ĝ."""
+
+    def guess(self, rate: Tensor) -> Tensor | None:
+        """Return where a solve starts, given the last one's answer."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rate:
     solve: linear.Solve
-    metric: Metric
-    precondition: linear.Operator
+    metric: PullbackMetric
     target: Tensor  # the velocity to follow, at each sample. The weak form knows only the drift's part.
-    activity: float  # the size of the target's two parts, less the drift's mean
-    strain: float
+    speed: float  # the size of the target's two parts, less the drift's mean
+    deformation: float
 
     @property
     def value(self) -> Tensor:
@@ -49,123 +57,93 @@ class Rate:
 class Projection:
     """The right-hand side of the ODE for θ, on one segment and one ensemble."""
 
-    def __init__(self, problem: Problem, segment: Segment, ensemble: Ensemble, t: float, tau: float) -> None:
-        self.problem, self.segment, self.group, self.frame = problem, segment, problem.group, segment.frame
-        self.weight = ensemble.weight
-        # A sample without weight may be anywhere, infinity included.
-        self.x = torch.where(self.weight[:, None] > 0, ensemble.x, self.frame.centre)
-        self.s = s = self.frame.standard(self.x)
-        self.velocity = Velocity(problem, self.frame, replace(ensemble, x=self.x), t, tau)
-        self.layout = len(s), problem.rows(segment), problem.kept_chunks
-        self.patches = Chunks(lambda rows: segment.patch(s[rows]), *self.layout)
+    def __init__(self, ansatz: Ansatz, velocity: Velocity, segment: Segment) -> None:
+        self.ansatz, self.velocity, self.segment = ansatz, velocity, segment
+        self.problem, self.group, self.weight = (
+            velocity.problem,
+            velocity.problem.group,
+            velocity.ensemble.weight,
+        )
+        rows = self.problem.chunk_size or segment.rows(ansatz.chunk_entries)
+        self.patches = Chunks(
+            lambda at: segment.patch(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
+        )
+        self.metric = ansatz.metric(self)
         self.guess: Tensor | None = None
-        self._constant: tuple[Metric, linear.Operator] | None = None
 
-    def __call__(self, t: float, theta: Tensor, strain: bool = False) -> Rate:
-        metric, precondition = self.linearise(theta)
-        target, b, activity, strained = self.right_side(t, theta, metric, strain)
-        solve = self._solve(metric, precondition, b)
+    def __call__(self, t: float, theta: Tensor, deformation: bool = False) -> Rate:
+        metric = self.metric(theta)
+        b, target, speed, deformed = self.right_side(t, theta, metric, deformation)
+        solve = self._solve(metric, b)
         if not solve.value.isfinite().all():
             raise Breakdown
         self.warm_start(solve.value)
-        return Rate(solve, metric, precondition, target, activity, strained)
+        return Rate(solve, metric, target, speed, deformed)
 
     def warm_start(self, rate: Tensor) -> None:
-        # Where the preconditioner is the exact inverse, a guess would only cost one more product.
-        self.guess = None if self.segment.linear else rate
-
-    def misfit(self, rate: Rate) -> float:
-        """Return the projection error: the part of the target that the map cannot follow."""
-        value, metric = rate.value, rate.metric
-        if self.velocity.weak:
-            value = self._solve(metric, rate.precondition, self.group.sum(metric.pull(rate.target))).value
-        return metric.rms(rate.target - metric.push(value))
-
-    def strain_rate(self, rate: Tensor) -> float:
-        """Return how fast a segment that leaves the identity at this rate becomes strained."""
-        small = 1e-4 / max(float(rate.abs().max()), 1e-300)
-        total = rate.new_zeros(())
-        for rows, patch in self.patches:
-            total += self._strained(rows, *patch.differentiate(small * rate))
-        return float(self.group.sum(total) ** (1 / STRAIN_POWER)) / small
-
-    def linearise(self, theta: Tensor) -> tuple[Metric, linear.Operator]:
-        """Return Ĝ at θ, and its preconditioner."""
-        if self._constant:
-            return self._constant
-        segment, s = self.segment, self.s
-        if isinstance(segment, RidgeSegment):
-            patches = cast(Chunks[RidgePatch], self.patches)
-            parts = ((patch, self.weight[rows]) for rows, patch in patches)
-            factors = RidgeFactors(
-                segment, parts, budget.kink_damping(self.problem, self.velocity.weak), self.group
-            )
-            tangents = Chunks(lambda rows: patches.at(rows).tangent(), *self.layout)
-            damping = factors.damping.repeat_interleave(segment.dim)
-            self._constant = Metric(tangents, self.weight, damping, self.group), factors
-            return self._constant
-        tangents = Chunks(lambda rows: segment.patch(s[rows]).tangent(theta), *self.layout)
-        if self.problem.options.linear_solver == "minres":
-            return Metric(tangents, self.weight, 0.0, self.group), torch.clone
-        few = len(range(self.group.rank, _FACTOR_SAMPLES, self.group.size))
-        weight = self.weight[:few] / self.group.sum(self.weight[:few].sum())
-        layers = LayerFactors(cast(NetworkSegment, segment), theta, s[:few], weight, self.group)
-        return Metric(tangents, self.weight, _NETWORK_DAMPING, self.group), layers
+        self.guess = self.ansatz.guess(rate)
 
     def right_side(
-        self, t: float, theta: Tensor, metric: Metric, strain: bool
+        self, t: float, theta: Tensor, metric: PullbackMetric, deformation: bool = False
     ) -> tuple[Tensor, Tensor, float, float]:
-        """Return the target velocity, b, the target's activity, and the map's strain if asked for."""
-        velocity, weight = self.velocity, self.weight
-        b, positions = torch.zeros_like(theta), torch.empty_like(self.x)
-        spreading, strained = torch.zeros_like(self.x), theta.new_zeros(())
+        """Return b = E[∂θTᵀ f], f at each sample, its size, and the map's deformation if asked for."""
+        x, weight = self.velocity.ensemble.x, self.weight
+        moved, spreading = torch.empty_like(x), torch.empty_like(x)
+        b, deformed = torch.zeros_like(theta), theta.new_zeros(())
         for rows, patch in self.patches:
-            if velocity.score is not None:
-                shift, jacobian, score = patch.transport(theta, velocity.score[rows])
-                spreading[rows] = velocity.spreading(score)
-            elif velocity.weak:
-                shift, jacobian, part = self._weak_spreading(patch, theta, weight[rows])
-                b += part
-            else:
-                shift, jacobian = patch.differentiate(theta)
-            positions[rows] = self.frame.displaced(self.x[rows], shift)
-            if strain:
-                strained += self._strained(rows, shift, jacobian)
-        arrived = positions.isfinite().all(1)
-        drift = velocity.drift(torch.where(arrived[:, None], positions, self.x), t)
+            shift, jacobian, spreading[rows], by_parts = self.velocity.form(patch, theta, rows)
+            moved[rows], b = self.segment.frame.displaced(x[rows], shift), b + by_parts
+            deformed += self._deformed(rows, shift, jacobian) if deformation else 0
+        drift = self.velocity.drift(torch.where(moved.isfinite(), moved, x), t)
         undefined = ~drift.isfinite().all(1)
-        lost = torch.stack([undefined, undefined | ~arrived | spreading.isnan().any(1)]).to(b) @ weight
+        lost = torch.stack([undefined, ~(moved + spreading).isfinite().all(1)]).to(b) @ weight
         drift, spreading = drift.nan_to_num(0, 0, 0), spreading.nan_to_num(0, 0, 0)
         target = drift + spreading
-        b, lost, strained, mean, squares = self.group.sums(
-            b + metric.pull(target), lost, strained, weight @ drift, weight @ (drift**2 + spreading**2)
+        b, lost, deformed, mean, squares = self.group.sums(
+            b + metric.pull(target), lost, deformed, weight @ drift, weight @ (drift**2 + spreading**2)
         )
-        if lost[0] > _NEGLIGIBLE_MASS:
-            raise Breakdown(self.group.gather(positions[undefined][:1])[0])
-        if lost[1] > _NEGLIGIBLE_MASS or not b.isfinite().all():
+        speed, size = (squares - mean**2).mean().abs().sqrt(), b.abs().max()
+        no_drift, no_map, speed, deformed, size = torch.stack([*lost, speed, deformed, size]).tolist()
+        if no_drift > _NEGLIGIBLE_MASS:
+            raise Breakdown(self.group.gather(moved[undefined][:1])[0])
+        if no_map > _NEGLIGIBLE_MASS or not size < torch.inf:
             raise Breakdown
-        return (
-            target,
-            b,
-            float((squares - mean**2).mean().abs().sqrt()),
-            float(strained ** (1 / STRAIN_POWER)),
-        )
+        return b, target, speed, deformed ** (1 / POWER)
 
-    def _weak_spreading(self, patch: Patch, theta: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """By parts, the score's term of b is the gradient of ``½ tr(D J J⁻¹)``, with J⁻¹ held fixed."""
-        with recording():
-            theta = theta.clone().requires_grad_()
-            shift, jacobian = patch.differentiate(theta)
-            inverse = torch.linalg.inv_ex(jacobian.detach())[0].nan_to_num(0, 0, 0)
-            cotangent = weight[:, None, None] * self.velocity.diffusion[:, None] * inverse.mT
-            (part,) = torch.autograd.grad(jacobian, theta, cotangent)
-        return shift.detach(), jacobian.detach(), part
+    def residual(self, rate: Rate) -> float:
+        """Return the root mean square of the part of the target that the map cannot follow."""
+        value, metric = rate.value, rate.metric
+        if self.velocity.form.by_parts is not None:
+            value = self._solve(metric, self.group.sum(metric.pull(rate.target))).value
+        return metric.rms(rate.target - metric.push(value))
 
-    def _strained(self, rows: slice, shift: Tensor, jacobian: Tensor) -> Tensor:
-        return self.weight[rows] @ strains(self.frame, self.s[rows], shift, jacobian) ** STRAIN_POWER
+    def deformation_rate(self, rate: Tensor) -> float:
+        """Return how fast a segment that leaves the identity at this rate becomes deformed."""
+        small = 1e-4 / max(float(rate.abs().max()), 1e-300)
+        parts = [self._deformed(rows, *patch.differentiate(small * rate)) for rows, patch in self.patches]
+        return float(self.group.sum(torch.stack(parts).sum()) ** (1 / POWER)) / small
 
-    def _solve(self, metric: Metric, precondition: linear.Operator, b: Tensor) -> linear.Solve:
+    def decay_rate(self, t: float, theta: Tensor, seed: int) -> float:
+        """Estimate the spectral radius of the rate's Jacobian, which limits an explicit step."""
+        base, generator = self(t, theta), torch.Generator().manual_seed(seed)
+        metric, radius, before = base.metric, 0.0, 0.0
+        v = metric.precondition(torch.randn(len(theta), generator=generator, dtype=theta.dtype).to(theta))
+        length = metric.rms(metric.push(v))
+        for done in range(_MOST_POWER_ITERATIONS):
+            self.warm_start(base.value)
+            v = self(t, theta + v * (_NUDGE / max(length, 1e-300))).value - base.value
+            length = metric.rms(metric.push(v))
+            radius, before = length / _NUDGE, radius
+            if done >= 2 and radius <= 1.05 * before:
+                break
+        return _DECAY_MARGIN * max(radius, before)
+
+    def _deformed(self, rows: slice, shift: Tensor, jacobian: Tensor) -> Tensor:
+        each = deformations(self.segment.frame, self.velocity.s[rows], shift, jacobian)
+        return (self.weight[rows] * each**POWER).sum()
+
+    def _solve(self, metric: PullbackMetric, b: Tensor) -> linear.Solve:
         options = self.problem.options
-        tolerance = options.linear_tolerance or self.problem.tolerance * (1e-3 if self.segment.linear else 1)
-        solver = LINEAR_SOLVERS[options.linear_solver]
-        return solver(metric, b, precondition, self.guess, tolerance, options.max_iterations)
+        tolerance = options.linear_tolerance or self.ansatz.linear_tolerance
+        solver = linear.SOLVERS[options.linear_solver]
+        return solver(metric, b, metric.precondition, self.guess, tolerance, options.max_iterations)

@@ -1,4 +1,4 @@
-"""The least-squares fit of a velocity by a ridge segment, as a function of where its planes lie."""
+"""The least-squares fit of a velocity by a ridge segment, as a function of where its oblique features lie."""
 
 from dataclasses import dataclass, replace
 
@@ -6,45 +6,47 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.flow.ridges import RidgeSegment, kink
+from lightning_gamedyn.flow.ridges import RidgeSegment, ridge
 from lightning_gamedyn.solver.ensemble import Ensemble
-from lightning_gamedyn.solver.preconditioners import RidgeFactors
+from lightning_gamedyn.solver.gram import GramFactors
 
-_WIDEST = 4.0
+_WIDEST = 4.0  # a wider feature is all but quadratic on the samples, and only spoils the Gram matrix
 # The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
 _WEAK_UNFITTED_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Planes:
-    """Kinks in whitened coordinates: a column of ``weights`` is a unit normal and then an offset."""
+class ObliqueRidges:
+    """Features in whitened coordinates: a column of ``weights`` is a unit normal and then an offset."""
 
     weights: Tensor
     widths: Tensor
 
     @classmethod
-    def normalised(cls, weights: Tensor, widths: Tensor) -> "Planes":
+    def normalised(cls, weights: Tensor, widths: Tensor) -> "ObliqueRidges":
         length = weights[:-1].norm(dim=0).clamp(min=1e-12)
         return cls(weights / length, widths / length)
 
     @classmethod
-    def of(cls, old: RidgeSegment) -> "Planes":
-        """Return a segment's planes. Being whitened, they keep their place in the law as it moves."""
+    def of(cls, old: RidgeSegment) -> "ObliqueRidges":
+        """Return a segment's own. Being whitened, they keep their place in the law as it moves."""
         normals = torch.linalg.solve(old.frame.whitening, old.ridges.normals)
         return cls(torch.cat([normals, old.ridges.offsets[None]]), old.ridges.widths)
 
     def placed(self, segment: RidgeSegment) -> RidgeSegment:
-        """Return the segment with these planes for its own."""
+        """Return the segment with these features for its own."""
         normals, offsets = segment.frame.whitening @ self.weights[:-1], self.weights[-1]
         return RidgeSegment(
             segment.frame, replace(segment.ridges, normals=normals, offsets=offsets, widths=self.widths)
         )
 
-    def __getitem__(self, columns: Tensor) -> "Planes":
-        return Planes(self.weights[:, columns], self.widths[columns])
+    def __getitem__(self, columns: Tensor) -> "ObliqueRidges":
+        return ObliqueRidges(self.weights[:, columns], self.widths[columns])
 
-    def __add__(self, other: "Planes") -> "Planes":
-        return Planes(torch.cat([self.weights, other.weights], dim=1), torch.cat([self.widths, other.widths]))
+    def __add__(self, other: "ObliqueRidges") -> "ObliqueRidges":
+        return ObliqueRidges(
+            torch.cat([self.weights, other.weights], dim=1), torch.cat([self.widths, other.widths])
+        )
 
     def __len__(self) -> int:
         return len(self.widths)
@@ -52,9 +54,9 @@ class Planes:
 
 @dataclass(frozen=True, eq=False)
 class Aim:
-    """What the planes are fitted to."""
+    """What the features are fitted to."""
 
-    ensemble: Ensemble
+    ensemble: Ensemble  # in standard units
     target: Tensor  # the velocity at each sample, or in the weak form the drift alone
     diffusion: Tensor | None  # in the weak form σ²/2, which brings in the rest by parts
     narrowest: float
@@ -62,19 +64,19 @@ class Aim:
 
 
 class Regression:
-    """The best θ' for a segment with these planes, and what it leaves unfitted.
+    """The best θ' for a segment with these features, and what it leaves unfitted.
 
     In the weak form the loss is the squared error only up to a constant, and ``error`` is unknown.
     """
 
-    def __init__(self, base: RidgeSegment, planes: Planes, aim: Aim) -> None:
-        self.planes = planes = Planes(planes.weights, planes.widths.clamp(aim.narrowest, _WIDEST))
+    def __init__(self, base: RidgeSegment, ridges: ObliqueRidges, aim: Aim) -> None:
+        self.ridges = ridges = ObliqueRidges(ridges.weights, ridges.widths.clamp(aim.narrowest, _WIDEST))
         ensemble, target, diffusion = aim.ensemble, aim.target, aim.diffusion
         self.base, self.aim, self.ensemble, self.diffusion = base, aim, ensemble, diffusion
-        frame, group, weight = base.frame, ensemble.group, ensemble.weight[:, None]
-        self.segment = planes.placed(base)
-        self.patch = self.segment.patch(frame.standard(ensemble.x))
-        self.factors = RidgeFactors(self.segment, [(self.patch, ensemble.weight)], aim.damping, group)
+        group, weight = ensemble.group, ensemble.weight[:, None]
+        self.segment = ridges.placed(base)
+        self.patch = self.segment.patch(ensemble.x)
+        self.factors = GramFactors(self.segment, [(self.patch, ensemble.weight)], aim.damping, group)
         tangent = self.patch.tangent()
         b = tangent.pull(weight * target)
         spreading = 0 * b if diffusion is None else self.patch.divergences(weight * diffusion).flatten()
@@ -87,22 +89,22 @@ class Regression:
         self.error = float((squared / base.dim).sqrt()) if diffusion is None else torch.inf
         self.unfitted = float(squared) * (1 if diffusion is None else _WEAK_UNFITTED_SHARE)
 
-    def with_planes(self, planes: Planes) -> "Regression":
-        return Regression(self.base, planes, self.aim)
+    def with_ridges(self, ridges: ObliqueRidges) -> "Regression":
+        return Regression(self.base, ridges, self.aim)
 
     def inputs(self) -> Tensor:
         """Return the whitened samples, with a last column of ones."""
         return self.patch.features[:, : self.base.dim + 1].roll(-1, dims=1)
 
-    def overlap(self, planes: Planes) -> tuple[Tensor, Tensor]:
-        """Return the planes' kinks, and this rank's part of their overlap with the residual."""
+    def overlap(self, ridges: ObliqueRidges) -> tuple[Tensor, Tensor]:
+        """Return the features' values, and this rank's part of their overlap with the residual."""
         weight, gate = self.ensemble.weight[:, None], self.patch.gate
-        z = self.inputs() @ planes.weights
-        columns = kink(z, planes.widths)
+        z = self.inputs() @ ridges.weights
+        columns = ridge(z, ridges.widths)
         overlap = columns.T @ (weight * self.residual * (1 if gate is None else gate))
         if self.diffusion is not None:
             on_value, on_slope = self.patch.divergence_weights(weight * self.diffusion)
-            normals = self.base.frame.whitening @ planes.weights[:-1]
+            normals = self.base.frame.whitening @ ridges.weights[:-1]
             overlap = overlap + columns.T @ on_value + (z / columns).T @ on_slope * normals.T
         return columns, overlap
 
@@ -117,16 +119,16 @@ class Regression:
         return gram.addmm_(explained.T, explained, alpha=-1)
 
     def gauss_newton(self, moving: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the normal equations for a move of some planes, ordered plane by plane."""
-        inputs, planes = self.inputs(), self.planes[moving]
-        slopes, theta = self.patch.slopes[1][:, moving], self.theta[-len(self.planes) :][moving]
+        """Return the normal equations for a move of some features, ordered feature by feature."""
+        inputs, ridges = self.inputs(), self.ridges[moving]
+        slopes, theta = self.patch.slopes[1][:, moving], self.theta[-len(self.ridges) :][moving]
         gram = self.unexplained_gram((slopes[:, :, None] * inputs[:, None, :]).flatten(1))
         blocks = (
             gram.view(len(moving), -1, len(moving), inputs.shape[1]) * (theta @ theta.T)[:, None, :, None]
         )
         with recording():
-            weights = planes.weights.clone().requires_grad_()
+            weights = ridges.weights.clone().requires_grad_()
             (gradient,) = torch.autograd.grad(
-                (self.overlap(Planes(weights, planes.widths))[1] * theta).sum(), weights
+                (self.overlap(ObliqueRidges(weights, ridges.widths))[1] * theta).sum(), weights
             )
         return blocks.view_as(gram), self.ensemble.group.sum(gradient).T.reshape(-1, 1)

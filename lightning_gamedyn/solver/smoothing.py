@@ -1,35 +1,36 @@
-"""The smoothed start: in [0, τ] the reference law takes the noise, and the map the drift alone."""
+"""The smoothed start: in [0, τ] the base distribution takes the noise, and the map the drift alone."""
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.reference import Reference
+from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.simulate.schemes import step
 
-_PATHS, _SUBSTEPS, _MOST_HALVINGS = 512, 8, 80
+_PATHS, _SUBSTEPS = 512, 8  # τ is needed only to within a fifth, so few will do
+_MOST_HALVINGS = 80
+# The splitting error allowed, in tolerances of the spread and of the noise. A longer τ saves the short steps
+# that a sharp start needs, and leaves its error in the law.
 _OF_SPREAD, _OF_NOISE = 0.3, 10.0
 
 
-def smoothing_time(sde: SDE, start: Reference, t_end: float, tolerance: float) -> float:
-    """Return the longest τ for which adding the noise first changes a few trial paths by little."""
+def smoothing_time(sde: SDE, start: BaseDistribution, t_end: float, tolerance: float) -> float:
+    """Return the longest τ for which adding the noise first changes a few pilot paths by little."""
     if not (sde.diffusion.noisy & (start.std == 0)).any():
         return 0.0
-    trial = _Trial(sde, start)
-    tau = t_end
+    pilot, tau = _PilotPaths(sde, start), t_end
     for _ in range(_MOST_HALVINGS):
-        if trial.splitting_error(tau) <= tolerance:
+        if pilot.splitting_error(tau) <= tolerance:
             break
         tau /= 2
-    else:
-        return tau
     for factor in (2**0.5, 2**0.25):
-        if tau * factor < t_end and trial.splitting_error(tau * factor) <= tolerance:
+        if tau * factor < t_end and pilot.splitting_error(tau * factor) <= tolerance:
             tau *= factor
     return tau
 
 
-def blur(sde: SDE, start: Reference, tau: float) -> Tensor:
-    """Return the standard deviation that the reference law has gained by τ.
+def blur(sde: SDE, start: BaseDistribution, tau: float) -> Tensor:
+    """Return the standard deviation that the base distribution has gained by τ.
 
     A coordinate with no noise and no spread still gains some from the others' noise. No map can make
     a flat law solid, so it gets a part of that at the start.
@@ -38,13 +39,13 @@ def blur(sde: SDE, start: Reference, tau: float) -> Tensor:
     flat = start.singular & ~sde.diffusion.noisy
     if tau == 0 or not flat.any():
         return std
-    return torch.where(flat, _Trial(sde, start).induced_spread(tau) / 2, std)
+    return torch.where(flat, _PilotPaths(sde, start).induced_spread(tau) / 2, std)
 
 
-class _Trial:
+class _PilotPaths:
     """Paths in unfolded coordinates, where a wall flips the drift and leaves the noise alone."""
 
-    def __init__(self, sde: SDE, start: Reference) -> None:
+    def __init__(self, sde: SDE, start: BaseDistribution) -> None:
         generator = torch.Generator().manual_seed(0)
         self.sde = sde
         self.x = start.sample(torch.rand(_PATHS, start.columns, generator=generator, dtype=torch.float64))
@@ -52,9 +53,9 @@ class _Trial:
         self.noise = noise * sde.diffusion.sigma / _SUBSTEPS**0.5
 
     def splitting_error(self, tau: float) -> float:
-        kicks = self.noise * tau**0.5
-        true = self._run(self.x, kicks, tau)
-        gap = self._run(self.x + kicks.sum(0), 0 * kicks, tau) - true
+        increments = self.noise * tau**0.5
+        true = self._run(self.x, increments, tau)
+        gap = self._run(self.x + increments.sum(0), 0 * increments, tau) - true
         # A drift that is undefined at a rare path is the solver's to judge, at any τ.
         kept = gap.isfinite().all(1)
         if kept.double().mean() < 0.98:
@@ -66,12 +67,13 @@ class _Trial:
         return float((size / allowed)[spread > 1e-14 * self.x[0].abs()].nan_to_num(torch.inf).max())
 
     def induced_spread(self, tau: float) -> Tensor:
-        kicks = self.noise * tau**0.5
-        gap = self._run(self.x, kicks, tau) - self._run(self.x, 0 * kicks, tau)
+        increments = self.noise * tau**0.5
+        gap = self._run(self.x, increments, tau) - self._run(self.x, 0 * increments, tau)
         return gap.nan_to_num(0, 0, 0).std(0)
 
-    def _run(self, x: Tensor, kicks: Tensor, tau: float) -> Tensor:
-        for i, kick in enumerate(kicks):
-            inside, sign = self.sde.domain.reflect(x + kick / 2)
-            x = x + kick + sign * self.sde.drift(inside, (i + 0.5) * tau / _SUBSTEPS) * tau / _SUBSTEPS
+    def _run(self, x: Tensor, increments: Tensor, tau: float) -> Tensor:
+        h = tau / _SUBSTEPS
+        for i, increment in enumerate(increments):
+            inside, sign = self.sde.domain.reflect(x + increment / 2)
+            x = x + increment + sign * (step(self.sde, inside, (i + 0.5) * h, h, None, "euler") - inside)
         return x

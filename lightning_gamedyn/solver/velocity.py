@@ -1,80 +1,122 @@
-"""The velocity that carries the law, f = μ - ½ D ∇log ρ, in a segment's standard units."""
+"""The velocity that carries the law, f = μ − ½ D ∇log ρ, in a segment's standard units."""
+
+from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.solver.ensemble import Ensemble
+from lightning_gamedyn.solver.forms import Form, StrongForm, WeakForm
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.survey import quantiles
+from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.statistics import USUAL, down_weighted, quantiles
 
-_WALL_LAYER = 2.0  # in tolerances
-_USUAL, _STEEPEST = 0.98, 2.0
-_DRIFT_ROWS = 2**14
+_LAYER = 2.0  # the thinnest boundary layer, in tolerances: a thinner one costs steps and moves no quantile
+_SCORE_MARGIN = 2.0  # over the steepest score that is expected. Less would clip the tails of a sound law.
+_DRIFT_ROWS = 2**14  # bounds the memory of a drift that autograd computes
 
 
 class Velocity:
-    def __init__(self, problem: Problem, frame: Frame, ensemble: Ensemble, t: float, tau: float) -> None:
-        """Set up for a segment that begins at time t, on these samples."""
-        self.problem, self.frame = problem, frame
+    """f on the samples of a segment that begins at time t. The samples that are escaping lose weight."""
+
+    def __init__(self, problem: Problem, frame: Frame, ensemble: Ensemble, state: State, t: float) -> None:
+        self.problem, self.frame, self.t = problem, frame, t
         self.diffusion = (problem.sde.diffusion.sigma.to(frame.scale) / frame.scale) ** 2 / 2
-        self.smoothing = t < tau
-        self.blur = (2 * self.diffusion * tau).sqrt()
-        diffusing = not (self.smoothing or problem.sde.diffusion.vanishes)
-        self.weak = diffusing and ensemble.score is None
-        self.score: Tensor | None = None
-        self.cracked = 0.0
-        x, weight = ensemble.pilot(ensemble.x, ensemble.weight[:, None])
-        drift = (problem.sde.drift(x, t) / frame.scale).nan_to_num(0)
-        room, layer = self._wall_layer(x, drift)
-        # The share of the mass that is pressed against a wall more tightly than the map resolves.
-        self.piled = float(weight[:, 0] @ (room < layer).any(1).to(weight) / weight.sum())
-        self.memory = float(problem.group.max(self._memory(frame.standard(x), drift, weight)))
-        if diffusing and ensemble.score is not None:
-            self.score = torch.where(ensemble.weight[:, None] > 0, ensemble.score * frame.scale, 0.0)
-            self.steepest = self._steepest(drift, weight[:, 0], t)
-            steep = (~(self.score.abs() <= self.steepest) & (self.diffusion > 0)).any(1)
-            self.cracked = float(problem.group.sum(ensemble.weight @ steep.to(ensemble.weight)))
+        self.blur = (2 * self.diffusion * state.tau).sqrt() if t < state.tau else None
+        drift = self._free_drift(ensemble.x, t).nan_to_num(0)
+        ensemble = down_weighted(ensemble, drift * frame.scale, state.statistics)
+        # A sample without weight may be anywhere, infinity included.
+        self.ensemble = replace(
+            ensemble, x=torch.where(ensemble.weight[:, None] > 0, ensemble.x, frame.centre)
+        )
+        self.s = frame.standard(self.ensemble.x)
+        self._weight, self._x, self._drift = ensemble.pilot(self.ensemble.x, drift)
+        self._drift = torch.where(self._weight[:, None] > 0, self._drift, 0.0)
 
-    def _memory(self, s: Tensor, drift: Tensor, weight: Tensor) -> Tensor:
-        """Return for how many of its own time scales the most lasting mode of the drift keeps an error."""
-        u = s @ self.frame.whitening
-        slopes = ((drift - drift.median(0).values) @ self.frame.whitening).T @ (weight / weight.sum() * u)
-        rates = torch.linalg.eigvals(slopes.nan_to_num(0, 0, 0).cpu())
-        lasting = rates.abs() / (-rates.real).clamp(min=1e-300)
-        return torch.where(rates.abs() * self.problem.t_end > 1, lasting, 1.0).max()
-
-    def _steepest(self, drift: Tensor, weight: Tensor, t: float) -> Tensor:
-        """Return a bound on the score: what the drift can hold against the noise, or the start has left.
-
-        A smooth map closes a hollow in the law to a thin crack, where the noise would fill it. Scores above
-        the bound come from such cracks, and left alone they would grow without end.
-        """
-        middle = quantiles(drift, weight, drift.new_full((1,), 0.5))
-        middle = torch.where(self.frame.lower.isfinite() | self.frame.upper.isfinite(), 0.0, middle)
-        speed = quantiles((drift - middle).abs(), weight, drift.new_full((1,), _USUAL))[0]
-        edge = 2 * (2 * self.diffusion * (t or torch.inf)).rsqrt()
-        bell = 3 * self.frame.whitening.norm(dim=0)
-        return _STEEPEST * torch.maximum(speed / self.diffusion, edge).nan_to_num(0, 0).maximum(bell)
-
-    def spreading(self, score: Tensor) -> Tensor:
-        return -self.diffusion * score.clamp(-self.steepest, self.steepest)
+    @cached_property
+    def form(self) -> Form:
+        if self.blur is not None or self.problem.sde.diffusion.vanishes:
+            return Form()
+        if self.ensemble.score is None:
+            return WeakForm(self.diffusion, self.ensemble.weight)
+        score = torch.where(self.ensemble.weight[:, None] > 0, self.ensemble.score * self.frame.scale, 0.0)
+        return StrongForm(self.diffusion, score, self._steepest_score)
 
     def drift(self, x: Tensor, t: float) -> Tensor:
-        frame = self.frame
-        drift = torch.cat([self.problem.sde.drift(part, t) for part in x.split(_DRIFT_ROWS)]) / frame.scale
+        frame, drift = self.frame, self._free_drift(x, t)
         if not frame.walled:
             return drift
-        if self.smoothing:
+        if self.blur is not None:
             # Noise that is added first mixes both sides of a mirror, whose drifts cancel on the wall.
             nearest = torch.minimum(x - frame.lower, frame.upper - x) / frame.scale
             drift = torch.where(self.blur > 0, drift * torch.tanh(1.5 * nearest / self.blur), drift)
-        # Without enough noise, mass piles up on a wall. The map cannot do that, so it brakes just short of
-        # it.
-        room, layer = self._wall_layer(x, drift)
+        # Without enough noise, mass piles up on a wall. The map cannot do that, so it brakes just short.
+        room, layer = self._layer(x, drift)
         return torch.where(layer > 0, drift * torch.tanh((room / layer) ** 2), drift)
 
-    def _wall_layer(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def boundary_layer(self) -> float:
+        """The share of the mass that is pressed against a wall more tightly than the map resolves."""
+        room, layer = self._layer(self._x, self._drift)
+        return float(self._weight @ (room < layer).any(1).to(room))
+
+    @property
+    def blown_up(self) -> float:
+        """The share of the mass whose score is steeper than it can be."""
+        score, weight = self.ensemble.score, self.ensemble.weight
+        if score is None or self.blur is not None:
+            return 0.0
+        steep = ~((score * self.frame.scale).abs() <= self._steepest_score) & (self.diffusion > 0)
+        return float(self.problem.group.sum(weight @ steep.any(1).to(weight)))
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the drift is an affine function on the samples, up to rounding."""
+        left, drift = self._affine_fit[1], self._drift
+        return bool((self._weight @ left**2 <= 1e-14 * self._weight @ drift**2).all())
+
+    @cached_property
+    def memory(self) -> float:
+        """For how many of its own time scales the most lasting mode of the drift keeps an error."""
+        rates = torch.linalg.eigvals((self._affine_fit[0] @ self.frame.whitening).nan_to_num(0, 0, 0).cpu())
+        lasting = rates.abs() / (-rates.real).clamp(min=1e-300)
+        return float(
+            self.problem.group.max(torch.where(rates.abs() * self.problem.t_end > 1, lasting, 1).max())
+        )
+
+    @cached_property
+    def _affine_fit(self) -> tuple[Tensor, Tensor]:
+        """The drift's least-squares slopes in the whitened point, and what they leave."""
+        u, weight = self.frame.standard(self._x) @ self.frame.whitening, self._weight
+        u, drift = u - weight @ u, self._drift - weight @ self._drift
+        weighted = weight[:, None] * u
+        slopes = torch.linalg.pinv(weighted.T @ u, hermitian=True) @ (weighted.T @ drift)
+        return slopes, drift - u @ slopes
+
+    @cached_property
+    def _steepest_score(self) -> Tensor:
+        """The most that the drift can hold against the noise, an edge of the start has left, or a bell has.
+
+        A smooth map squeezes a hollow in the law ever thinner, where the noise would fill it. Scores above
+        the bound come from such hollows, and left alone they would grow without end.
+        """
+        walled = self.frame.lower.isfinite() | self.frame.upper.isfinite()
+        middle = torch.where(walled, 0.0, quantiles(self._drift, self._weight, 0.5))
+        held = quantiles((self._drift - middle).abs(), self._weight, USUAL)[0] / self.diffusion
+        edge, bell = (
+            2 * (2 * self.diffusion * (self.t or torch.inf)).rsqrt(),
+            3 * self.frame.whitening.norm(dim=0),
+        )
+        return _SCORE_MARGIN * torch.maximum(held, edge).nan_to_num(0, 0).maximum(bell)
+
+    def _free_drift(self, x: Tensor, t: float) -> Tensor:
+        return (
+            torch.cat([self.problem.sde.drift(part, t) for part in x.split(_DRIFT_ROWS)]) / self.frame.scale
+        )
+
+    def _layer(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
         """Return the distance to the wall ahead, and the depth of the layer that noise fails to supply."""
         room = torch.where(drift < 0, x - self.frame.lower, self.frame.upper - x) / self.frame.scale
-        return room, _WALL_LAYER * self.problem.tolerance - 2 * self.diffusion / drift.abs()
+        return room, _LAYER * self.problem.tolerance - 2 * self.diffusion / drift.abs()

@@ -1,4 +1,4 @@
-"""The law that the map carries: the user's start, blurred by normal noise and folded at the walls."""
+"""The base distribution: the user's start, blurred by normal noise and folded at the walls."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,13 +11,13 @@ from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.dynamics import Box
 from lightning_gamedyn.initial import Initial, Normal, Point, Samples, Uniform
 
-_KERNEL_ENTRIES = 2**21
-_IMAGE_REACH = 8.0  # in standard deviations
+_KERNEL_ENTRIES = 2**21  # bounds the memory of a table of points against anchors
+_IMAGE_REACH = 8.0  # in standard deviations. Mirror images beyond it add under 1e-14.
 _FLAT = 2.5  # noise this many times wider than a box leaves it uniform to 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class BaseDistribution:
     """The law of ``fold(anchor + width * U + std * Z)``, with U uniform on [0, 1] and Z normal.
 
     The anchor is one of ``anchors``, at random. Only a law with one anchor has a width.
@@ -29,7 +29,7 @@ class Reference:
     domain: Box
 
     @classmethod
-    def of(cls, initial: Initial, domain: Box) -> "Reference":
+    def of(cls, initial: Initial, domain: Box) -> "BaseDistribution":
         zero = torch.zeros(domain.dim, dtype=torch.float64, device="cpu")
         match initial:
             case Uniform():
@@ -44,11 +44,11 @@ class Reference:
                 raise TypeError(f"{type(initial).__name__} is not one of the package's starts.")
         return cls(*parts, domain)
 
-    def blurred(self, std: Tensor) -> "Reference":
+    def blurred(self, std: Tensor) -> "BaseDistribution":
         return replace(self, std=torch.hypot(self.std, std.to(self.std)))
 
-    def to(self, device: torch.device | str) -> "Reference":
-        return Reference(*(getattr(self, name).to(device) for name in self.__dataclass_fields__))
+    def to(self, device: torch.device | str) -> "BaseDistribution":
+        return BaseDistribution(*(getattr(self, name).to(device) for name in self.__dataclass_fields__))
 
     @property
     def singular(self) -> Tensor:
@@ -56,20 +56,23 @@ class Reference:
         return (self.width == 0) & (self.std == 0)
 
     @property
+    def is_normal(self) -> bool:
+        return len(self.anchors) == 1 and not self.width.any() and not self.domain.walled
+
+    @property
     def columns(self) -> int:
         """How many uniform numbers make one sample."""
         return (len(self.anchors) > 1) + len(self.std) * (1 + bool(self.width.any()))
 
-    def unfolded(self, cube: Tensor) -> Tensor:
-        """Turn ``(n, columns)`` numbers in (0, 1) into samples that have not yet met the walls."""
+    def sample(self, cube: Tensor) -> Tensor:
+        """Turn ``(n, columns)`` numbers in (0, 1) into samples."""
         d, count = len(self.std), len(self.anchors)
         x = self.std * ndtri(cube[:, -d:])
         if count > 1:
-            return x + self.anchors[(cube[:, 0] * count).long().clamp(max=count - 1)]
-        return x + self.anchors + self.width * cube[:, :d]
-
-    def sample(self, cube: Tensor) -> Tensor:
-        return self.domain.reflect(self.unfolded(cube))[0]
+            x = x + self.anchors[(cube[:, 0] * count).long().clamp(max=count - 1)]
+        else:
+            x = x + self.anchors + self.width * cube[:, :d]
+        return self.domain.reflect(x)[0]
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the log-density inside the walls, over the coordinates that have one."""
@@ -95,24 +98,16 @@ class Reference:
 
     def _images(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the points that fold onto x, as ``(images, n, d)``, and which of them exist."""
-        below, above = (
-            self.domain.lower.isfinite() & (self.std > 0),
-            self.domain.upper.isfinite() & (self.std > 0),
-        )
-        boxed = below & above
-        lower, upper = torch.where(below, self.domain.lower, 0.0), torch.where(above, self.domain.upper, 0.0)
+        lower, upper = self.domain.lower, self.domain.upper
+        below, above = lower.isfinite() & (self.std > 0), upper.isfinite() & (self.std > 0)
+        boxed, lower, upper = below & above, torch.where(below, lower, 0.0), torch.where(above, upper, 0.0)
         images, real = [x], [torch.ones_like(below)]
         if (below | above).any():
             images, real = [x, 2 * lower - x, 2 * upper - x], [*real, below, above]
         period = 2 * (upper - lower)
         turns = torch.where(boxed, _IMAGE_REACH * self._noise() / period, 0.0).max().ceil()
-        for turn in range(1, int(turns) + 1):
-            images += [
-                x + turn * period,
-                x - turn * period,
-                images[1] - turn * period,
-                images[2] + turn * period,
-            ]
+        for shift in (turn * period for turn in range(1, int(turns) + 1)):
+            images += [x + shift, x - shift, images[1] - shift, images[2] + shift]
             real += [boxed] * 4
         return torch.stack(images), torch.stack(real)[:, None]
 

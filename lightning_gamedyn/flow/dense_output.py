@@ -9,7 +9,7 @@ from lightning_gamedyn.flow.segment import Segment
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class DenseOutput:
     """θ at the ends of each step, and its two slopes there, for cubic Hermite interpolation."""
 
     segment: Segment
@@ -17,8 +17,12 @@ class Track:
     thetas: tuple[Tensor, ...]
     slopes: tuple[Tensor, ...] = ()
 
-    def extended(self, t: float, theta: Tensor, slopes: Tensor) -> "Track":
-        return Track(self.segment, (*self.times, t), (*self.thetas, theta), (*self.slopes, slopes))
+    @property
+    def last(self) -> Tensor:
+        return self.thetas[-1]
+
+    def extended(self, t: float, theta: Tensor, slopes: Tensor) -> "DenseOutput":
+        return DenseOutput(self.segment, (*self.times, t), (*self.thetas, theta), (*self.slopes, slopes))
 
     def theta(self, t: float) -> Tensor:
         if t >= self.times[-1]:

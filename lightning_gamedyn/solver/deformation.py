@@ -1,0 +1,24 @@
+"""How far a segment is from the identity. At a deformation of 1 it may fold, or cross a wall."""
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.flow.frame import Frame
+
+POWER = 8  # samples are averaged in this power: nearly their maximum, yet no single outlier rules
+_ITERATIONS = 2, 4  # to warm up, and to measure. An even count evens out a rotation's two phases.
+
+
+def deformations(frame: Frame, s: Tensor, shift: Tensor, jacobian: Tensor) -> Tensor:
+    """Estimate the spectral radius of J - I at each point. Unlike a norm, it ignores harmless shear."""
+    v = torch.arange(1, s.shape[1] + 1, dtype=s.dtype, device=s.device).sin()[None]
+    sizes = []
+    for count in _ITERATIONS:
+        for _ in range(count):
+            v = (jacobian * v[:, None, :]).sum(2) - v
+        sizes.append(v.norm(dim=1))
+    radius = (sizes[1] / sizes[0].clamp(min=1e-30)) ** (1 / _ITERATIONS[1])
+    if frame.walled:
+        room = torch.where(shift < 0, s - frame.standard(frame.lower), frame.standard(frame.upper) - s)
+        radius = torch.maximum(radius, (shift.abs() / room.clamp(min=1e-12)).amax(1))
+    return radius.nan_to_num(1e3).clamp(max=1e3)

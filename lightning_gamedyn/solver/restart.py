@@ -1,0 +1,129 @@
+"""Restarts: when the last segment is frozen, and the samples, frame and form that the next one gets."""
+
+from dataclasses import replace
+
+from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.dense_output import DenseOutput
+from lightning_gamedyn.solver import smoothing
+from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed, power_of_two
+from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.projection import Ansatz, Projection, Rate
+from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.statistics import first_statistics, measure
+from lightning_gamedyn.solver.termination import Breakdown, Stall
+from lightning_gamedyn.solver.velocity import Velocity
+
+# A segment is full at this deformation, or once its residual has grown by this factor. Later restarts make
+# a shorter chain, whose features fit the law less well.
+_FULL_DEFORMATION, _RESIDUAL_GROWTH = 0.25, 1.5
+# Fresh samples must pass through every old segment. Drawing them only once the chain has grown by this share
+# keeps the whole cost in proportion to its length.
+_REDRAW_SHARE = 1 / 8
+_MOST_BLOWN_UP = 0.003  # of the mass. With more, clipped scores cost more than the weak form's noise does.
+_FEWEST_ON_EDGE = 8  # samples in the blurred edge of a box. Fewer do not stand for its score.
+_WEAK_FACTOR = 2  # on the samples, against the weak form's sampling noise
+
+
+class Restarts:
+    """Keeps the last segment's samples and projection. After a resume, both follow from the State."""
+
+    def __init__(self, problem: Problem, start: BaseDistribution, ansatz: Ansatz) -> None:
+        self.problem, self.start, self.ansatz = problem, start, ansatz
+        self._live: tuple[Ensemble, Projection] | None = None
+
+    def first_state(self) -> State:
+        p, start = self.problem, self.start
+        tau = p.options.smoothing_time
+        tau = smoothing.smoothing_time(p.sde, start, p.t_end, p.tolerance) if tau is None else tau
+        blur = smoothing.blur(p.sde, start, tau)
+        base = start.blurred(blur)
+        statistics = first_statistics(Ensemble.draw(base, 1024, p.seed, False, p.group), p.sde, p.t_end)
+        normal = base.is_normal and p.sde.drift.autonomous and p.options.new_segments
+        state = State(
+            tau, blur, statistics, p.t_end, None, normal, mark=(0.0, float(statistics.extent.max()))
+        )
+        # Samples miss the score of narrow bumps, and of edges that stay sharp.
+        on_edge = self._sample_count(state) * base.std / base.width
+        sharp = (on_edge < _FEWEST_ON_EDGE).any() and not p.sde.diffusion.vanishes
+        missed = len(base.anchors) > 1 or (sharp and p.options.smoothing_time != 0)
+        weak = p.options.form == "weak" or (p.options.form == "auto" and missed)
+        return replace(state, weak_since=0.0, normal=False) if weak else state
+
+    def projection(self, state: State) -> Projection:
+        last = state.chain[-1]
+        if self._live is None or self._live[1].segment is not last.segment:
+            ensemble = self._draw(state, state.chain[:-1])
+            velocity = Velocity(self.problem, last.segment.frame, ensemble, state, last.times[0])
+            self._live = ensemble, Projection(self.ansatz, velocity, last.segment)
+        return self._live[1]
+
+    def is_due(self, state: State, rate: Rate) -> bool:
+        """Whether the last segment is full, after a step that ended with this rate."""
+        bearable = max(
+            _RESIDUAL_GROWTH * state.first_residual * rate.speed, self.problem.residual_goal(rate.speed)
+        )
+        full = state.deformation > _FULL_DEFORMATION or (state.residual > bearable and not state.weak)
+        return (full and self.problem.options.new_segments) or state.t == state.tau
+
+    def restart(self, state: State) -> State:
+        """Freeze the last segment, and return the state with a new one after it."""
+        new, ensemble = self._samples(state)
+        statistics, frame = measure(ensemble, self.problem.sde, state.statistics)
+        new = replace(new, statistics=statistics)
+        velocity = Velocity(self.problem, frame, ensemble, new, state.t)
+        if state.normal and not velocity.is_affine:
+            return self.restart(replace(state, normal=False))
+        if self.problem.options.form == "auto" and velocity.blown_up > _MOST_BLOWN_UP:
+            return self.restart(replace(state, weak_since=state.t, normal=False, samples=0))
+        try:
+            self._live = ensemble, self.ansatz.begin(velocity, new)
+            return _begun(new, self._live[1])
+        except Breakdown as breakdown:
+            raise Stall(state) from breakdown
+
+    def _sample_count(self, state: State) -> int:
+        wanted = self.ansatz.sample_count(state) * self.problem.effort * (_WEAK_FACTOR if state.weak else 1)
+        return self.problem.samples or power_of_two(wanted)
+
+    def _samples(self, state: State) -> tuple[State, Ensemble]:
+        """Return samples of the law at the end of the chain: fresh ones, or the last segment's moved on."""
+        length, count = len(state.chain), self._sample_count(state)
+        live, self._live = self._live, None
+        due = self.problem.options.new_segments and length - state.drawn_at >= _REDRAW_SHARE * length
+        if due or count != state.samples:
+            state = replace(state, samples=count, drawn_at=length)
+        elif live and live[1].segment is state.chain[-1].segment:
+            return state, self._carried(live[0], state.chain[-1:])
+        return state, self._draw(state, state.chain)
+
+    def _draw(self, state: State, chain: tuple[DenseOutput, ...]) -> Ensemble:
+        p, seed = self.problem, derived_seed(self.problem.seed, state.drawn_at)
+        scored = not (state.weak or p.sde.diffusion.vanishes)
+        return self._carried(
+            Ensemble.draw(self.start.blurred(state.blur), state.samples, seed, scored, p.group), chain
+        )
+
+    def _carried(self, ensemble: Ensemble, chain: tuple[DenseOutput, ...]) -> Ensemble:
+        for link in chain:
+            ensemble = ensemble.carried(
+                link, self.problem.chunk_size or link.segment.rows(self.ansatz.chunk_entries)
+            )
+        return ensemble
+
+
+def _begun(state: State, projection: Projection) -> State:
+    theta = projection.weight.new_zeros(projection.segment.size)
+    rate = projection(state.t, theta)
+    residual, deformation_rate = projection.residual(rate), projection.deformation_rate(rate.value)
+    return replace(
+        state,
+        chain=(*state.chain, DenseOutput(projection.segment, (state.t,), (theta,))),
+        rate=rate.value,
+        needs_segment=False,
+        residual=residual,
+        first_residual=residual / max(rate.speed, 1e-300),
+        deformation=0.0,
+        # Where θ has fast modes, they make the first rate a poor guide to the next step.
+        deformation_rate=min(deformation_rate, state.deformation_rate) if state.radius else deformation_rate,
+        boundary_layer=max(state.boundary_layer, projection.velocity.boundary_layer),
+    )
