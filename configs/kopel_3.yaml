@@ -12,4 +12,4 @@ trainer:
     - class_path: Snapshots
       init_args: {times: [0, 0.2, 0.4, 0.6, 0.8, 1]}
     - class_path: Wasserstein
-      init_args: {times: [0, 0.2, 0.4, 0.6, 0.8, 1], paths: 10000, h: 0.001}
+      init_args: {times: [0, 0.2, 0.4, 0.6, 0.8, 1]}

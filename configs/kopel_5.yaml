@@ -12,4 +12,4 @@ trainer:
     - class_path: Snapshots
       init_args: {times: [0, 0.12, 0.14, 0.16]}
     - class_path: Wasserstein
-      init_args: {times: [0, 0.12, 0.14, 0.16], paths: 10000, h: 0.001}
+      init_args: {times: [0, 0.12, 0.14, 0.16]}

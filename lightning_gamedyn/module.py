@@ -175,6 +175,7 @@ class GameDynamics(LightningModule):
         self.trainer.should_stop = self.finished
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, WandbLogger):
+                logger.experiment.define_metric("t")
                 logger.experiment.define_metric("*", step_metric="t")
         if self.t == 0:
             described = {"game": self.game.spec(), "start": self.initial.describe()[0], "t_end": self.t_end}

@@ -7,11 +7,11 @@ import pytest
 import torch
 from scipy.linalg import expm
 
-from lightning_gamedyn.callbacks.metrics_csv import read_rows
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.group import Group
+from lightning_gamedyn.io.run_files import read_rows
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import Problem
@@ -96,9 +96,36 @@ def gaussian(game, mean, std, t):
     )
 
 
-def total_variation(solution, t, log_density):
-    x = draws(solution, t, 4000)
-    return (1 - (log_density(x) - solution.at(t).log_prob(x)).exp()).abs().mean().item() / 2
+class OnALine:
+    """The law of one strategy with a given log-density, whose mass lies between two ends."""
+
+    def __init__(self, log_prob, low, high):
+        self.log_prob, self.grid = log_prob, torch.linspace(low, high, 20_001, dtype=torch.float64)[:, None]
+
+    def sample(self, shape):
+        return self.grid[torch.multinomial(self.log_prob(self.grid).exp(), *shape, replacement=True)]
+
+
+def total_variation(solution, t, exact):
+    """Estimate it from the fit's draws and from true ones, and return the larger.
+
+    The first misses a density that is too low by a common factor, and the second one that is too high.
+    """
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        ours, true, law = draws(solution, t, 4000), exact.sample((4000,)).double(), solution.at(t)
+    log_ratios = exact.log_prob(ours) - law.log_prob(ours), law.log_prob(true) - exact.log_prob(true)
+    return max((-ratio.expm1()).clamp(min=0).mean().item() for ratio in log_ratios)
+
+
+def joint_gap(true, claimed):
+    """Return the largest W2 along the axes and along mixtures of them, each over its own spread."""
+    true = true[true.isfinite().all(1)]
+    mixtures = torch.randn(true.shape[1], 12, generator=torch.Generator().manual_seed(0), dtype=true.dtype)
+    directions = torch.cat([torch.eye(true.shape[1]), mixtures], 1) / true.std(0)[:, None]
+    levels = torch.linspace(0.01, 0.99, 99, dtype=true.dtype)
+    first, second = ((x @ directions).quantile(levels, dim=0) for x in (true, claimed))
+    return ((first - second).square().mean(0).sqrt() / (true @ directions).std(0)).max().item()
 
 
 def check_same_rows(run, other_run, names, tolerance):

@@ -5,8 +5,8 @@ import warnings
 
 import pytest
 import torch
-from fitting import begin, draws, finish, gaussian, paths_of, solve, total_variation
-from torch import nn
+from fitting import OnALine, begin, draws, finish, gaussian, joint_gap, paths_of, solve, total_variation
+from torch import distributions, nn
 
 from lightning_gamedyn import MLP, AccuracyWarning, NoDensityError, SolverError
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
@@ -15,14 +15,22 @@ from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
 pytestmark = pytest.mark.filterwarnings("error::lightning_gamedyn.AccuracyWarning")
 
 SPIRAL = Quadratic([[-1, 2, 0], [-2, -0.5, 1], [0.5, 0, -2]], [1, 0, -1], [0.4, 0.2, 0.3])
-LEVELS = torch.tensor([0.05, 0.25, 0.5, 0.75, 0.95], dtype=torch.float64)
 
 
 def gap_to_sde(game, start, solution, t):
-    """Return the largest gap between marginal quantiles, over the spread."""
-    paths = paths_of(game, start, 40_000, h=t / 250).at(t)
-    true, claimed = paths.nanquantile(LEVELS, dim=0), draws(solution, t).quantile(LEVELS, dim=0)
-    return ((true - claimed).abs() / (true[-1] - true[0]) * 3.3).max().item()
+    return joint_gap(paths_of(game, start, 40_000, h=t / 150, scheme="heun").at(t), draws(solution, t))
+
+
+def test_the_measures_see_a_wrong_law_with_the_right_marginals_and_a_missing_mode():
+    solution, exact = solve(SPIRAL, Normal(0, 0.3), 1.0), gaussian(SPIRAL, 0, 0.3, 1.0)
+    x = draws(solution, 1.0)
+    apart = torch.stack([column.roll(k) for k, column in enumerate(x.T)], 1)
+    assert joint_gap(x[:25_000], x[25_000:]) < 0.02 and joint_gap(x, apart) > 0.06
+    modes = distributions.MultivariateNormal(
+        torch.stack([exact.mean, exact.mean + 9]), exact.covariance_matrix
+    )
+    with_another = distributions.MixtureSameFamily(distributions.Categorical(torch.tensor([0.9, 0.1])), modes)
+    assert total_variation(solution, 1.0, with_another) == pytest.approx(0.1, abs=0.015)
 
 
 @pytest.mark.parametrize("start", [Normal([1, 0, 2], 0.3), Point([1, 0, 2])], ids=["normal", "point"])
@@ -30,7 +38,7 @@ def test_a_quadratic_game_gives_its_gaussian_at_any_time(start):
     solution = solve(SPIRAL, start, 2.0)
     for t in (1e-4, 0.0137, 0.41, 2.0):
         exact = gaussian(SPIRAL, [1, 0, 2], 0.3 if isinstance(start, Normal) else 0, t)
-        assert total_variation(solution, t, exact.log_prob) < 0.005
+        assert total_variation(solution, t, exact) < 0.005
 
 
 def test_a_tighter_tolerance_lowers_the_error():
@@ -42,7 +50,11 @@ def test_a_tighter_tolerance_lowers_the_error():
         ).log()
 
     loose, tight = (
-        total_variation(solve(Quadratic([[-1]], 0, 0.3), Uniform(0, 1), 0.5, tolerance=tolerance), 0.5, exact)
+        total_variation(
+            solve(Quadratic([[-1]], 0, 0.3), Uniform(0, 1), 0.5, tolerance=tolerance),
+            0.5,
+            OnALine(exact, -1, 1.6),
+        )
         for tolerance in (0.1, 0.003)
     )
     assert 4 * tight < loose < 0.1 and tight < 0.003
@@ -67,7 +79,8 @@ def test_a_potential_game_comes_to_rest_at_its_gibbs_law(walls):
         return 2 * game.payoffs(x, 0.0)[:, 0] / 0.9**2
 
     log_total = torch.trapezoid(energy(grid[:, None]).exp(), grid).log()
-    assert total_variation(solve(game, Uniform(-0.5, 0), 14.0), 14.0, lambda x: energy(x) - log_total) < 0.015
+    gibbs = OnALine(lambda x: energy(x) - log_total, grid[0], grid[-1])
+    assert total_variation(solve(game, Uniform(-0.5, 0), 14.0), 14.0, gibbs) < 0.015
 
 
 def test_the_density_on_a_wall_is_the_gibbs_laws():
@@ -80,18 +93,14 @@ def test_the_density_on_a_wall_is_the_gibbs_laws():
 
 def test_brownian_motion_from_a_wall_is_half_normal():
     solution = solve(Quadratic([[0]], 0, 2.0, lower=0), Point(0), 1.0)
-    assert (
-        total_variation(
-            solution, 0.6, lambda x: torch.distributions.HalfNormal(2 * 0.6**0.5).log_prob(x[:, 0])
-        )
-        < 1e-6
-    )
+    exact = distributions.Independent(distributions.HalfNormal(torch.tensor([2 * 0.6**0.5]).double()), 1)
+    assert total_variation(solution, 0.6, exact) < 1e-6
 
 
 def test_a_stiff_game_takes_few_steps():
     game = Quadratic([[-5000, 5000], [0, -1]], [0, 1], 0.3)
     fit = finish(begin(game, Normal(0, 0.2), 0.3, samples=256))
-    assert total_variation(fit.solution, 0.3, gaussian(game, 0, 0.2, 0.3).log_prob) < 0.02
+    assert total_variation(fit.solution, 0.3, gaussian(game, 0, 0.2, 0.3)) < 0.02
     assert fit.solver.state.advances < 100
 
 
@@ -99,7 +108,7 @@ def test_a_stiff_game_takes_few_steps():
 def test_a_rotation_keeps_its_shape(decay):
     game, start = Quadratic([[0, -1, 0], [1, 0, 0], [0, 0, -decay]], 0, 0.05), ([1, 0, 0], [0.3, 0.1, 0.01])
     solution = solve(game, Normal(*start), 7.0, samples=256)
-    assert total_variation(solution, 7.0, gaussian(game, *start, 7.0).log_prob) < 0.004
+    assert total_variation(solution, 7.0, gaussian(game, *start, 7.0)) < 0.004
 
 
 CLUSTERS = Samples(torch.cat([torch.linspace(0.1, 0.3, 600), torch.linspace(0.7, 0.75, 400)]).view(-1, 2))
@@ -120,7 +129,7 @@ def test_the_law_is_the_sdes(name):
     game, start, t = GAMES[name]
     solution = solve(game, start, t)
     x = draws(solution, t)
-    assert gap_to_sde(game, start, solution, t) < 0.06
+    assert gap_to_sde(game, start, solution, t) < 0.025
     assert ((x >= game.lower) & (x <= game.upper)).all()
 
 
@@ -146,7 +155,7 @@ def test_units_do_not_matter(length, time, origin):
 @pytest.mark.parametrize("field", [MLP(16, 2), nn.Linear(3, 3)], ids=["mlp", "linear"])
 def test_any_module_serves_as_the_field(field):
     solution = solve(SPIRAL, Normal(0, 0.3), 0.2, field=field, samples=512)
-    assert total_variation(solution, 0.2, gaussian(SPIRAL, 0, 0.3, 0.2).log_prob) < 0.02
+    assert total_variation(solution, 0.2, gaussian(SPIRAL, 0, 0.3, 0.2)) < 0.02
 
 
 def test_the_papers_recipe_misses_the_edge_of_a_uniform_start_and_says_so():
@@ -178,10 +187,18 @@ def test_a_fit_that_cannot_go_on_says_when_and_why(payoff, start, cause, latest)
         warnings.simplefilter("ignore", AccuracyWarning)
         finish(fit)
     assert 0.2 < fit.solution.t_end < latest and cause in fit.solution.failure
-    assert gap_to_sde(fit.game, start, fit.solution, 0.2) < 0.06
+    assert gap_to_sde(fit.game, start, fit.solution, 0.2) < 0.025
     reached = fit.solution.t_end
     true = paths_of(fit.game, start, 4000).at(reached).nanmedian().item()
     assert draws(fit.solution, reached).median().item() == pytest.approx(true, rel=0.1)
+
+
+def test_the_accumulated_error_is_the_integral_of_what_the_map_cannot_follow():
+    # An affine field follows a cubic drift's linear part. With x ~ N(0, s²), what is left of -x³ has a root
+    # mean square of sqrt(6) s³, and over a short time the law stays near that normal one.
+    cubic = solve(Formula(["-x1^4/4"], 0), Normal(0, 0.5), 0.02, field=nn.Linear(1, 1), samples=4096, dt=0.01)
+    assert cubic.accumulated_error == pytest.approx(0.02 * 6**0.5 * 0.5**2, rel=0.1)
+    assert solve(SPIRAL, Normal(0, 0.3), 1.0).accumulated_error < 1e-3
 
 
 def test_a_lumpy_density_is_flagged():

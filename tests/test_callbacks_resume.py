@@ -15,7 +15,7 @@ from lightning_gamedyn.callbacks import (
     Transfer,
     Wasserstein,
 )
-from lightning_gamedyn.callbacks.schedule import CHECKPOINT_KEY
+from lightning_gamedyn.io.checkpoint import CALLBACKS_KEY
 from lightning_gamedyn.simulate import Paths
 
 
@@ -30,7 +30,7 @@ def observers():
 
 
 def saved_rows(folder):
-    return torch.load(folder / "last.ckpt", weights_only=True)[CHECKPOINT_KEY]["rows"]
+    return torch.load(folder / "last.ckpt", weights_only=True)[CALLBACKS_KEY]["rows"]
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@ import pytest
 import torch
 from fitting import QUIET, begin, finish, solve
 from pretend_device import DEVICE, PretendDevice
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.fit import Fit
@@ -56,13 +57,19 @@ def test_conjugate_gradient_reads_only_its_stopping_test():
     assert (solve.iterations, device.host_reads) == (7, 8)
 
 
-def test_reduced_precision_for_float32_products_changes_nothing():
-    expected = solve(*CASES["walls"], samples=128).push(POINTS, 0.03)
-    torch.set_float32_matmul_precision("medium")
-    try:
-        assert torch.equal(solve(*CASES["walls"], samples=128).push(POINTS, 0.03), expected)
-    finally:
-        torch.set_float32_matmul_precision("highest")
+def test_no_product_of_matrices_is_taken_in_float32():
+    """On a GPU it might be rounded to TF32, by a setting that the solver does not own."""
+    precisions = set()
+
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func.overloadpacket.__name__ in ("mm", "addmm", "bmm", "baddbmm"):
+                precisions.add(args[-1].dtype)
+            return func(*args, **kwargs or {})
+
+    with Products():
+        begin(*CASES["walls"], samples=128).step()
+    assert precisions == {torch.float64}
 
 
 def test_the_chunk_size_does_not_change_the_answer():

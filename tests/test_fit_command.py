@@ -19,9 +19,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.callbacks.metrics_csv import read_rows
 from lightning_gamedyn.cli.misplaced import MODEL_KEYS
 from lightning_gamedyn.cli.run_folder import RunFolder
+from lightning_gamedyn.io.run_files import read_rows
 
 QUICK = ("fit", "--config", "rotation", "--config", "minimal", "--model.t_end", 0.1, "--model.dt", 0.05)
 

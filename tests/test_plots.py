@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
 
-from lightning_gamedyn import plots
-from lightning_gamedyn.plots import Marks, Scene, View, style
+from lightning_gamedyn.plots import style
+from lightning_gamedyn.plots.scenes import Scene, overview_figure, scene_figure
+from lightning_gamedyn.plots.trajectories import trajectories_figure
+from lightning_gamedyn.plots.view import Marks, View
 
 RANDOM = np.random.default_rng(0)
 CLOUDS = RANDOM.random((2, 500, 3))
@@ -17,7 +19,7 @@ def view_of(clouds, marks=(), names="abc"):
 def test_each_cloud_has_its_colour_and_the_axes_their_names():
     mapped, simulated = CLOUDS[0, :, :2], CLOUDS[1, :, :2] + 2
     view = view_of([mapped, simulated], names=["$\\nonsense{$", "价格"])
-    figure = plots.scene_figure(Scene(0.5, mapped, simulated, Marks.of([[1, 1]], ["stable"], 2)), view)
+    figure = scene_figure(Scene(0.5, mapped, simulated, Marks.of([[1, 1]], ["stable"], 2)), view)
     (axes,) = figure.axes
     for point, colour in zip(
         axes.collections[0].get_offsets(), axes.collections[0].get_facecolors(), strict=True
@@ -25,14 +27,14 @@ def test_each_cloud_has_its_colour_and_the_axes_their_names():
         assert tuple(colour[:3]) == to_rgb(style.SDE if point[0] > 1.5 else style.MAP)
     assert [(line.get_color(), *line.get_xydata()[0]) for line in axes.lines] == [(style.EQUILIBRIUM, 1, 1)]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("$\\nonsense{$", "价格")
-    assert plots.render(figure).startswith(b"\x89PNG")
+    assert style.render(figure).startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_all_panels_share_their_limits(dim):
     clouds = [CLOUDS[0, :, :dim] * (1 + t) for t in range(20)]
     scenes = [Scene(t, cloud, cloud, Marks.of([], [], dim)) for t, cloud in enumerate(clouds)]
-    panels = plots.overview_figure(scenes, view_of(clouds)).axes
+    panels = overview_figure(scenes, view_of(clouds)).axes
     assert (len(panels), panels[0].get_title(), panels[-1].get_title()) == (12, "t = 0", "t = 19")
     assert len({panel.get_xlim() for panel in panels}) == 1
     assert (panels[0].name == "3d") == (dim == 3)
@@ -56,7 +58,7 @@ def test_only_points_with_a_density_are_shaded():
     paths = CLOUDS[0, :6, :2].reshape(3, 2, 2)
     log_density = np.log([[np.nan, np.nan], [10, 100], [np.nan, 1000]])
     arguments = (["a", "b"], np.full((2, 2), np.inf), Marks.of([], [], 2))
-    figure = plots.trajectories_figure(np.arange(3.0), paths, paths, log_density, *arguments)
+    figure = trajectories_figure(np.arange(3.0), paths, paths, log_density, *arguments)
     assert figure.axes[1].collections[0].get_array().tolist() == pytest.approx([1, 2, 3])
     assert not figure.axes[0].collections
 
@@ -64,7 +66,7 @@ def test_only_points_with_a_density_are_shaded():
 def test_a_flat_law_between_walls_has_a_flat_histogram():
     cloud = np.linspace(0, 1, 6000)[:, None]
     view = View.around(["effort"], np.array([[0.0], [1.0]]), [cloud], np.empty((0, 1)))
-    (axes,) = plots.scene_figure(Scene(0, cloud, cloud, Marks.of([], [], 1)), view).axes
+    (axes,) = scene_figure(Scene(0, cloud, cloud, Marks.of([], [], 1)), view).axes
     assert axes.patches[0].get_data().values == pytest.approx(1, abs=0.02)
 
 
@@ -72,6 +74,6 @@ def test_a_flat_law_between_walls_has_a_flat_histogram():
 def test_the_labels_of_a_cube_lie_inside_the_picture(count):
     scenes = [Scene(t, *CLOUDS, Marks.of([], [], 3)) for t in range(count)]
     view = view_of(CLOUDS, names=["p1", "ads", "p2"])
-    for figure in (plots.overview_figure(scenes, view), plots.scene_figure(scenes[0], view)):
-        plots.render(figure)
+    for figure in (overview_figure(scenes, view), scene_figure(scenes[0], view)):
+        style.render(figure)
         assert min(axes.zaxis.label.get_window_extent().x0 for axes in figure.axes) > 0

@@ -9,7 +9,7 @@ import torch
 from fitting import check_same_rows
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.callbacks.metrics_csv import read_rows
+from lightning_gamedyn.io.run_files import read_rows
 
 # Odd numbers of samples and paths, so that the shards are uneven.
 CONFIG = """\

@@ -11,8 +11,8 @@ import torch
 from scipy.linalg import expm
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.callbacks.metrics_csv import read_rows
 from lightning_gamedyn.cli.config_files import shipped
+from lightning_gamedyn.io.run_files import read_rows
 
 PAPER_TIMES = {
     "kopel_2": [0, 0.2, 0.4, 0.6, 0.8, 1],

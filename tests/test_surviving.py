@@ -13,8 +13,8 @@ from fitting import check_same_rows
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.callbacks import LastCheckpoint, MetricsCSV, last_checkpoint
-from lightning_gamedyn.callbacks.metrics_csv import read_rows
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.io.run_files import read_rows
 
 CONFIG = """\
 model:

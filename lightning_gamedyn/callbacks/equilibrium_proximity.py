@@ -4,13 +4,9 @@ from collections.abc import Sequence
 
 from lightning_gamedyn.arguments import Numbers, per_coordinate, shown
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
-from lightning_gamedyn.diagnostics.metrics import Proximity
-from lightning_gamedyn.equilibria.tracker import CONTINUUM, nearest
+from lightning_gamedyn.diagnostics import measurements
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.module import GameDynamics
-
-SHARE = "equilibrium/share_"
-_MOST_COLUMNS = 100
 
 
 class EquilibriumProximity(Observer):
@@ -41,21 +37,7 @@ class EquilibriumProximity(Observer):
             raise InputError(f"low is {low}, which is above high, {high}. Swap them.")
 
     def _observe(self, moment: Moment) -> None:
-        moment.row["escaped"] = moment.escaped_share(moment.mapped)
-        if not moment.rest_points:
-            return
-        field = moment.tracker.field(moment.module.sde, moment.t)
-        numbers = sorted({rest.number for rest in moment.rest_points})
-        found = nearest(moment.shard(moment.mapped), moment.rest_points, field)
-        result = moment.reduce(Proximity(numbers[-1] + 1), *found)
-        moment.row["equilibrium/distance"] = result["distance"].item()
-        shares = result["shares"].reshape(-1)  # torchmetrics squeezes a single share.
-        for number in numbers:
-            key = _share_key(number)
-            moment.row[key] = moment.row.get(key, 0.0) + shares[number].item()
-
-
-def _share_key(number: int) -> str:
-    return SHARE + (
-        "continuum" if number == CONTINUUM else "other" if number > _MOST_COLUMNS else str(number)
-    )
+        group = moment.module.group
+        moment.row["escaped"] = measurements.escaped(group, moment.mapped)
+        if moment.rest_points:
+            moment.row |= measurements.proximity(group, moment.mapped, moment.rest_points, moment.field)

@@ -18,7 +18,8 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning_gamedyn.callbacks.ownership import claim
 from lightning_gamedyn.callbacks.snapshots import Snapshots
 from lightning_gamedyn.errors import GameDynError, SolverError
-from lightning_gamedyn.io.atomic import replacing
+from lightning_gamedyn.io import atomic
+from lightning_gamedyn.io.run_files import CHECKPOINT
 
 _SECONDS_BETWEEN_SAVES = 30.0
 _PATIENCE = b"\nStopping after this step. Press Ctrl-C again to stop at once.\n"
@@ -49,7 +50,7 @@ class LastCheckpoint(Checkpoint):
         self._saved_at = self._stepped_at = 0.0
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._path = claim(trainer, "last.ckpt", started=pl_module.t > 0 and self._path is not None)
+        self._path = claim(trainer, CHECKPOINT, started=pl_module.t > 0 and self._path is not None)
         self._signal, self._saved_t, self._settled_t = 0, None, None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -106,9 +107,7 @@ class LastCheckpoint(Checkpoint):
             content = io.BytesIO()
             torch.save(checkpoint, content)
             try:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
-                with replacing(self._path) as file:
-                    file.write(content.getbuffer())
+                atomic.write(self._path, content.getbuffer())
             except OSError as error:
                 reason = error.strerror or str(error)
         if reason := trainer.strategy.broadcast(reason):

@@ -3,14 +3,14 @@
 import csv
 import io
 from collections.abc import Iterable, Mapping
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
 from lightning_gamedyn.callbacks.ownership import claim
-from lightning_gamedyn.io.atomic import replacing
+from lightning_gamedyn.io import atomic
+from lightning_gamedyn.io.run_files import METRICS
 
 
 class MetricsCSV(Callback):
@@ -35,7 +35,7 @@ class MetricsCSV(Callback):
         goes_on = pl_module.t > 0
         if not goes_on and trainer.ckpt_path is None:
             self.load_state_dict({"rows": []})
-        self._claimed = claim(trainer, "metrics.csv", started=goes_on and self._claimed is not None)
+        self._claimed = claim(trainer, METRICS, started=goes_on and self._claimed is not None)
         self._path = None
         if self._add not in pl_module.listeners:
             pl_module.listeners.append(self._add)
@@ -43,7 +43,6 @@ class MetricsCSV(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.is_global_zero and self._claimed:
             self._path = self._claimed
-            self._path.parent.mkdir(parents=True, exist_ok=True)
             self._rewrite(self._path)
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
@@ -73,17 +72,9 @@ class MetricsCSV(Callback):
             self._rewrite(self._path)
 
     def _rewrite(self, path: Path) -> None:
-        with replacing(path) as file:
-            file.write(self._lines([{name: name for name in self._columns}, *self.rows]))
+        atomic.write(path, self._lines([{name: name for name in self._columns}, *self.rows]))
 
     def _lines(self, rows: Iterable[Mapping[str, Any]]) -> bytes:
         text = io.StringIO()
         csv.DictWriter(text, self._columns, lineterminator="\n").writerows(rows)
         return text.getvalue().encode()
-
-
-def read_rows(path: str | PathLike) -> list[dict[str, float]]:
-    """Return the rows of a ``metrics.csv``, without their empty cells."""
-    # A last line with no end was cut short by a kill or a full disk.
-    lines = Path(path).read_text(encoding="utf-8-sig").split("\n")[:-1]
-    return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(lines)]

@@ -2,37 +2,31 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import MLFlowLogger, TensorBoardLogger, WandbLogger
+from matplotlib.figure import Figure
+from matplotlib.image import imread
 
-from lightning_gamedyn.io.atomic import replacing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FOLDER = "snapshots"
-PAGE = "report.html"
+from lightning_gamedyn.io import atomic
+from lightning_gamedyn.io.run_files import PICTURES
+from lightning_gamedyn.plots.style import render
 
 
 def write_or_warn(path: Path, content: bytes) -> bool:
     """Write a file that is not worth losing the fit for, and return whether it is there."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as file:
-            file.write(content)
+        atomic.write(path, content)
     except OSError as error:
         warnings.warn(f"Could not write {path}: {error.strerror}. The fit is not affected.", stacklevel=2)
         return False
     return True
 
 
-def save(trainer: Trainer, name: str, figure: "Figure") -> Path | None:
-    from lightning_gamedyn.plots import render
-
-    path = Path(trainer.default_root_dir, FOLDER, f"{name}.png")
+def save(trainer: Trainer, name: str, figure: Figure) -> Path | None:
+    path = Path(trainer.default_root_dir, PICTURES, f"{name}.png")
     return path if write_or_warn(path, render(figure)) else None
 
 
@@ -45,10 +39,8 @@ def log_picture(trainer: Trainer, key: str, path: Path, t: float, step: int) -> 
             row: dict[str, Any] = {key: wandb.Image(str(path), caption=f"t = {t:.6g}"), "t": t}
             logger.log_metrics(row, trainer.global_step)
         elif isinstance(logger, TensorBoardLogger):
-            from matplotlib.image import imread
-
             logger.experiment.add_image(key, np.moveaxis(imread(path)[..., :3], 2, 0), step)
         elif isinstance(logger, MLFlowLogger):
-            logger.experiment.log_artifact(logger.run_id, str(path), FOLDER)
+            logger.experiment.log_artifact(logger.run_id, str(path), PICTURES)
         elif hasattr(logger, "log_image"):
             logger.log_image(key=key, images=[str(path)], step=step)

@@ -5,11 +5,13 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_gamedyn.callbacks.pictures import PAGE, write_or_warn
+from lightning_gamedyn.callbacks.pictures import write_or_warn
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.equilibria.basins import attraction
 from lightning_gamedyn.errors import SolverError
+from lightning_gamedyn.io.run_files import PAGE
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.report.page import page
 
 
 class Report(Observer):
@@ -29,13 +31,9 @@ class Report(Observer):
 
     def _observe(self, moment: Moment) -> None:
         if moment.rest_points and moment.is_last:
-            field = moment.tracker.field(moment.module.sde, moment.t)
-            self._schedule.state["attraction"] = attraction(field, moment.mapped, moment.rest_points)
+            self._schedule.state["attraction"] = attraction(moment.field, moment.mapped, moment.rest_points)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        # The page sits above the callbacks, and reads what they noted.
-        from lightning_gamedyn.report.page import page
-
         if trainer.is_global_zero:
             folder, state = Path(trainer.default_root_dir), self._schedule.state
             write_or_warn(folder / PAGE, page(pl_module.solution, state["rows"], state, folder).encode())

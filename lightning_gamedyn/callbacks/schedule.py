@@ -7,45 +7,30 @@ The SDE only runs forward, and a step of the fit may pass several times that cal
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
+from matplotlib.figure import Figure
 from torch import Tensor
-from torchmetrics import Metric
 
 from lightning_gamedyn.arguments import Numbers, numbers, shown
 from lightning_gamedyn.callbacks import pictures
-from lightning_gamedyn.diagnostics.metrics import EscapedShare
+from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.dynamics.escape import blank_escaped
+from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.io.checkpoint import CALLBACKS_KEY
 from lightning_gamedyn.module import GameDynamics
-from lightning_gamedyn.simulate import Paths, Scheme
+from lightning_gamedyn.plots.series import SnapshotSeries
+from lightning_gamedyn.simulate import Paths
+from lightning_gamedyn.simulate.paths import preview
 from lightning_gamedyn.solution.solution import Cloud
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-CHECKPOINT_KEY = "gamedyn_watch"
 MOST_TIMES = 10_000
-
-
-def rounded(t: float) -> float:
-    """Return ``t`` without the last digits, so that 3 × 0.2 and 0.6 are one time."""
-    return float(f"{t:.12g}")
-
-
-def times_until(t_end: float, given: Sequence[float] | None, intervals: int) -> list[float]:
-    """Return the given times, or even ones, as far as ``t_end``, and then ``t_end`` itself.
-
-    >>> times_until(1.0, None, 5), times_until(1.0, [0.5, 3.0], 5)
-    ([0.0, 0.2, 0.4, 0.6, 0.8, 1.0], [0.5, 1.0])
-    """
-    times = [t_end * k / intervals for k in range(intervals)] if given is None else given
-    return [*sorted({rounded(t) for t in times if rounded(t) < rounded(t_end)}), t_end]
 
 
 class Observer(Callback):
@@ -109,13 +94,13 @@ class Observer(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint[CHECKPOINT_KEY] = self._schedule.state
+        checkpoint[CALLBACKS_KEY] = self._schedule.state
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         self._notes = {}
-        self._schedule.restore(checkpoint.get(CHECKPOINT_KEY, {}))
+        self._schedule.restore(checkpoint.get(CALLBACKS_KEY, {}))
 
 
 class Schedule:
@@ -144,26 +129,16 @@ class Schedule:
 
     def new_paths(self, initial: Initial, count: int, saved: dict[str, Any]) -> Paths:
         """Return paths apart from the fit's own, which go on from a saved state if they can."""
-        module, scheme = self.module, cast(Scheme, "euler" if self.h else "heun")
-        paths = Paths(
-            module.sde,
-            initial,
-            count,
-            self.h,
-            module.seed,
-            scheme=scheme,
-            horizon=module.t_end,
-            group=module.group,
-        )
+        module, h = self.module, self.h
+        shared: dict[str, Any] = {"horizon": module.t_end, "group": module.group}
+        paths = Paths(module.sde, initial, count, h, module.seed, scheme="euler" if h else "heun", **shared)
         paths.load_state_dict(saved)
         return paths
 
     def simulated(self, t: float) -> list[Tensor]:
         """Return the SDE's paths at t, if any observer wants them. They are the fit's own, if those serve."""
-        count, paths = (
-            max(observer._paths for observer in self.observers),
-            self.module.current_fit.monte_carlo.paths,
-        )
+        count = max(observer._paths for observer in self.observers)
+        paths = self.module.current_fit.monte_carlo.paths
         if self.h is None and count <= paths.count:
             return [paths.at(t)[:count]] if count else []
         self._paths = self._paths or self.new_paths(self.module.initial, count, self.state["paths"])
@@ -241,20 +216,24 @@ class Moment:
     def rest_points(self) -> list[RestPoint]:
         return self.tracker.at(self.t) or []
 
-    def shard(self, samples: Tensor) -> Tensor:
-        return samples[self.module.group.rows(len(samples))]
+    @property
+    def field(self) -> Field:
+        """The drift, frozen at this time, in the box that was searched."""
+        return self.tracker.field(self.module.sde, self.t)
 
-    def reduce(self, metric: Metric, *shards: Tensor) -> Any:
-        """Return the metric over all ranks' shards."""
-        if self.module.group.size > 1:
-            metric = metric.to(self.module.group.device)
-        metric.update(*shards)
-        return metric.compute()
-
-    def escaped_share(self, samples: Tensor) -> float:
-        return self.reduce(EscapedShare(), self.shard(samples)).item()
-
-    def show(self, key: str, name: str, figure: "Figure") -> None:
+    def show(self, key: str, name: str, figure: Figure) -> None:
         """Save a picture, and log it under ``key`` once the moment is over. Rank 0 alone calls this."""
         if path := pictures.save(self.trainer, name, figure):
-            self.pictures[key] = path
+            self.pictures[f"snapshots/{key}"] = path
+
+    def add_to(self, series: SnapshotSeries, initial: Initial, times: list[float], *clouds: Tensor) -> None:
+        """Draw the map's and the SDE's samples from a start, in a series that has the given times."""
+        rest_points, (mapped, simulated) = self.rest_points, clouds
+        if not self.trainer.is_global_zero:
+            return
+        if not series.has_pilots:
+            series.look_ahead(preview(self.module.sde, initial, times, self.module.seed))
+        self.show(series.name, *series.add(self.t, mapped, simulated, rest_points))
+        # The overview comes last, so it is the one that is logged.
+        for name, figure in series.close() if self.is_last else ():
+            self.show(f"{series.name}_overview", name, figure)

@@ -6,10 +6,12 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_gamedyn.arguments import whole
+from lightning_gamedyn.callbacks import pictures
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
-from lightning_gamedyn.callbacks.snapshot_series import SnapshotSeries, chosen_columns
 from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.plots.series import SnapshotSeries
+from lightning_gamedyn.plots.view import Projection
 
 # A histogram needs more samples than a scatter plot can show.
 _POINTS_ON_A_LINE = 10_000
@@ -42,20 +44,19 @@ class Snapshots(Observer):
         return self._generate_state_key(strategies=self._strategies)
 
     def _check(self, module: GameDynamics) -> None:
-        self._columns = chosen_columns(self._strategies, module.sde, most=3)
-        self._paths = max(self._points, _POINTS_ON_A_LINE) if len(self._columns) == 1 else self._points
+        self._projection = Projection(module.sde.domain, self._strategies, most=3)
+        on_a_line = len(self._projection.columns) == 1
+        self._paths = max(self._points, _POINTS_ON_A_LINE) if on_a_line else self._points
 
     def _observe(self, moment: Moment) -> None:
-        series = self._series(moment.module)
-        series.look_ahead(moment, moment.module.initial, self.times_for(moment.module.t_end))
-        series.add(moment, moment.mapped[: self._paths], moment.simulated[: self._paths])
+        clouds = moment.mapped[: self._paths], moment.simulated[: self._paths]
+        moment.add_to(self._series(), moment.module.initial, self.times_for(moment.module.t_end), *clouds)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if isinstance(exception, SolverError) and trainer.is_global_zero:
-            self._series(pl_module).close(trainer)
+            for name, figure in self._series().close():
+                pictures.save(trainer, name, figure)
 
-    def _series(self, module: GameDynamics) -> SnapshotSeries:
-        chosen = (
-            [] if self._strategies is None else [module.sde.domain.names[column] for column in self._columns]
-        )
-        return SnapshotSeries("_".join(["law", *chosen]), self._notes, module.sde, self._columns)
+    def _series(self) -> SnapshotSeries:
+        chosen = [] if self._strategies is None else self._projection.names
+        return SnapshotSeries("_".join(["law", *chosen]), self._notes, self._projection)

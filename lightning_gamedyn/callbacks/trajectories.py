@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 
-import torch
+import numpy as np
 
 from lightning_gamedyn.arguments import whole
-from lightning_gamedyn.callbacks.schedule import Moment, Observer, times_until
-from lightning_gamedyn.callbacks.snapshot_series import chosen_columns, labels_and_walls, projection_note
-from lightning_gamedyn.dynamics.escape import blank_escaped
-from lightning_gamedyn.equilibria.tracker import RestPoint
+from lightning_gamedyn.callbacks.schedule import Moment, Observer
+from lightning_gamedyn.diagnostics.measurements import times_until
+from lightning_gamedyn.diagnostics.trajectories import follow
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.plots.trajectories import trajectories_figure
+from lightning_gamedyn.plots.view import Projection
 from lightning_gamedyn.simulate import Paths
 
 _MOST_PATHS = 100
 _SPARE_PATHS = 8
-_INTERVALS, _SHADED_INTERVALS = 200, 5
+_INTERVALS = 200
 
 
 class Trajectories(Observer):
@@ -38,38 +39,19 @@ class Trajectories(Observer):
         self._strategies = strategies
 
     def _check(self, module: GameDynamics) -> None:
-        self._columns = chosen_columns(self._strategies, module.sde, most=2)
+        self._projection = Projection(module.sde.domain, self._strategies, most=2)
 
     def _observe(self, moment: Moment) -> None:
-        rest_points = moment.rest_points
-        if moment.trainer.is_global_zero:
-            self._draw(moment, rest_points)
-
-    def _draw(self, moment: Moment, rest_points: list[RestPoint]) -> None:
-        from lightning_gamedyn.plots import Marks, trajectories_figure
-        from lightning_gamedyn.plots.trajectories import far_apart
-
-        module, columns, times = moment.module, self._columns, times_until(moment.t, None, _INTERVALS)
+        module, shown, times = moment.module, self._projection, times_until(moment.t, None, _INTERVALS)
+        marks = shown.marks(moment.rest_points)
+        if not moment.trainer.is_global_zero:
+            return
         # The shared paths take steps too long to draw, so these few have their own.
         count, h = self._count + _SPARE_PATHS, self._schedule.h
         paths = Paths(module.sde, module.initial, count, h, module.seed, horizon=moment.t)
-        simulated = torch.stack([paths.at(t) for t in times])
-        remaining = blank_escaped([simulated[-1], moment.mapped], {})[0].isfinite().all(1)
-        chosen = far_apart(paths.start[:, columns].numpy(), remaining.numpy(), self._count)
-        mapped = module.solution.trajectories(paths.start[chosen], times).cpu()
-        log_density = torch.full(mapped.shape[:2], torch.nan)
-        for index in range(0, len(times), _INTERVALS // _SHADED_INTERVALS):
-            law = module.solution.at(times[index])
-            if law.has_density:
-                log_density[index] = law.log_prob(mapped[index]).cpu()
-        points = [[rest.point[column] for column in columns] for rest in rest_points]
+        followed = follow(module.solution, paths, times, self._count, shown.columns, moment.mapped)
+        simulated, mapped, log_density = (part.numpy() for part in followed)
         figure = trajectories_figure(
-            torch.tensor(times, dtype=torch.float64).numpy(),
-            simulated[:, chosen][..., columns].numpy(),
-            mapped[..., columns].numpy(),
-            log_density.numpy(),
-            *labels_and_walls(module.sde, columns),
-            Marks.of(points, [rest.kind for rest in rest_points], len(columns)),
-            projection_note(module.sde, columns),
+            np.array(times), simulated, mapped, log_density, shown.names, shown.walls, marks, shown.note
         )
-        moment.show("snapshots/trajectories", "trajectories", figure)
+        moment.show("trajectories", "trajectories", figure)

@@ -6,12 +6,13 @@ import torch
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
-from lightning_gamedyn.callbacks.snapshot_series import SnapshotSeries, chosen_columns
-from lightning_gamedyn.diagnostics.metrics import ExactWasserstein, spread
+from lightning_gamedyn.diagnostics import measurements
 from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.plots.series import SnapshotSeries
+from lightning_gamedyn.plots.view import Projection
 from lightning_gamedyn.simulate import Paths
 
 _DRAWN = 1000
@@ -55,14 +56,14 @@ class Transfer(Observer):
         if self._own_paths is None:
             self._own_paths = self._schedule.new_paths(self._initial, _COMPARED, self._notes.get("paths", {}))
         start = self._initial.draw(_COMPARED, sde.domain, torch.Generator().manual_seed(module.seed))
-        pushed = module.group.gather(module.solution.push(moment.shard(start), moment.t).cpu())
+        pushed = module.group.gather(
+            module.solution.push(start[module.group.rows(_COMPARED)], moment.t).cpu()
+        )
         pushed, simulated = blank_escaped([pushed, self._own_paths.at(moment.t)], self._notes)
         self._notes["paths"] = self._own_paths.state_dict()
-        gap = moment.reduce(ExactWasserstein(_DRAWN), moment.shard(pushed), moment.shard(simulated))
-        moment.row["transfer/w2"], moment.row["transfer/floor"] = gap["exact"].item(), gap["floor"].item()
-        if spread(simulated) > 0:
-            moment.row["transfer/spread_ratio"] = spread(pushed) / spread(simulated)
+        moment.row |= measurements.transfer(module.group, pushed, simulated, _DRAWN)
         note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."
-        series = SnapshotSeries("transfer", self._notes, sde, chosen_columns(None, sde, most=3), note)
-        series.look_ahead(moment, self._initial, self.times_for(module.t_end))
-        series.add(moment, pushed[:_DRAWN], simulated[:_DRAWN])
+        series = SnapshotSeries("transfer", self._notes, Projection(sde.domain, None, most=3), note)
+        moment.add_to(
+            series, self._initial, self.times_for(module.t_end), pushed[:_DRAWN], simulated[:_DRAWN]
+        )

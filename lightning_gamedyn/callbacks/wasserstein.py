@@ -4,11 +4,8 @@ from collections.abc import Sequence
 
 from lightning_gamedyn.arguments import positive, whole
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
-from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.diagnostics import checks, measurements
 from lightning_gamedyn.diagnostics.metrics import (
-    ExactWasserstein,
-    RelativeWasserstein,
-    SlicedWasserstein,
     least_spread,
 )
 from lightning_gamedyn.errors import InputError
@@ -46,13 +43,9 @@ class Wasserstein(Observer):
 
     def _observe(self, moment: Moment) -> None:
         module = moment.module
-        shards = moment.shard(moment.mapped), moment.shard(moment.simulated)
-        relative = RelativeWasserstein(least_spread(module.sde, module.initial, moment.simulated))
-        for metric in (ExactWasserstein(self._points), SlicedWasserstein(), relative):
-            moment.row |= {
-                f"w2/{name}": value.item() for name, value in moment.reduce(metric, *shards).items()
-            }
-        moment.row["escaped"] = moment.escaped_share(moment.mapped)
-        moment.row["escaped_sde"] = moment.escaped_share(moment.simulated)
+        least = least_spread(module.sde, module.initial, moment.simulated)
+        moment.row |= measurements.distances(
+            module.group, moment.mapped, moment.simulated, self._points, least
+        )
         if check := checks.of_wasserstein([*self._schedule.state["rows"], {"t": moment.t, **moment.row}]):
             module.current_fit.record(check)

@@ -18,6 +18,7 @@ from lightning_gamedyn.cli.run_callback import RunCallback
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import checkpoint
+from lightning_gamedyn.io.run_files import checkpoint_file
 from lightning_gamedyn.module import GameDynamics
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "enable_model_summary": False, "enable_autolog_hparams": False}
@@ -196,5 +197,4 @@ def _checkpoint_file(name: str | None) -> Path | None:
     if name is None:
         return None
     checkpoint.read(name)
-    path = Path(name).expanduser().absolute()
-    return path / "last.ckpt" if path.is_dir() else path
+    return checkpoint_file(name).absolute()

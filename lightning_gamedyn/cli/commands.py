@@ -100,25 +100,21 @@ def dispatch(args: list[str]) -> None:
         # A strategy called θ must not fail on a console that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
     if args[:1] == ["fit"]:
-        from lightning_gamedyn.cli.misplaced import refuse_stray_words
         from lightning_gamedyn.cli.settings import Settings
 
         # A fault in a config is reported before the wait for Lightning.
         settings = Settings(args[1:])
-        refuse_stray_words(settings.rest)
         from lightning_gamedyn.cli import fit
 
         fit.run(settings)
     elif args[:1] in (["simulate"], ["equilibria"]) and not {"-h", "--help"} & set(args):
         from lightning_gamedyn.cli import game_commands
-        from lightning_gamedyn.cli.misplaced import refuse_stray_words
         from lightning_gamedyn.cli.settings import Settings
 
-        settings = Settings(args)
-        refuse_stray_words(settings.rest[1:])
+        settings = Settings(args[1:])
         # Of a config, only the game and the start matter here.
         own = [word for word in settings.rest if not word.startswith(("--config=", "--model.t_end="))]
-        options = _parser().parse_args(_with_negatives_joined(own))
+        options = _parser().parse_args(_with_negatives_joined([args[0], *own]))
         with settings.modules.importable():
             getattr(game_commands, options.command)(settings, options)
     else:

@@ -118,8 +118,6 @@ def _quiet_lightning() -> Iterator[None]:
         logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            # Lightning 2.6 uses a class that torch has deprecated, and users can do nothing about it.
-            warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`", FutureWarning)
             if not CUDAAccelerator.is_available():
                 # That GPU is Apple's, which is left alone on purpose.
                 warnings.filterwarnings("ignore", "GPU available but not used")

@@ -11,7 +11,6 @@ from torch import Tensor
 from lightning_gamedyn.arguments import counted, number, positive, whole
 from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
-from lightning_gamedyn.cli.run_folder import RUN_FILES
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
@@ -19,6 +18,7 @@ from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import check_start
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.io.run_files import RUN_FILES
 from lightning_gamedyn.simulate import Paths
 
 _STAGES = 100

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import number, whole
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
-from lightning_gamedyn.cli.run_folder import RUN_FILES
 from lightning_gamedyn.io.checkpoint import load
+from lightning_gamedyn.io.run_files import RUN_FILES
 from lightning_gamedyn.io.tables import read_points
 from lightning_gamedyn.solution import Solution
 

@@ -9,9 +9,8 @@ from datetime import datetime
 from pathlib import Path
 
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.io.atomic import remove_partial_files, replacing
-
-RUN_FILES = ("last.ckpt", "config.yaml", "metrics.csv", "report.html", "snapshots", "start.npy")
+from lightning_gamedyn.io import atomic
+from lightning_gamedyn.io.run_files import RUN_FILES
 
 
 def resume_flags(folder: Path) -> str:
@@ -69,13 +68,11 @@ class RunFolder:
                 "Name a new folder with --trainer.default_root_dir."
             )
         self._kept.add(Path(name).parts[0])
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as file:
-            file.write(content)
+        atomic.write(path, content)
 
     def tidy(self) -> None:
-        remove_partial_files(self.path)
-        remove_partial_files(self.path / "snapshots")
+        atomic.remove_partial_files(self.path)
+        atomic.remove_partial_files(self.path / "snapshots")
 
     def undo(self) -> None:
         """Remove what a new run that never took a step has written."""

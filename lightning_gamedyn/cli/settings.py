@@ -16,7 +16,7 @@ from lightning_gamedyn import games, initial
 from lightning_gamedyn.arguments import number, shown
 from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.config_files import suggestion
-from lightning_gamedyn.cli.misplaced import MODEL_KEYS, TOP_KEYS, built_in, home_of
+from lightning_gamedyn.cli.misplaced import MODEL_KEYS, TOP_KEYS, built_in, home_of, refuse_stray_words
 from lightning_gamedyn.cli.user_modules import UserModules
 from lightning_gamedyn.errors import InputError
 
@@ -141,6 +141,7 @@ class Settings:
                 self.rest.append(f"{flag}={value if type(value) is int else text}")
             else:
                 self.rest.append(word)
+        refuse_stray_words(self.rest)
         self.modules = UserModules([*(file.parent for file in reversed(self.files)), Path()])
 
     def _config(self, name: str) -> dict[str, Any]:

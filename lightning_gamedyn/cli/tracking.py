@@ -66,8 +66,6 @@ def start(folder: Path, online: bool, config: Mapping[str, Any], labels: Mapping
             "offline, or add --trainer.logger false to do without it."
         ) from None
     run.config.update(dict(config), allow_val_change=True)
-    run.define_metric("t")
-    run.define_metric("*", step_metric="t")
     return WandbLogger(experiment=run, save_dir=folder)
 
 

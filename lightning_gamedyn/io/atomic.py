@@ -22,6 +22,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+def write(path: Path, content: bytes | memoryview) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as file:
+        file.write(content)
+
+
 def remove_partial_files(folder: Path) -> None:
     """Delete what killed writers left behind."""
     for partial in folder.glob(".*.partial"):

@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,10 +13,11 @@ from lightning_gamedyn import games
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import GameDynError, InputError
 from lightning_gamedyn.io import migration
+from lightning_gamedyn.io.run_files import checkpoint_file
 from lightning_gamedyn.io.schema import FORMAT, read_solution
 from lightning_gamedyn.solution import Solution
 
-KEY = "gamedyn"
+KEY, CALLBACKS_KEY = "gamedyn", "gamedyn_watch"
 
 
 def load(
@@ -37,8 +37,7 @@ def load(
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
     """Return a checkpoint's content, once it is known to be one that this release can use."""
-    file = Path(path).expanduser()
-    file = file / "last.ckpt" if file.is_dir() else file
+    file = checkpoint_file(path)
     if not file.is_file():
         raise InputError(
             f"There is no checkpoint at {file}. Give a run folder, or the path of its last.ckpt."

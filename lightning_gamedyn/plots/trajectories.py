@@ -59,15 +59,3 @@ def trajectories_figure(
     if note:
         figure.suptitle(note, fontsize=9, color=style.INK, **style.PLAIN)
     return figure
-
-
-def far_apart(starts: np.ndarray, remaining: np.ndarray, count: int) -> list[int]:
-    """Choose paths that are easy to tell apart, and those that escape only if there are no others."""
-    spread = starts.std(0)
-    scaled, room = (starts - starts[0]) / np.where(spread > 0, spread, 1), 1e9 * remaining
-    chosen: list[int] = []
-    for _ in range(count):
-        chosen.append(int(room.argmax()))
-        room = np.minimum(room, 1 + np.linalg.norm(scaled - scaled[chosen[-1]], axis=1))
-        room[chosen] = -1
-    return chosen

@@ -8,6 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from lightning_gamedyn.arguments import is_list, shown
+from lightning_gamedyn.dynamics import Box
+from lightning_gamedyn.equilibria.tracker import RestPoint
+from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.plots import style
 
 _MARGIN = 0.08
@@ -33,6 +37,27 @@ class Marks:
     @classmethod
     def of(cls, points: Sequence[Sequence[float]], kinds: Sequence[str], dim: int) -> Self:
         return cls(np.array(points, dtype=float).reshape(len(kinds), dim), kinds)
+
+
+class Projection:
+    """The strategies to draw: those named, all if there are at most ``most``, or else the first two."""
+
+    def __init__(self, domain: Box, strategies: Any, most: int) -> None:
+        if strategies is None:
+            strategies = domain.names if domain.dim <= most else domain.names[:2]
+        self.names = names = list(strategies) if is_list(strategies) else [strategies]
+        if not 1 <= len(names) <= most or any(n not in domain.names or names.count(n) > 1 for n in names):
+            raise InputError(
+                f"strategies is {shown(strategies)}. Give a list of at most {most} different names from "
+                f"the game's: {shown(domain.names)}."
+            )
+        self.columns = [domain.names.index(name) for name in names]
+        self.walls = np.stack([domain.lower.numpy(), domain.upper.numpy()])[:, self.columns]
+        self.note = f"Projected on {len(names)} of the {domain.dim} strategies." * (len(names) < domain.dim)
+
+    def marks(self, rest_points: list[RestPoint]) -> Marks:
+        points = [[rest.point[column] for column in self.columns] for rest in rest_points]
+        return Marks.of(points, [rest.kind for rest in rest_points], len(self.columns))
 
 
 @dataclass(frozen=True)

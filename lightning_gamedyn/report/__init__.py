@@ -3,12 +3,10 @@
 import os
 from pathlib import Path
 
-from lightning_gamedyn.callbacks.metrics_csv import read_rows
-from lightning_gamedyn.callbacks.pictures import PAGE
-from lightning_gamedyn.callbacks.schedule import CHECKPOINT_KEY
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.io import checkpoint
-from lightning_gamedyn.io.atomic import replacing
+from lightning_gamedyn.io import atomic, checkpoint
+from lightning_gamedyn.io.run_files import METRICS, PAGE, read_rows
+from lightning_gamedyn.report.page import page
 from lightning_gamedyn.report.summary import summary_lines
 
 __all__ = ["summary_lines", "write_report"]
@@ -16,21 +14,18 @@ __all__ = ["summary_lines", "write_report"]
 
 def write_report(run_folder: str | os.PathLike) -> Path:
     """Write ``report.html`` from a run's folder, or beside a checkpoint, and return its path."""
-    from lightning_gamedyn.report.page import page  # Brings in matplotlib.
-
     given = Path(run_folder)
     solution = checkpoint.load(given)
-    notes = checkpoint.read(given).get(CHECKPOINT_KEY, {})
+    notes = checkpoint.read(given).get(checkpoint.CALLBACKS_KEY, {})
     folder = given if given.is_dir() else given.parent
-    table = folder / "metrics.csv"
+    table = folder / METRICS
     # After a kill, the table may be ahead of the checkpoint.
     logged = [row for row in read_rows(table) if row["t"] <= solution.t_end] if table.is_file() else []
     rows = {row["t"]: row for row in notes.get("rows", [])}
     rows |= {row["t"]: rows.get(row["t"], {}) | row for row in logged}
     text = page(solution, list(rows.values()), notes, folder)
     try:
-        with replacing(folder / PAGE) as file:
-            file.write(text.encode())
+        atomic.write(folder / PAGE, text.encode())
     except OSError as error:
         raise InputError(
             f"Could not write {folder / PAGE}: {error.strerror}. Copy the run to a folder with room to write."

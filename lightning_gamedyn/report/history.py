@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_gamedyn.callbacks.schedule import times_until
+from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
 from lightning_gamedyn.equilibria.basins import Attraction, attraction
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint, nearest
-from lightning_gamedyn.plots import View
+from lightning_gamedyn.plots.view import View
 from lightning_gamedyn.report.places import label
 from lightning_gamedyn.solution import Solution
 

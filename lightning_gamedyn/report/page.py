@@ -10,12 +10,13 @@ from typing import Any
 
 import jinja2
 
-from lightning_gamedyn import plots
-from lightning_gamedyn.callbacks.pictures import FOLDER
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.equilibria.basins import Attraction
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker
+from lightning_gamedyn.io.run_files import PICTURES
+from lightning_gamedyn.plots.charts import comparison_chart, shares_chart
+from lightning_gamedyn.plots.style import render
 from lightning_gamedyn.report.history import History
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.report.summary import transfer_note
@@ -29,7 +30,7 @@ _DISTANCES = {
     "Sliced W2, on more samples": ("w2/sliced", "w2/sliced_floor"),
     "Sliced W2 over the spread": ("w2/relative", "w2/relative_floor"),
 }
-_PICTURES = {
+_CAPTIONS = {
     "law*_overview.png": "Samples of the SDE and of the map",
     "trajectories.png": "The same starts followed by the SDE and by the map",
     "transfer_overview.png": "Another start, pushed through the map",
@@ -62,7 +63,7 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
         compared=rows_with("w2/exact", rows),
         comparison_chart=_comparison_chart(rows),
         transfer=transfer_note(solution, rows),
-        pictures=_pictures(folder / FOLDER),
+        pictures=_pictures(folder / PICTURES),
     )
 
 
@@ -72,14 +73,14 @@ def _comparison_chart(rows: Sequence[Row]) -> str | None:
         for title, (distance, floor) in _DISTANCES.items()
         if rows_with(distance, rows)
     }
-    return _inline(plots.render(plots.comparison_chart(panels), "svg"), "svg+xml") if panels else None
+    return _inline(render(comparison_chart(panels), "svg"), "svg+xml") if panels else None
 
 
 def _shares_chart(history: History) -> str | None:
     """Chart the rest points that ever hold most mass, if there is a choice between them."""
     largest = sorted(history.shares.items(), key=lambda item: -max(item[1].values()))[:_MOST_LINES]
     lines = {label(number): (list(shares), list(shares.values())) for number, shares in sorted(largest)}
-    return _inline(plots.render(plots.shares_chart(lines), "svg"), "svg+xml") if len(lines) > 1 else None
+    return _inline(render(shares_chart(lines), "svg"), "svg+xml") if len(lines) > 1 else None
 
 
 def _series(key: str, rows: Sequence[Row]) -> tuple[list[float], list[float]]:
@@ -105,7 +106,7 @@ def _table(history: History, attracted: Attraction | None) -> list[dict[str, Any
 def _pictures(folder: Path) -> list[tuple[str, str]]:
     return [
         (caption, _inline(path.read_bytes(), "png"))
-        for pattern, caption in _PICTURES.items()
+        for pattern, caption in _CAPTIONS.items()
         for path in sorted(folder.glob(pattern))
     ]
 

@@ -8,15 +8,14 @@ from typing import Any
 
 import torch
 
-from lightning_gamedyn.callbacks.equilibrium_proximity import SHARE
-from lightning_gamedyn.callbacks.pictures import FOLDER, PAGE
-from lightning_gamedyn.callbacks.schedule import CHECKPOINT_KEY
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
+from lightning_gamedyn.diagnostics.measurements import share_key
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import checkpoint
+from lightning_gamedyn.io.run_files import PAGE, PICTURES
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.solution import Solution
 
@@ -43,7 +42,7 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
     lines += [f"  {check.message}" for check in verdict.findings if check.status in told]
     if note := transfer_note(solution, rows):
         lines.append(note)
-    places = {"Pictures": folder / FOLDER, "Report": folder / PAGE}
+    places = {"Pictures": folder / PICTURES, "Report": folder / PAGE}
     return lines + [f"{name}: {path}" for name, path in places.items() if path.exists()]
 
 
@@ -66,7 +65,7 @@ def transfer_note(solution: Solution, rows: Sequence[Row]) -> str | None:
 
 def _notes(folder: Path) -> dict[str, Any]:
     try:
-        return checkpoint.read(folder / "last.ckpt").get(CHECKPOINT_KEY, {})
+        return checkpoint.read(folder).get(checkpoint.CALLBACKS_KEY, {})
     except InputError:
         return {}
 
@@ -86,9 +85,7 @@ def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> li
     )
     lines = [f"At t = {t:.6g} the median is {middle_text}; 5% to 95% runs from {low_text} to {high_text}."]
     last = {key: value for row in rows if row["t"] == t for key, value in row.items()}
-    shares = [
-        (last.get(f"{SHARE}{n or 'continuum'}", 0.0), r) for n, r in one_of_each(tracker.at(t) or []).items()
-    ]
+    shares = [(last.get(share_key(n), 0.0), r) for n, r in one_of_each(tracker.at(t) or []).items()]
     top = sorted((pair for pair in shares if pair[0] >= _LEAST_SHARE), key=lambda pair: -pair[0])[:_PLACES]
     if top and sum(share for share, _ in top) < 0.5:
         lines.append(f"  none of the {len(shares)} rest points is nearest to more than {percent(top[0][0])}")

@@ -1,0 +1,79 @@
+"""The figures that are logged of a law, under their keys.
+
+Samples are whole on every rank, with NaN in the rows that escaped. All ranks must make each call.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torchmetrics import Metric
+
+from lightning_gamedyn.diagnostics import metrics
+from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.tracker import CONTINUUM, RestPoint, nearest
+from lightning_gamedyn.group import Group
+
+_MOST_SHARES = 100  # columns of a table that people can still open
+
+
+def times_until(t_end: float, given: Sequence[float] | None, intervals: int) -> list[float]:
+    """Return the given times, or even ones, as far as ``t_end``, and then ``t_end`` itself.
+
+    >>> times_until(1.0, None, 5), times_until(1.0, [0.5, 3.0], 5)
+    ([0.0, 0.2, 0.4, 0.6, 0.8, 1.0], [0.5, 1.0])
+    """
+    times = [t_end * k / intervals for k in range(intervals)] if given is None else given
+    # Without the last digits, 3 × 0.2 and 0.6 are one time.
+    *rounded, end = (float(f"{t:.12g}") for t in (*times, t_end))
+    return [*sorted({t for t in rounded if t < end}), t_end]
+
+
+def escaped(group: Group, samples: Tensor) -> float:
+    return _reduced(metrics.EscapedShare(), group, samples).item()
+
+
+def distances(
+    group: Group, mapped: Tensor, simulated: Tensor, points: int, least: Tensor
+) -> dict[str, float]:
+    """Compare the map's draws with the SDE's paths. ``least`` is the least spread of each strategy."""
+    row: dict[str, float] = {}
+    for metric in (
+        metrics.ExactWasserstein(points),
+        metrics.SlicedWasserstein(),
+        metrics.RelativeWasserstein(least),
+    ):
+        found = _reduced(metric, group, mapped, simulated)
+        row |= {f"w2/{name}": value.item() for name, value in found.items()}
+    return row | {"escaped": escaped(group, mapped), "escaped_sde": escaped(group, simulated)}
+
+
+def transfer(group: Group, pushed: Tensor, simulated: Tensor, points: int) -> dict[str, float]:
+    gap = _reduced(metrics.ExactWasserstein(points), group, pushed, simulated)
+    row = {"transfer/w2": gap["exact"].item(), "transfer/floor": gap["floor"].item()}
+    if (spread := metrics.spread(simulated)) > 0:
+        row["transfer/spread_ratio"] = metrics.spread(pushed) / spread
+    return row
+
+
+def proximity(group: Group, samples: Tensor, rest_points: list[RestPoint], field: Field) -> dict[str, float]:
+    numbers = sorted({rest.number for rest in rest_points})
+    result = _reduced(metrics.Proximity(numbers[-1] + 1), group, *nearest(samples, rest_points, field))
+    row = {"equilibrium/distance": result["distance"].item()}
+    shares = result["shares"].reshape(-1)  # torchmetrics squeezes a single share.
+    for number in numbers:
+        row[share_key(number)] = row.get(share_key(number), 0.0) + shares[number].item()
+    return row
+
+
+def share_key(number: int) -> str:
+    name = "continuum" if number == CONTINUUM else "other" if number > _MOST_SHARES else number
+    return f"equilibrium/share_{name}"
+
+
+def _reduced(metric: Metric, group: Group, *samples: Tensor) -> Any:
+    """Update the metric with this rank's rows, and return its value over all ranks."""
+    if group.size > 1:
+        metric = metric.to(group.device)
+    metric.update(*(x[group.rows(len(x))] for x in samples))
+    return metric.compute()
