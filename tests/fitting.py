@@ -119,13 +119,13 @@ def total_variation(solution, t, exact):
 
 
 def joint_gap(true, claimed):
-    """Return the largest W2 along the axes and along mixtures of them, each over its own spread."""
+    """Return the largest W1 along the axes and along mixtures of them, each over its own spread."""
     true = true[true.isfinite().all(1)]
     mixtures = torch.randn(true.shape[1], 12, generator=torch.Generator().manual_seed(0), dtype=true.dtype)
     directions = torch.cat([torch.eye(true.shape[1]), mixtures], 1) / true.std(0)[:, None]
-    levels = torch.linspace(0.01, 0.99, 99, dtype=true.dtype)
+    levels = torch.linspace(0.001, 0.999, 500, dtype=true.dtype)
     first, second = ((x @ directions).quantile(levels, dim=0) for x in (true, claimed))
-    return ((first - second).square().mean(0).sqrt() / (true @ directions).std(0)).max().item()
+    return ((first - second).abs().mean(0) / (true @ directions).std(0)).max().item()
 
 
 def check_same_rows(run, other_run, names, tolerance):

@@ -129,7 +129,7 @@ def test_the_law_is_the_sdes(name):
     game, start, t = GAMES[name]
     solution = solve(game, start, t)
     x = draws(solution, t)
-    assert gap_to_sde(game, start, solution, t) < 0.025
+    assert gap_to_sde(game, start, solution, t) < 0.02
     assert ((x >= game.lower) & (x <= game.upper)).all()
 
 
@@ -187,7 +187,7 @@ def test_a_fit_that_cannot_go_on_says_when_and_why(payoff, start, cause, latest)
         warnings.simplefilter("ignore", AccuracyWarning)
         finish(fit)
     assert 0.2 < fit.solution.t_end < latest and cause in fit.solution.failure
-    assert gap_to_sde(fit.game, start, fit.solution, 0.2) < 0.025
+    assert gap_to_sde(fit.game, start, fit.solution, 0.2) < 0.02
     reached = fit.solution.t_end
     true = paths_of(fit.game, start, 4000).at(reached).nanmedian().item()
     assert draws(fit.solution, reached).median().item() == pytest.approx(true, rel=0.1)

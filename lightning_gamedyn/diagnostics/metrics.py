@@ -14,7 +14,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.dynamics.escape import finite_rows, median
 from lightning_gamedyn.initial import Initial
 
 _DIRECTIONS = 64
@@ -57,7 +57,7 @@ def sliced_w2(samples: Tensor, reference: Tensor, tail: float = 0.0) -> tuple[fl
     if count == 0:
         return math.nan, math.nan
     random = np.random.default_rng(0)
-    centre = reference.double().median(0).values
+    centre = median(reference.double())
     directions = _directions(reference.shape[1], random)
     ours, theirs = (
         np.sort(directions @ (x[:count].double() - centre).numpy().T) for x in (samples, reference)
@@ -152,7 +152,7 @@ class RelativeWasserstein(_Comparison):
         samples, reference = self._remaining()
         distance = floor = math.nan
         if len(reference):
-            centre = reference.median(0).values
+            centre = median(reference)
             # The map holds a strategy that never moves only to rounding.
             unit = reference.std(0, correction=0).clamp(min=self.least_spread).maximum(1e-12 * centre.abs())
             unit = unit.where(unit > 0, 1.0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.diagnostics import checks
-from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
+from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows, median, ordered
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
@@ -40,7 +40,7 @@ class MonteCarloCheck:
             group=problem.group,
         )
         self.cloud = solution.cloud(PATHS, problem.seed, problem.group.rows(PATHS))
-        self._origin = self.paths.start.median(0).values
+        self._origin = median(self.paths.start)
         self.state: dict = {"checked_at": 0.0, "steps": 0, "travelled": torch.zeros_like(self._origin)}
 
     def follow(self, extent: Tensor, advances: int, last: bool) -> Iterator[Check]:
@@ -68,7 +68,7 @@ class MonteCarloCheck:
             yield self._compared(t, true, claimed, extent.cpu())
 
     def _compared(self, t: float, true: Tensor, claimed: Tensor, extent: Tensor) -> Check:
-        travelled = self.state["travelled"].cpu().maximum((true.median(0).values - self._origin).abs())
+        travelled = self.state["travelled"].cpu().maximum((median(true) - self._origin).abs())
         # The paths' own bias grows with the way that they have come, however narrow the law.
         gap = misplaced(true, claimed, max(self.solution.tolerance, _FINEST), 0.01 * extent + 0.2 * travelled)
         self.state.update(travelled=travelled, gap=max(gap, self.state.get("gap", 0.0)))
@@ -90,13 +90,13 @@ def misplaced(true: Tensor, claimed: Tensor, tolerance: float, least: Tensor) ->
     Each may first slide sideways by a little (Lévy's distance), so that a narrow peak just off its place is
     no disagreement. ``least`` is the smallest spread that each coordinate is taken to have.
     """
-    centre, d = true.median(0).values, true.shape[1]
+    centre, d = median(true), true.shape[1]
     scale = torch.maximum((true - centre).abs().mean(0) * 1.25, least)
     slices = torch.randn(
         _SLICES * (d > 1), d, generator=torch.Generator().manual_seed(0), dtype=torch.float64
     )
     directions = torch.cat([torch.eye(d, dtype=torch.float64), torch.nn.functional.normalize(slices, dim=1)])
-    a, b = ((directions @ ((x - centre) / scale).T).sort(dim=1).values for x in (true, claimed))
+    a, b = (ordered(directions @ ((x - centre) / scale).T) for x in (true, claimed))
 
     def excess(first: Tensor, second: Tensor) -> float:
         rows = torch.arange(0, first.shape[1], 16)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,17 @@ _ESCAPE_DISTANCE = 4.0
 
 
 def finite_rows(points: Tensor) -> Tensor:
-    return points[points.isfinite().all(1)]
+    return points if math.isfinite(points.sum()) else points[points.isfinite().all(1)]
+
+
+def ordered(rows: Tensor) -> Tensor:
+    """Return each row sorted. On the CPU NumPy does that ten times as fast."""
+    return torch.from_numpy(np.sort(rows.contiguous().numpy())) if rows.is_cpu else rows.sort().values
+
+
+def median(points: Tensor) -> Tensor:
+    """Return the lower median of ``(n, dim)`` points. Torch's raises on a GPU in deterministic mode."""
+    return ordered(points.T)[:, (len(points) - 1) // 2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +54,7 @@ class Bulk:
             low = points.new_full(points.shape[1:], math.inf)
             high = -low
         else:
-            centre = finite.median(1).values
+            centre = median(finite.T)
             reach = _reach((finite - centre[:, None]).abs())
             low, high = centre - reach, centre + reach
         return cls(low, high)
@@ -65,12 +76,12 @@ class Bulk:
 def _reach(distances: Tensor) -> Tensor:
     """Return how far the bulk reaches, from ``(dim, n)`` distances to the median."""
     n = distances.shape[1]
-    ordered = distances.sort(1).values
+    rising = ordered(distances)
     if n < 2 * _LEAST_POINTS:
-        return ordered[:, -1]
+        return rising[:, -1]
     crowd = max(_LEAST_POINTS, math.ceil(_LEAST_SHARE * n))
-    inner, outer = ordered[:, : n - crowd + 1], ordered[:, crowd - 1 :]
-    return torch.where(outer <= 2 * inner, inner, 0).amax(1).maximum(ordered[:, n // 2])
+    inner, outer = rising[:, : n - crowd + 1], rising[:, crowd - 1 :]
+    return torch.where(outer <= 2 * inner, inner, 0).amax(1).maximum(rising[:, n // 2])
 
 
 def blank_escaped(samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
