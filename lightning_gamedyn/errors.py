@@ -19,3 +19,7 @@ class SolverError(GameDynError, RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The fit goes on, but its result should not be trusted as it stands."""
+
+
+class InputWarning(UserWarning):
+    """A file was read, but not all of it, or in one of two possible ways."""

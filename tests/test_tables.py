@@ -107,7 +107,7 @@ def test_cases_that_need_the_rest_of_the_table(read, text, names, expected):
         ("NA,NA\n1,2\n", "row 1, column 1 holds 'NA', which is not a finite number"),
         ("1,2\n#N/A,#N/A\n", "row 2, column 1 holds '#N/A'"),
         ("1,2\n1e999,3\n", "row 2, column 1 holds '1e999'"),
-        ("x1,x2\nfoo,bar\n1,2\n", "row 2, column 1 holds 'foo'"),
+        ("x1,x2\nkg,kg\nfoo,bar\n1,2\n", "row 3, column 1 holds 'foo'"),
         ("x1,x2\n1,2\nx2,x1\n3,4\n", "row 3, column 1 holds 'x2'"),
         ("x1,x2\nx2,x1\n3,4\n", "rows 1 and 2 both look like the header"),
         ("x0,x1\n1,2\n", r"names some strategies but not \['x2'\]"),

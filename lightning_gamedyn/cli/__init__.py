@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lightning_gamedyn.cli.commands import dispatch
-from lightning_gamedyn.errors import AccuracyWarning, GameDynError, InputError
+from lightning_gamedyn.errors import AccuracyWarning, GameDynError, InputError, InputWarning
 
 __all__ = ["main"]
 
@@ -18,7 +18,7 @@ def main(args: Sequence[str] | None = None) -> None:
     usual_format = warnings.formatwarning
 
     def plainly(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
-        if issubclass(category, AccuracyWarning):
+        if issubclass(category, AccuracyWarning | InputWarning):
             return f"\ngamedyn: warning: {message}\n"
         return usual_format(message, category, *place, **more)
 

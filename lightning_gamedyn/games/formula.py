@@ -1,19 +1,28 @@
 """Games whose payoffs are typed as text."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, Walls, is_list, number, shown, unwrapped
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games.definedness import restricted
 from lightning_gamedyn.games.derivative import derivative
 from lightning_gamedyn.games.expression import Graph
 from lightning_gamedyn.games.game import Game
 from lightning_gamedyn.games.parser import FUNCTIONS, parse
 from lightning_gamedyn.games.program import Program
+from lightning_gamedyn.games.remedies import Vocabulary
 from lightning_gamedyn.games.setting import Strategies, check_name
+
+
+class _Compiled(NamedTuple):
+    source: tuple[Any, ...]
+    payoffs: Program
+    drift: Program
 
 
 class Formula(Game):
@@ -49,16 +58,47 @@ class Formula(Game):
         self.formulas = _texts(payoffs)
         super().__init__(len(self.formulas), sigma, lower, upper, strategies)
         self.params = _constants(params)
+        self._compile()
+
+    def _converted(self, name: str, value: Any) -> Any:
+        if name == "params":
+            return _constants(value)
+        if name in getattr(self, "params", ()) and type(self) is Formula and not hasattr(self, name):
+            raise InputError(f"{name} is a parameter. Change it with game.params[{name!r}] = {shown(value)}.")
+        return super()._converted(name, value)
+
+    def _current(self) -> "_Compiled":
+        """Return the programs, compiled anew if the user has changed what they were made from."""
+        try:
+            is_stale = self._compiled.source != (self.formulas, self.params, self.names)
+        except (RuntimeError, ValueError):  # An array has no single truth value.
+            is_stale = True
+        if is_stale:
+            self._compile()
+        return self._compiled
+
+    def _compile(self) -> None:
+        # In place, for the user may be holding on to them.
+        self.params.update(_constants(self.params))
+        formulas = _texts(self.formulas)
+        if len(formulas) != self.players:
+            raise InputError(
+                f"formulas is {shown(formulas)}, but the game has {self.players} players. Make a new game."
+            )
         graph = Graph()
         symbols = self._symbols(graph)
+        vocabulary = Vocabulary(symbols, self.names, texts=formulas)
         parsed: dict[str, int] = {}
-        for player, text in enumerate(self.formulas, 1):
+        for player, text in enumerate(formulas, 1):
             if text not in parsed:
-                parsed[text] = parse(text, graph, symbols, f"Player {player}'s entry in payoffs")
-        outputs = [parsed[text] for text in self.formulas]
+                parsed[text] = parse(text, graph, symbols, vocabulary, f"Player {player}'s entry in payoffs")
+        outputs = [parsed[text] for text in formulas]
         slopes = [self._slope(graph, outputs[owner], column) for column, owner in enumerate(self.owners)]
-        self._payoffs = Program(graph, outputs, self.dim)
-        self._drift = Program(graph, slopes, self.dim)
+        slopes = restricted(graph, slopes, [outputs[owner] for owner in self.owners])
+        source = copy.deepcopy((self.formulas, self.params, self.names))
+        self._compiled = _Compiled(
+            source, Program(graph, outputs, self.dim), Program(graph, slopes, self.dim)
+        )
 
     def _symbols(self, graph: Graph) -> dict[str, int]:
         for argument, names in (("strategies", self.names), ("params", list(self.params))):
@@ -89,19 +129,19 @@ class Formula(Game):
             ) from None
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        return self._payoffs(x, t)
+        return self._current().payoffs(x, t)
 
     def drift(self, x: Tensor, t: float) -> Tensor:
-        return self._drift(x, t)
+        return self._current().drift(x, t)
 
     @property
     def autonomous(self) -> bool:
-        return not self._drift.reads_time
+        return not self._current().drift.reads_time
 
     def _arguments(self) -> dict[str, Any]:
         return {
             "payoffs": list(self.formulas),
-            "params": dict(self.params),
+            "params": _constants(self.params),
             "strategies": self._names_by_player(),
         }
 
@@ -114,7 +154,8 @@ class Formula(Game):
         ]
         if self.params:
             lines.append(
-                "Constants: " + ", ".join(f"{name} = {value:.12g}" for name, value in self.params.items())
+                "Constants: "
+                + ", ".join(f"{name} = {value:.12g}" for name, value in _constants(self.params).items())
             )
         return lines
 

@@ -11,7 +11,14 @@ from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
 from lightning_gamedyn.games.setting import Strategies
-from lightning_gamedyn.games.user_code import MatchTensors, Unset, WatchTensor, named_arguments, plain
+from lightning_gamedyn.games.user_code import (
+    MatchTensors,
+    Unset,
+    WatchTensor,
+    detached_copy,
+    named_arguments,
+    plain,
+)
 
 _JACOBIAN_ENTRIES_A_PASS = 2**19
 _UNSET: Any = Unset()
@@ -41,13 +48,15 @@ class Game:
     sigma: Tensor = _UNSET
     lower: Tensor = _UNSET
     upper: Tensor = _UNSET
-    _call: tuple[list[Any], dict[str, Any]]
+    _given: dict[str, Any]  # the arguments of a user's constructor
+    _first_values: dict[str, Any]  # what it first stored under their names
     _class_path: str  # what a checkpoint calls a built-in game
     _match_tensors = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         game = super().__new__(cls)
-        game._call = ([], {}) if _is_built_in(cls) else (plain(args), plain(kwargs))
+        given = {} if is_built_in(cls) else named_arguments(cls.__init__, args, kwargs)
+        vars(game).update(_given=given, _first_values={})
         return game
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -82,6 +91,7 @@ class Game:
                 f"{type(self).__name__} has no payoffs. Write payoffs(self, x, t) in a subclass of Game, "
                 "or give the payoffs as text to Formula."
             )
+        vars(self).pop("dim", None)
         self.players = whole("players", players)
         groups = setting.strategy_names(strategies, self.players)
         self.names = [name for group in groups for name in group]
@@ -91,10 +101,28 @@ class Game:
         self.lower, self.upper = setting.walls(lower, upper, self.names)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Many a constructor goes on with self.sigma = sigma, which must not undo the base's work.
-        if name in ("sigma", "lower", "upper") and "dim" in vars(self):
-            value = setting.noise(value, self.dim) if name == "sigma" else setting.wall(name, value, self.dim)
+        if "dim" in vars(self):
+            value = self._converted(name, value)
+        if name in self._given and name not in self._first_values:
+            self._first_values[name] = plain(value)
         super().__setattr__(name, value)
+
+    def _converted(self, name: str, value: Any) -> Any:
+        """Return an attribute's new value as the constructor would store it, or raise an InputError."""
+        # Many a constructor goes on with self.sigma = sigma, which must not undo the base's work.
+        if name == "sigma":
+            return setting.noise(value, self.dim)
+        if name in ("lower", "upper"):
+            return setting.wall(name, value, self.dim)
+        is_fixed = name in ("players", "dim", "owners") and value != getattr(self, name)
+        if is_fixed or (name == "names" and len(value) != self.dim) or self._is_argument_only(name):
+            raise InputError(
+                f"{name} cannot be changed in a {type(self).__name__} that is set up. Make a new game."
+            )
+        return value
+
+    def _is_argument_only(self, name: str) -> bool:
+        return name in ("payoffs", "strategies") and is_built_in(type(self))
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
         """Return ``(n, players)`` payoffs at ``(n, dim)`` strategies, each row from that row alone.
@@ -128,7 +156,8 @@ class Game:
                 )
                 columns.append(slopes.narrow(1, first, count).clone())
                 first += count
-            return torch.cat(columns, dim=1)
+            # Autograd gives log(x) the slope 1/x, even where x is negative.
+            return torch.cat(columns, dim=1).masked_fill(payoffs.isnan()[:, self.owners], torch.nan)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift ``i`` in strategy ``j``."""
@@ -194,9 +223,12 @@ class Game:
         """Return the class and its arguments as plain data, equal for equal games."""
         kind = type(self)
         shared = {name: setting.compact(getattr(self, name)) for name in ("sigma", "lower", "upper")}
-        if _is_built_in(kind):
+        if is_built_in(kind):
             return {"class_path": kind._class_path, "init_args": self._arguments() | shared}
-        given = named_arguments(kind.__init__, *self._call)
+        now = {name: plain(getattr(self, name, first)) for name, first in self._first_values.items()}
+        given = self._given | {
+            name: value for name, value in now.items() if repr(value) != repr(self._first_values[name])
+        }
         return {"class_path": f"{kind.__module__}.{kind.__qualname__}", "init_args": given | shared}
 
     def _arguments(self) -> dict[str, Any]:
@@ -226,7 +258,21 @@ class Game:
         return groups
 
 
-def _is_built_in(kind: type) -> bool:
+def snapshot(game: Game) -> Game:
+    """Return a copy that later changes to the game do not reach, after checking those made so far."""
+    result = detached_copy(game)
+    if len(result.names) != result.dim:
+        raise InputError(
+            f"names is {shown(result.names)}, but there are {result.dim} strategies. Make a new game."
+        )
+    # Edits in place, as in game.sigma[0] = -1, have passed no check yet.
+    for name, value in list(vars(result).items()):
+        vars(result)[name] = result._converted(name, value)
+    setting.walls(result.lower, result.upper, result.names)
+    return result
+
+
+def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith(f"{__package__}.")
 
 

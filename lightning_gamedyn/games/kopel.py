@@ -45,10 +45,14 @@ class Kopel(Game):
             upper: Reflecting walls above, in the same form.
         """
         super().__init__(players, sigma, lower, upper)
-        self.mu = number("mu", mu)
-        self.a = number("a", a)
-        self.b = number("b", b)
-        self.fixed_cost = number("fixed_cost", fixed_cost)
+        self.mu, self.a, self.b, self.fixed_cost = mu, a, b, fixed_cost
+
+    def _converted(self, name: str, value: Any) -> Any:
+        # A subclass may give each firm a value of its own.
+        is_per_firm = isinstance(value, Tensor) and name in vars(self) and type(self) is not Kopel
+        if name in ("mu", "a", "b", "fixed_cost") and not is_per_firm:
+            return number(name, value)
+        return super()._converted(name, value)
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
         rivals = x.sum(1, keepdim=True) - x

@@ -6,17 +6,18 @@ signed  = {"+" | "-"} atom [("^" | "**") signed]
 atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
-import difflib
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import NoReturn
 
 from lightning_gamedyn.arguments import counted, shown
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import remedies
 from lightning_gamedyn.games.expression import Graph
+from lightning_gamedyn.games.remedies import Vocabulary
+from lightning_gamedyn.games.tokens import END, is_name, is_number, tokenize
 
 MAX_LENGTH = 1_000_000
 MAX_NESTING = 100
@@ -44,28 +45,10 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., int]]] = {
     "max": (None, lambda g, *operands: reduce(lambda a, b: g.call("max", a, b), operands)),
 }
 
-# Signs as word processors and PDFs write them. One character stands for one, so positions stay true.
-_TYPESET = str.maketrans("−–‐‑×·⋅∗÷⁄∕\u200b\ufeff", "----****///  ")
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_TOKEN = re.compile(
-    rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*|\*\*|\S"
-)
-_END = ""
-_REMEDIES = {
-    _SUPERSCRIPTS: "Write a power with ^, as in x1^2.",
-    "[]{}": "Group with round brackets, and name strategies without an index, as in x1.",
-    "<>=!?:": "Give only an arithmetic expression. For cases, use min, max, abs or sign.",
-    ",": "Write decimals with a point and no thousands separator, and give each player their own payoff.",
-    ".": "Write functions without a prefix, as in exp(x1).",
-    "|": "Write an absolute value as abs(...).",
-    "%": "Write a percentage as a fraction, as in 0.05.",
-    ")": "Check that the brackets match, and that no term is missing.",
-    "*/^": "Put a number, a name or a bracket on both sides of each operator.",
-}
-_NOT_PYTHON = "A payoff is not Python: use numbers, names, + - * / ^, round brackets and functions like exp."
+_SCIENTIFIC = re.compile(r"([0-9.]+)([eE][-+]?[0-9]+)")
 
 
-def parse(text: str, graph: Graph, symbols: Mapping[str, int], label: str) -> int:
+def parse(text: str, graph: Graph, symbols: Mapping[str, int], vocabulary: Vocabulary, label: str) -> int:
     """Return the node of ``text``. ``symbols`` gives each known name's node, and ``label`` starts errors."""
     if len(text) > MAX_LENGTH:
         raise InputError(
@@ -74,31 +57,27 @@ def parse(text: str, graph: Graph, symbols: Mapping[str, int], label: str) -> in
         )
     if not text.strip():
         raise InputError(f"{label} is empty. Give a formula, such as (16 - x1 - x2) * x1.")
-    return _Parser(text.translate(_TYPESET), graph, symbols, label).whole()
-
-
-def _is_number(token: str) -> bool:
-    return token != _END and token != "." and token[0] in "0123456789."
-
-
-def _is_name(token: str) -> bool:
-    return token[:1].isalpha() or token.startswith("_")
+    return _Parser(text, graph, symbols, vocabulary, label).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, graph: Graph, symbols: Mapping[str, int], label: str) -> None:
-        self.text, self.graph, self.symbols, self.label = text, graph, symbols, label
-        self.tokens = [*_TOKEN.findall(text), _END]
+    def __init__(
+        self, text: str, graph: Graph, symbols: Mapping[str, int], vocabulary: Vocabulary, label: str
+    ) -> None:
+        self.text, self.graph, self.symbols = text, graph, symbols
+        self.vocabulary, self.label = vocabulary, label
+        self.tokens, self.starts = tokenize(text)
         self.at = 0
         self.depth = -1
 
     def whole(self) -> int:
+        self._refuse_equation()
         try:
             result = self._sum()
         except ArithmeticError:
             remedy = "Look for a division by 0, a huge power, or a root or logarithm of a negative number."
             self._fail("a constant part is not a finite number", remedy, self.at - 1)
-        self._expect(_END)
+        self._expect(END)
         return result
 
     def _take(self, *choices: str) -> str | None:
@@ -139,7 +118,8 @@ class _Parser:
         if token in self.symbols:
             self.at += 1
             return self.symbols[token]
-        if _is_number(token):
+        if is_number(token):
+            self._refuse_hidden_product(token)
             self.at += 1
             return self.graph.constant(float(token))
         if self._take("("):
@@ -148,9 +128,9 @@ class _Parser:
             return result
         if token in FUNCTIONS:
             return self._call(token)
-        if _is_name(token):
+        if is_name(token):
             self._unknown(token)
-        if token != _END:
+        if token != END:
             self._unexpected(token)
         return self._fail("the formula ends too early", "Add the missing term, or remove the last operator.")
 
@@ -158,12 +138,19 @@ class _Parser:
         start = self.at
         self.at += 1
         if not self._take("("):
-            self._fail(f"{name} is a function", f"Put its argument in brackets, as in {name}(x1).", start)
-        operands = [self._sum()]
+            example = f"{name}(x1)" if FUNCTIONS[name][0] == 1 else f"{name}(x1, 2)"
+            power = f" For a power of it, write {example}^2." * (self.tokens[self.at] in ("^", "**"))
+            self._fail(
+                f"{name} is a function", f"Follow it with round brackets, as in {example}.{power}", start
+            )
+        operands, commas = [self._sum()], []
         while self._take(","):
+            commas.append(self.at - 1)
             operands.append(self._sum())
         self._expect(")")
         count, build = FUNCTIONS[name]
+        if len(operands) > (count or 2):
+            self._refuse_split_number(commas)
         if len(operands) != (count or max(2, len(operands))):
             wanted = counted(count, "argument") if count else "2 or more arguments"
             self._fail(f"{name} is given {counted(len(operands), 'argument')}", f"Give it {wanted}.", start)
@@ -173,49 +160,72 @@ class _Parser:
         if self._take(closing) is not None:
             return
         token = self.tokens[self.at]
-        if token == _END:
-            self._fail("a bracket is never closed", "Add the missing ).")
+        if token == END:
+            self._fail("a bracket is never closed", "Add the missing ). In YAML, put a formula in quotes.")
         if token in ("if", "for", "and", "or", "in", "is") and token not in self.symbols:
-            self._fail(f"{token!r} is not allowed", _NOT_PYTHON)
-        if token == "(" or _is_name(token) or _is_number(token):
+            self._fail(f"{token!r} is not allowed", remedies.NOT_PYTHON)
+        if token == "(" or is_name(token) or is_number(token):
             before, after = self.tokens[self.at - 1][:30], token[:30]
             self._fail(
                 f"an operator is missing between {before!r} and {after!r}",
-                f"Write a product with *, as in {before}*{after}",
+                remedies.for_missing_operator(before, after),
             )
         self._unexpected(token)
 
+    def _refuse_equation(self) -> None:
+        """A left side, as in ``u1(x1, x2) = ...``, would otherwise be taken for an unknown name."""
+        if "=" not in self.tokens:
+            return
+        at = self.tokens.index("=")
+        left, is_comparison = self.tokens[:at], self.tokens[at + 1] == "="
+        if not is_comparison and not {*left} & {*"+-*/^<>!"}:
+            self._fail("a formula has no left side", "Give only what follows the = sign.", at)
+
+    def _refuse_hidden_product(self, token: str) -> None:
+        """``2e1`` is a number, but beside a strategy ``e1`` it is as likely a product without its sign."""
+        if not (match := _SCIENTIFIC.fullmatch(token)):
+            return
+        factor, rest = match.groups()
+        # Nobody writes e - 3 as 1e-3, nor e - 5 with the 05 that programs print.
+        is_sum = rest[0] in self.symbols and rest[1] in "+-" and factor != "1" and rest[2] != "0"
+        if rest in self.symbols or is_sum:
+            self._fail(
+                f"{shown(token)} may be the number {float(token):.12g} or the product {factor[:30]}*{rest[:30]}",
+                f"Write {factor[:30]}*{rest[:30]}, or {factor[:30]}*10^{rest[1:30]} for the number.",
+            )
+
+    def _refuse_split_number(self, commas: list[int]) -> None:
+        """``min(x1, 1,000)`` and ``max(x1, 0,5)`` would parse, with a number cut into two arguments."""
+        for at in commas:
+            opening, left, _, right, closing = self.tokens[at - 2 : at + 3]
+            joined = self.starts[at + 1] == self.starts[at - 1] + len(left) + 1
+            if not (joined and left.isdigit() and is_number(right)):
+                continue
+            both_alone = opening in ("(", ",") and closing in (")", ",") and right.isdigit()
+            if both_alone or re.match("0[0-9]", right):
+                self._fail(
+                    f"{shown(f'{left},{right}')} may be one number or two arguments",
+                    "Write a number with a decimal point and no thousands separator, or put a blank after "
+                    "the comma.",
+                    at - 1,
+                )
+
     def _unexpected(self, token: str) -> NoReturn:
-        remedy = next((text for signs, text in _REMEDIES.items() if token[0] in signs), _NOT_PYTHON)
-        self._fail(f"{token!r} is not allowed here", remedy)
+        before, after = self.tokens[self.at - 1], self.tokens[self.at + 1]
+        self._fail(f"{shown(token)} is not allowed here", remedies.for_sign(token, before, after))
 
     def _unknown(self, name: str) -> NoReturn:
         following = self.tokens[self.at + 1]
-        known = list(FUNCTIONS if following == "(" else self.symbols)
-        by_spelling = {_spelling(candidate): candidate for candidate in known}
-        close = difflib.get_close_matches(_spelling(name[:100]), by_spelling, n=1)
-        guess = f"Did you mean {by_spelling[close[0]]}? " if close else ""
         if following == "(":
             self._fail(
-                f"unknown function {shown(name)}", f"{guess}The functions are {', '.join(sorted(known))}."
+                f"unknown function {shown(name)}", remedies.for_function(name, FUNCTIONS, self.vocabulary)
             )
-        if following == ".":
-            self._fail(f"unknown name {shown(name)}", f"{_REMEDIES['.']} {_NOT_PYTHON}")
-        if name in ("e", "E"):
-            guess = "For the exponential, write exp(...). "
-        for cut in range(1, min(len(name), 100)):
-            if name[:cut] in self.symbols and name[cut:] in self.symbols:
-                guess = f"Did you mean {name[:cut]}*{name[cut:]}? "
-        listed = ", ".join(known if len(known) <= 20 else [*known[:9], "...", *known[-10:]])
-        self._fail(f"unknown name {shown(name)}", f"{guess}Define it in params, or use one of {listed}.")
+        self._fail(
+            f"unknown name {shown(name)}", remedies.for_name(name, following, FUNCTIONS, self.vocabulary)
+        )
 
     def _fail(self, problem: str, remedy: str, at: int | None = None) -> NoReturn:
-        starts = [*(match.start() for match in _TOKEN.finditer(self.text)), len(self.text)]
-        position = starts[self.at if at is None else at]
+        position = self.starts[self.at if at is None else at]
         first, last = max(0, position - 30), position + 30
         excerpt = "..." * (first > 0) + self.text[first:last] + "..." * (last < len(self.text))
         raise InputError(f"{self.label}, character {position + 1} of {excerpt!r}: {problem}. {remedy}")
-
-
-def _spelling(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold()

@@ -30,6 +30,9 @@ class Program:
             for index, node, row in steps
         ]
 
+    def __deepcopy__(self, memo: dict) -> "Program":
+        return self  # It never changes, and may be large.
+
     def __call__(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, outputs)`` values at ``(n, dim)`` strategies, laid out in memory as they are."""
         by_variable = x.T.contiguous()

@@ -52,6 +52,19 @@ class Quadratic(Game):
         super().__init__(len(self.matrix), sigma, lower, upper)
         self.offset = per_coordinate("offset", offset, self.dim)
 
+    def _converted(self, name: str, value: Any) -> Any:
+        if name == "offset":
+            return per_coordinate("offset", value, self.dim)
+        if name != "matrix":
+            return super()._converted(name, value)
+        matrix = _square(value)
+        if len(matrix) != self.dim:
+            raise InputError(
+                f"matrix has {counted(len(matrix), 'row')}, but the game has {counted(self.dim, 'player')}. "
+                "Make a new game."
+            )
+        return matrix
+
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
         matrix = self.matrix.to(x)
         return x * (x @ matrix.T + self.offset.to(x) - matrix.diagonal() * x / 2)
@@ -81,6 +94,10 @@ class Quadratic(Game):
 
 
 def _square(matrix: Any) -> Tensor:
+    # Reading a large one entry by entry takes seconds.
+    is_square = isinstance(matrix, Tensor) and matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1]
+    if is_square and matrix.is_floating_point() and matrix.isfinite().all():
+        return matrix.detach().to("cpu", torch.float64, copy=True)
     matrix = unwrapped(matrix)
     remedy = "Give a square list of rows, as in [[-2, -1], [-1, -2]]."
     if not is_list(matrix) or len(matrix) == 0:

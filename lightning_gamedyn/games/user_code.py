@@ -1,9 +1,10 @@
 """Means of running and recording a user's subclass, which knows nothing of dtypes, devices or specs."""
 
+import copy
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -11,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from lightning_gamedyn.arguments import is_list, unwrapped
 from lightning_gamedyn.errors import InputError
 
+_T = TypeVar("_T")
 _MAX_DEPTH = 8
 _WRITING = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__", "__set__"}
 
@@ -73,9 +75,25 @@ def _leaves(value: Any) -> Iterator[Any]:
         yield value
 
 
-def named_arguments(init: Callable, args: list[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+def detached_copy(original: _T) -> _T:
+    """Return a deep copy, which shares only what cannot be copied, such as a lock or an open file."""
+    result = copy.copy(original)
+    seen = {id(original): result}
+    for name, value in vars(original).items():
+        attempt = dict(seen)
+        try:
+            vars(result)[name], seen = copy.deepcopy(value, attempt), attempt
+        except Exception:  # A user's objects refuse in their own ways.
+            vars(result)[name] = value.detach().clone() if isinstance(value, Tensor) else value
+    return result
+
+
+def named_arguments(init: Callable, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
     """Return a constructor call's arguments by name, defaults included, as plain data."""
-    bound = inspect.signature(init).bind_partial(None, *args, **kwargs)
+    try:
+        bound = inspect.signature(init).bind_partial(None, *args, **kwargs)
+    except TypeError:
+        return {}  # The constructor is about to say what is wrong.
     bound.apply_defaults()
     named: dict[str, Any] = {}
     for name, value in list(bound.arguments.items())[1:]:

@@ -1,4 +1,4 @@
-"""The one reader of users' files of points: ``.npy`` arrays, and tables as people save them."""
+"""The one reader of users' files of points: ``.npy`` arrays, workbooks, and tables as people save them."""
 
 import io
 import os
@@ -9,6 +9,7 @@ import numpy as np
 
 from lightning_gamedyn.arguments import counted, shown
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.io.tables import workbook
 from lightning_gamedyn.io.tables.header import column_order, wrong_count
 from lightning_gamedyn.io.tables.rows import read_table
 from lightning_gamedyn.io.tables.text import decode
@@ -19,8 +20,8 @@ MAX_BYTES = 2 * 2**30
 
 _NPY = b"\x93NUMPY"
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive, as .xlsx, .ods, .npz and .pt files are",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook",
+    b"PK\x03\x04": "a cut-off .xlsx file, or another zip archive, as .ods, .npz and .pt files are",
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
     b"\x1f\x8b": "compressed with gzip",
     b"PAR1\x15": "a Parquet file",
     b"\x89HDF": "an HDF5 file",
@@ -39,10 +40,13 @@ def read_points(path: str | os.PathLike[str], names: Sequence[str] | None = None
         data = _read(Path(path))
         if data.startswith(_NPY):
             return _read_array(data, names)
+        if workbook.is_workbook(data):
+            text = workbook.sheet_text(data, names, MAX_BYTES, str(path))
+            return read_table(text, names, str(path), workbook.SEPARATOR)
         for signature, kind in _OTHER_FORMATS.items():
             if data.startswith(signature):
-                raise InputError(f"it is {kind}. Save the points as CSV, or with numpy.save.")
-        return read_table(decode(data), names)
+                raise InputError(f"it is {kind}. Save the points as CSV or .xlsx, or with numpy.save.")
+        return read_table(decode(data), names, str(path))
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
 
@@ -52,7 +56,7 @@ def _read(path: Path) -> bytes:
     try:
         path = path.expanduser()
         if path.is_dir():
-            raise InputError("it is a folder. Give the path of a CSV or .npy file.")
+            raise InputError("it is a folder. Give the path of a CSV, .xlsx or .npy file.")
         if path.stat().st_size > MAX_BYTES:
             raise too_large
         # A pipe has no size to ask for.

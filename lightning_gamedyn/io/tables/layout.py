@@ -18,6 +18,8 @@ from lightning_gamedyn.io.tables.cells import (
     value_of,
 )
 from lightning_gamedyn.io.tables.header import column_order, is_index, matches, wrong_count
+from lightning_gamedyn.io.tables.lines import Line
+from lightning_gamedyn.io.tables.units import are_units, may_be_units
 
 MAX_TITLE_LINES = 1000
 
@@ -25,9 +27,6 @@ _SAMPLED_LINES = 20
 _ALL_NUMBERS = 10
 # Not how two whole numbers are written: "0,05", "-0,5" and "0,1234567".
 _SURELY_DECIMAL_COMMA = re.compile(r",0\d|^-0,|,\d{7}|^[^,]*$")
-
-# A line's number in the file, from 1, and its text.
-Line = tuple[int, str]
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class Layout:
     width: int  # The number of cells in a row, up to the last that is in use.
     columns: list[int]  # The cell that holds each strategy.
     margin: int  # The number of empty columns on the left.
+    doubtful_units: Line | None = None  # A row of words under the header, none of them a known unit.
 
 
 def is_comment(line: str) -> bool:
@@ -44,11 +44,11 @@ def is_comment(line: str) -> bool:
     return line.startswith("#") and not is_missing(re.split(r"[\s,;|]", line, maxsplit=1)[0])
 
 
-def find_layout(lines: Sequence[Line], names: Sequence[str] | None) -> Layout:
+def find_layout(lines: Sequence[Line], names: Sequence[str] | None, separator: str | None = None) -> Layout:
     """Return the layout of a table's non-empty lines."""
     ends = [*lines[:_SAMPLED_LINES], *lines[_SAMPLED_LINES:][-_SAMPLED_LINES:]]
     sample = [text for _, text in ends if not is_comment(text)]
-    separator = _separator(sample, names)
+    separator = separator or _separator(sample, names)
     rows = [split(text, separator) for text in sample]
     best = max(map(_fit, rows), default=0)
     data = [cells for cells in rows if _fit(cells) == best] or [[""]]
@@ -63,8 +63,12 @@ def find_layout(lines: Sequence[Line], names: Sequence[str] | None) -> Layout:
             header = header[0], ["", *header[1]]
         elif not named:
             header = None
+    above = split(lines[first - 1][1], separator) if first else []
+    has_units = (
+        header is not None and header[0] != lines[first - 1][0] and not is_comment(lines[first - 1][1])
+    )
     if first and not named:
-        _refuse_hidden_header(lines[first - 1], names or [])
+        _refuse_hidden_header(lines[first - 1 - (first > 1 and are_units(above))], names or [])
     if header is None:
         columns = list(range(margin, width))
         if names is not None and len(columns) != len(names):
@@ -87,7 +91,8 @@ def find_layout(lines: Sequence[Line], names: Sequence[str] | None) -> Layout:
     ):
         numeric.discard(0)
     columns = column_order(labels[margin:], names, f"the header in row {row}", numeric)
-    return Layout(separator, first, len(labels), [margin + i for i in columns], margin)
+    doubtful_units = lines[first - 1] if named and has_units and not are_units(above) else None
+    return Layout(separator, first, len(labels), [margin + i for i in columns], margin, doubtful_units)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -132,8 +137,10 @@ def _find_start(
     """
     header = doubtful = None
     named = False
+    previous = None
     for index, (row, text) in enumerate(lines[: MAX_TITLE_LINES + 2]):
         comment = is_comment(text)
+        under_header, previous = header is not None and header[0] == previous, row
         cells = _trimmed(split(text, separator))
         fit = 0 if comment else _fit(cells)
         if not comment and cells[margin:] == ["", *map(str, range(width - margin - 1))] and header is None:
@@ -144,7 +151,7 @@ def _find_start(
             if named and header is not None and labels != header[1]:
                 raise InputError(f"rows {header[0]} and {row} both look like the header. Remove one of them.")
             header, doubtful, named = (row, labels), None, True
-        elif comment:
+        elif comment or (under_header and _is_units(cells, width, named)):
             continue
         elif named or _looks_like_data(cells, width):
             doubtful = index if doubtful is None else doubtful
@@ -158,6 +165,11 @@ def _find_start(
         )
     last = f" Its last line, row {lines[-1][0]}, is {shown(lines[-1][1])}." if lines else ""
     raise InputError(f"it has no row of numbers.{last} Give a row for each point, as in 0.5,1.5")
+
+
+def _is_units(cells: list[str], width: int, named: bool) -> bool:
+    """Under a header with the game's names any words will do. Another header may have been a title."""
+    return may_be_units(cells) if named else len(cells) <= width and are_units(cells)
 
 
 def _looks_like_data(cells: list[str], width: int) -> bool:
@@ -190,6 +202,9 @@ def _has_row_names(data: Sequence[Line], separator: str) -> bool:
 
 
 def _is_count(column: list[list[str]]) -> bool:
+    # A row such as Total may end the count.
+    while len(column) > 2 and not any(map(is_number, column[-1])):
+        column = column[:-1]
     return any(column == [[str(start + i)] for i in range(len(column))] for start in (0, 1))
 
 

@@ -1,13 +1,13 @@
 """From a table's text to its numbers, with a message for the first row that is not a point."""
 
 import math
-import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from lightning_gamedyn.arguments import counted, shown
-from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.errors import InputError, InputWarning
 from lightning_gamedyn.io.tables.cells import (
     ONE_COLUMN,
     SPACES,
@@ -17,21 +17,24 @@ from lightning_gamedyn.io.tables.cells import (
     split,
     value_of,
 )
-from lightning_gamedyn.io.tables.layout import Layout, Line, find_layout, is_comment
+from lightning_gamedyn.io.tables.layout import Layout, find_layout, is_comment
+from lightning_gamedyn.io.tables.lines import Line, numbered_lines
+from lightning_gamedyn.io.tables.summaries import without_summaries
 
 _CELLS_A_CHUNK = 2**16
-# Spreadsheets write an empty row as its separators. A lone "" is a one-column table's empty cell, though.
-_EMPTY_ROW = re.compile(r'[\s,;|]*+(?:(?:""\s*+[,;|\t ][\s,;|]*+)++(?:"")?\s*+)?')
-_EMPTY_STARTS = set(',;|"')
 
 
-def read_table(text: str, names: Sequence[str] | None) -> np.ndarray:
-    lines = [
-        (row, line)
-        for row, line in enumerate(text.split("\n"), 1)
-        if (start := line.lstrip()[:1]) and not (start in _EMPTY_STARTS and _EMPTY_ROW.fullmatch(line))
-    ]
-    layout = find_layout(lines, names)
+def read_table(
+    text: str, names: Sequence[str] | None, source: str, separator: str | None = None
+) -> np.ndarray:
+    """Return a table's points. ``source`` is what warnings call it."""
+    lines = numbered_lines(text)
+    layout = find_layout(lines, names, separator)
+    if layout.doubtful_units:
+        row, units = layout.doubtful_units
+        warnings.warn(
+            f"{source}: row {row}, {shown(units)}, is left out as a row of units.", InputWarning, stacklevel=2
+        )
     body = lines[layout.first :]
     if "#" in text:
         body = [line for line in body if not is_comment(line[1])]
@@ -42,7 +45,7 @@ def read_table(text: str, names: Sequence[str] | None) -> np.ndarray:
         chunk = body[begin : begin + size]
         plain = _plain_rows(chunk, layout, decimal)
         parts.append(np.array([_row(line, layout, decimal) for line in chunk]) if plain is None else plain)
-    return np.concatenate(parts)
+    return without_summaries(np.concatenate(parts), body, layout, source)
 
 
 def _decimal_mark(body: Sequence[Line], layout: Layout) -> str:

@@ -1,0 +1,63 @@
+"""The test that each row of a game's payoffs depends on that row alone.
+
+Rows are separate samples, and are batched in whatever way suits the memory. So ``x.mean(0)`` or ``len(x)``
+would make the result depend on the batches, and on nothing that the user meant.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games.game import Game, is_built_in
+
+ROWS = 24
+
+# Above rounding in float32, and the tolerance of a solver inside the payoffs that stops for all rows at once.
+_OF_SPREAD, _OF_SIZE = 1e-4, 1e-6
+
+
+def check_rows_independent(game: Game, points: Tensor, times: Sequence[float]) -> None:
+    """Raise an InputError if batching ``ROWS`` distinct points in another way changes their values."""
+    if is_built_in(type(game)):
+        return
+    methods: dict[str, Callable[[Tensor, float], Tensor]] = {
+        "payoffs": game.checked_payoffs,
+        "drift": game.drift,
+    }
+    for name, method in methods.items():
+        for t in times:
+            with torch.random.fork_rng(devices=[]), torch.no_grad():
+                fault = _fault(lambda x: method(x.clone(), t).double(), points[:ROWS])  # noqa: B023
+            if fault:
+                written = name if type(game).drift is not Game.drift else "payoffs"
+                raise InputError(f"{type(game).__name__}.{written} {fault}")
+
+
+def _fault(evaluate: Callable[[Tensor], Tensor], points: Tensor) -> str | None:
+    # Sorted, so that the two parts below differ in every statistic.
+    points = points[points[:, 0].argsort()]
+    values = evaluate(points)
+    if _differ(values, evaluate(points)):
+        return (
+            "gives other values each time that it is called on the same x, but rows must be independent "
+            "functions of x and t. Draw no random numbers in it, and put any network in eval() mode. "
+            "Noise belongs in sigma."
+        )
+    cut, order = max(2, len(points) // 3), torch.arange(len(points), device=points.device).flip(0).roll(5)
+    in_parts = torch.cat([evaluate(points[:cut]), evaluate(points[cut:])])
+    if _differ(values, in_parts) or _differ(values[order], evaluate(points[order])):
+        return (
+            "gives a row other values when the other rows of x change, but rows must be independent: each is "
+            "a separate sample, and the players are the columns. Reduce over dimension 1, as in "
+            "x.mean(1, keepdim=True), and not over dimension 0 or the whole of x. Do not use len(x)."
+        )
+    return None
+
+
+def _differ(a: Tensor, b: Tensor) -> bool:
+    finite = a.nan_to_num(0.0, 0.0, 0.0)
+    spread = (finite - finite.median(0).values).abs().median(0).values
+    allowed = _OF_SPREAD * spread + _OF_SIZE * (finite.abs() + finite.abs().median())
+    return bool(((a - b).abs() > allowed).any() or (a.isnan() != b.isnan()).any())
