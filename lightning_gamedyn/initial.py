@@ -1,10 +1,11 @@
 """Where the players start."""
 
+import copy
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -22,6 +23,14 @@ class Initial:
 
     _class_path: str  # what a checkpoint calls the start
     _arguments: tuple[str, ...] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, numbers(name, value) if name in self._arguments else value)
+
+    def snapshot(self, domain: Box) -> Self:
+        """Return a copy that later changes to the start do not reach, after checking those made so far."""
+        self.check(domain)
+        return copy.deepcopy(self)
 
     def check(self, domain: Box) -> None:
         """Raise an InputError unless this start suits the domain."""
@@ -60,13 +69,17 @@ class Uniform(Initial):
             high: The upper ends, in the same form.
         """
         self.low, self.high = numbers("low", low), numbers("high", high)
+        self._check_order()
+
+    def _check_order(self) -> None:
         _check_same_length(low=self.low, high=self.high)
         if (self.low > self.high).any():
-            raise InputError(f"low is {shown(low)}, which is above high, {shown(high)}. Swap them.")
+            raise InputError(f"low is {shown(self.low)}, which is above high, {shown(self.high)}. Swap them.")
 
     def check(self, domain: Box) -> None:
         self._inside("low", domain)
         self._inside("high", domain)
+        self._check_order()
 
     def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
         low, high = self._inside("low", domain), self._inside("high", domain)
@@ -92,12 +105,16 @@ class Normal(Initial):
         """
         self.mean, self.std = numbers("mean", mean), numbers("std", std)
         _check_same_length(mean=self.mean, std=self.std)
+        self._check_std()
+
+    def _check_std(self) -> None:
         if (self.std < 0).any():
-            raise InputError(f"std must not be negative, but is {shown(std)}. Give 0 or more.")
+            raise InputError(f"std must not be negative, but is {shown(self.std)}. Give 0 or more.")
 
     def check(self, domain: Box) -> None:
         self._inside("mean", domain)
         per_coordinate("std", self.std, domain.dim)
+        self._check_std()
 
     def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
         self.check(domain)
@@ -145,12 +162,20 @@ class Samples(Initial):
         """
         self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         self._points = None if self.path else _table(source)
+        self._read_for: list[str] | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("source", "points") or (name == "path" and "path" in vars(self)):
+            raise InputError(f"The {name} of Samples cannot be changed. Make a new start.")
+        super().__setattr__(name, value)
 
     def points(self, domain: Box) -> Tensor:
-        if self._points is None:
+        # Another game may have the same names in another order.
+        if self._points is None or self._read_for not in (None, domain.names):
             from lightning_gamedyn.io.tables import read_points
 
             self._points = _table(read_points(self.path or "", domain.names))
+            self._read_for = list(domain.names)
         if self._points.shape[1] != domain.dim:
             raise InputError(
                 f"source has shape {tuple(self._points.shape)}, but the game has "
@@ -160,7 +185,7 @@ class Samples(Initial):
         return self._points
 
     def check(self, domain: Box) -> None:
-        _check_inside("Row {row} of the start's source", self.points(domain), domain)
+        _check_inside("Row {row} of the start's source", _table(self.points(domain)), domain)
 
     def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
         points = self.points(domain)

@@ -4,8 +4,9 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 
-from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
+from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria, search_box
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Formula, Game, Kopel, Quadratic
 
@@ -157,6 +158,81 @@ def test_a_drift_that_underflows_in_a_wide_box_is_no_continuum():
     assert verdicts(find_equilibria(game("exp(-30*x1^2)"), -50, 60)) == {(0,): STABLE_NASH}
 
 
+def logit_prices(firms, noise=0.25):
+    terms = [f"exp((2 - x{i})/{noise})" for i in range(1, firms + 1)]
+    return game(*(f"(x{i} - 1)*{term}/(1 + {' + '.join(terms)})" for i, term in enumerate(terms, 1)))
+
+
+@pytest.mark.parametrize(("firms", "low", "high"), [(2, 0, 50), (2, -500, 500), (3, 0, 1e4)])
+def test_logit_prices_in_a_box_that_is_mostly_a_plateau(firms, low, high):
+    def markup_condition(p):
+        share = 1 / (firms + np.exp((p - 2) / 0.25))
+        return (p - 1) * (1 - share) - 0.25
+
+    (found,) = find_equilibria(logit_prices(firms), low, high, starts=512)
+    assert found.point.tolist() == pytest.approx([brentq(markup_condition, 1, 3)] * firms)
+    assert (found.stability, found.is_nash, found.better_reply) == ("stable", True, None)
+
+
+@pytest.mark.parametrize(
+    ("payoffs", "expected"),
+    [
+        (["-exp(-(x1 - 7)^2)", "exp(-(x2 - 3)^2)"], {(7, 3): UNSTABLE}),
+        (["-cosh(9*(x1 - x2/2 - 1))", "-cosh(9*(x2 - x1/2 - 1))"], {(2, 2): STABLE_NASH}),
+    ],
+)
+def test_a_saddle_on_a_plateau_and_a_drift_that_overflows(payoffs, expected):
+    assert verdicts(find_equilibria(game(*payoffs), 0, 200)) == expected
+
+
+class LogUtility(Game):
+    def payoffs(self, x, t):
+        return x.log() - x**2 / 2
+
+
+class LogUtilityWithDrift(LogUtility):
+    def drift(self, x, t):
+        return 1 / x - x
+
+
+@pytest.mark.parametrize("subject", [game("log(x1) - x1^2/2"), LogUtility(1, 0), LogUtilityWithDrift(1, 0)])
+def test_no_rest_point_lies_where_a_payoff_is_undefined(subject):
+    assert verdicts(find_equilibria(subject, 0.1, 3)) == {(1,): STABLE_NASH}
+
+
+STEEP_CONTEST = ("x1^3/(x1^3 + x2^3) - x1", "x2^3/(x1^3 + x2^3) - x2")
+
+
+@pytest.mark.parametrize(("walls", "low"), [({}, 0), ({"lower": 0}, 0.5)])
+def test_quitting_pays_more_than_a_local_equilibrium(walls, low):
+    found = at(find_equilibria(game(*STEEP_CONTEST, **walls), low, 1, starts=128), [0.75, 0.75])
+    reply = found.better_reply
+    assert found.is_nash
+    assert (reply.player, reply.gain) == (0, pytest.approx(0.25))
+    assert reply.point.tolist() == pytest.approx([0, 0.75])
+
+
+def test_a_box_that_the_package_chose_does_not_hide_quitting():
+    (given,), (guessed,) = (
+        search_box(game(*STEEP_CONTEST), 0.7, 0.8, 0, 64, guess) for guess in (False, True)
+    )
+    assert (given.better_reply, guessed.better_reply.gain) == (None, pytest.approx(0.25))
+
+
+def test_a_better_reply_may_be_a_narrow_peak_in_several_strategies():
+    peak = "3*exp(-20*((a - 1)^2 + (b + 1)^2)) + exp(-20*(a^2 + b^2))"
+    subject = game("-(c - a)^2", peak, strategies=["c", ["a", "b"]])
+    found = find_equilibria(subject, -2, 2, starts=512)
+    reply = at(found, [0, 0, 0]).better_reply
+    assert (reply.player, reply.gain) == (1, pytest.approx(2, abs=1e-3))
+    assert at(found, [1, 1, -1]).better_reply is None
+
+
+@pytest.mark.parametrize("name", ["coordination", "a capacity", "a trough", "flat top", "rotation", "stiff"])
+def test_indifference_and_rounding_are_no_better_reply(name):
+    assert all(e.better_reply is None for e in find_equilibria(GAMES[name][0], 0, 1, starts=128) if e.is_nash)
+
+
 def test_a_triple_root_blurred_by_rounding_is_one_point():
     found = find_equilibria(game("-x1^4 + 4*x1^3 - 6*x1^2 + 4*x1"), 0, 3)
     assert verdicts(found, digits=4) == {(1,): ("degenerate", True)}
@@ -227,6 +303,7 @@ def test_a_subclass_at_a_given_time_in_inference_mode_and_without_touching_rando
         ((Kopel(2, 0.1), 0, float("inf")), "high is inf"),
         ((Kopel(2, 0.1), 0, 1, 0.0, 10**9), "starts is 1,000,000,000"),
         (("kopel_2", 0, 1), "game is 'kopel_2'"),
+        ((game("x1/t - x1^2"), 0, 1), "t, which is time"),
         ((game("sqrt(x1)"), -9, -8), "no slope anywhere near low = -9"),
     ],
 )

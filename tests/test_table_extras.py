@@ -1,4 +1,4 @@
-"""What people add to a table of points: line breaks in cells, units, summary rows, and workbooks around it."""
+"""What people add to a table of points: line breaks in cells, units, summary rows, a workbook."""
 
 import datetime
 import io

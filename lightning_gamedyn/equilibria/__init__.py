@@ -2,19 +2,21 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, whole
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.preflight import check_independent, time_remark
 from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.kinks import WINDOWS, Ramped, jumps, ramp_roots
-from lightning_gamedyn.equilibria.newton import search
-from lightning_gamedyn.equilibria.roots import DriftSize, Roots, distinct_roots, on_continuum, spread_out
-from lightning_gamedyn.equilibria.starts import carried_along, default_count, scattered
+from lightning_gamedyn.equilibria.multistart import find_roots
+from lightning_gamedyn.equilibria.replies import Reply, better_replies
+from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, on_continuum, spread_out
+from lightning_gamedyn.equilibria.starts import default_count, scattered
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game
 
@@ -40,6 +42,7 @@ class Equilibrium:
         isolated: False if it is one of a continuum of rest points.
         eigenvalues: The Jacobian's, largest real part first, without the coordinates pressed against a wall.
         on_wall: Whether any coordinate lies on a wall.
+        better_reply: The move of any size by which one player gains most, or None if none was found.
     """
 
     point: Tensor
@@ -48,9 +51,9 @@ class Equilibrium:
     isolated: bool
     eigenvalues: Tensor
     on_wall: bool
+    better_reply: Reply | None = None
 
 
-@torch.no_grad()
 def find_equilibria(
     game: Game, low: Numbers, high: Numbers, t: float = 0.0, starts: int | None = None
 ) -> list[Equilibrium]:
@@ -69,23 +72,27 @@ def find_equilibria(
         t: The time at which a game that changes is frozen.
         starts: The number of starting points. By default thousands, and down to 64 in many dimensions.
     """
+    return search_box(game, low, high, t, starts, is_guess=False)
+
+
+@torch.no_grad()
+def search_box(
+    game: Game, low: Numbers, high: Numbers, t: float, starts: int | None, is_guess: bool
+) -> list[Equilibrium]:
+    """Do as ``find_equilibria``. If the box ``is_guess``, replies are sought beyond it too."""
     field = _field(game, low, high, t)
     count = default_count(field) if starts is None else whole("starts", starts)
     if count > MAX_STARTS:
         raise InputError(f"starts is {count:,}, above the limit of {MAX_STARTS:,}. Use fewer.")
-    begin = scattered(field, count)
-    drift = field.drift(begin)
-    defined = ~drift.isnan().any(1)
-    if not defined.any():
+    check_independent(field.sde, scattered(field, 256)[:32], [field.t])
+    result = find_roots(field, count)
+    if result is None:
+        remedy = "." if field.domain.walled else ", or keep the strategies there with lower and upper."
         raise InputError(
             f"The payoffs have no slope anywhere near low = {shown(low)} and high = {shown(high)}. "
-            "Search where they are defined, or keep the strategies there with lower and upper."
+            f"Search where they are defined{remedy}{time_remark(field.sde, scattered(field, count), field.t)}"
         )
-    begin = begin[defined]
-    begin = torch.cat([begin, carried_along(field, begin[: max(32, count // 16)])])
-    ends, converged = search(field, begin)
-    drift_size = DriftSize.of(drift[defined], field.drift(ends[~converged]))
-    roots = distinct_roots(field, ends[converged], drift_size)
+    roots, begin, drift_size = result
     found = _listed(field, roots)
     jump_sizes = jumps(field, begin)
     if len(jump_sizes):
@@ -96,8 +103,9 @@ def find_equilibria(
     shares_kink = bool(((jump_sizes > 0).sum(1) > 1).any())
     lone_hits = int(((roots.hits == 1) & (field.distance(roots.points, field.centre) <= 1)).sum())
     for message in _caveats(found, shares_kink, lone_hits, count):
-        # The frame above this one is that of no_grad.
-        warnings.warn(message, EquilibriumWarning, stacklevel=3)
+        # Above this frame are those of no_grad and find_equilibria.
+        warnings.warn(message, EquilibriumWarning, stacklevel=4)
+    found = _with_replies(field, found, is_guess)
     return sorted(found, key=lambda equilibrium: _rank(field, equilibrium))
 
 
@@ -136,6 +144,16 @@ def _classified(field: Field, point: Tensor, radius: float, isolated: bool) -> E
         point = field.closing(point[None], 0.0)[0]
     on_wall = bool(near.inward.any())
     return Equilibrium(point.clone(), stability, near.is_nash(), isolated, eigenvalues, on_wall)
+
+
+def _with_replies(field: Field, found: list[Equilibrium], is_guess: bool) -> list[Equilibrium]:
+    if not found:
+        return found
+    points = torch.stack([equilibrium.point for equilibrium in found])
+    replies = better_replies(field, points, is_guess)
+    return [
+        replace(equilibrium, better_reply=reply) for equilibrium, reply in zip(found, replies, strict=True)
+    ]
 
 
 def _caveats(found: list[Equilibrium], shares_kink: bool, lone_hits: int, starts: int) -> Iterator[str]:

@@ -14,6 +14,7 @@ class Field:
 
     def __init__(self, sde: SDE, t: float, low: Tensor, high: Tensor) -> None:
         self.sde, self.t = sde, t
+        self.low, self.high = low, high
         self.centre = low / 2 + high / 2
         width = high - low
         # A box with no width, such as a point start's, borrows a scale.
@@ -28,6 +29,13 @@ class Field:
         if x.numel() == 0:
             return x.clone()
         return self.sde.drift(x.reshape(-1, x.shape[-1]), self.t).reshape(x.shape).clamp(-HUGE, HUGE)
+
+    def has_payoffs(self, x: Tensor) -> Tensor:
+        """Return at which ``(n, dim)`` points the payoffs are defined, or have a limit like x*log(x)."""
+        if len(x) == 0:
+            return x.new_zeros(0, dtype=torch.bool)
+        near = torch.cat([x[:, None], self.moved(x[:, None], 1e-9 * self.directions(4))], dim=1)
+        return (~self.sde.drift.payoffs(near.flatten(0, 1), self.t).isnan().any(1)).view(len(x), -1).any(1)
 
     def slopes(self, x: Tensor) -> Tensor:
         """Return the drift's change per box width, as ``(..., dim, dim)``, with 0 where it is not finite."""

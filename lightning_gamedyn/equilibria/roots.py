@@ -55,7 +55,7 @@ def distinct_roots(field: Field, ends: Tensor, drift_size: DriftSize) -> Roots:
     keep = at_rest & ~(flat & drift_size.fades).any(1)
     points, radii, hits = _merged(field, points[keep], radii[keep], hits[keep])
     points = _tidied(field, points, radii)
-    defined = ~field.drift(points).isnan().any(1)
+    defined = ~field.drift(points).isnan().any(1) & field.has_payoffs(points)
     return Roots(points[defined], radii[defined], hits[defined])
 
 

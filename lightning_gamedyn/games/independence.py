@@ -5,6 +5,8 @@ would make the result depend on the batches, and on nothing that the user meant.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -26,16 +28,20 @@ def check_rows_independent(game: Game, points: Tensor, times: Sequence[float]) -
         "payoffs": game.checked_payoffs,
         "drift": game.drift,
     }
-    for name, method in methods.items():
-        for t in times:
-            with torch.random.fork_rng(devices=[]), torch.no_grad():
-                fault = _fault(lambda x: method(x.clone(), t).double(), points[:ROWS])  # noqa: B023
-            if fault:
-                written = name if type(game).drift is not Game.drift else "payoffs"
-                raise InputError(f"{type(game).__name__}.{written} {fault}")
+    for (name, method), t in product(methods.items(), times):
+        # The points are made up, and a user's code may refuse them. Its faults show where they matter.
+        fault = None
+        with suppress(Exception), torch.random.fork_rng(devices=[]), torch.no_grad():
+            fault = _fault(method, points[:ROWS], t)
+        if fault:
+            written = name if type(game).drift is not Game.drift else "payoffs"
+            raise InputError(f"{type(game).__name__}.{written} {fault}")
 
 
-def _fault(evaluate: Callable[[Tensor], Tensor], points: Tensor) -> str | None:
+def _fault(method: Callable[[Tensor, float], Tensor], points: Tensor, t: float) -> str | None:
+    def evaluate(x: Tensor) -> Tensor:
+        return method(x.clone(), t).double()
+
     # Sorted, so that the two parts below differ in every statistic.
     points = points[points[:, 0].argsort()]
     values = evaluate(points)

@@ -110,8 +110,8 @@ class _Table:
             if chance < (_SURE if stands_out else _SURE / 10):
                 row, text = self.body[index]
                 raise InputError(
-                    f"row {row}, {shown(text)}, holds the sum or the mean of the other rows, so it seems to be "
-                    "no point. Remove it, or move it among the others if it is one."
+                    f"row {row}, {shown(text)}, holds the sum or the mean of the other rows, so it seems "
+                    "to be no point. Remove it, or move it among the others if it is one."
                 )
             suspects.append(index)
         return suspects[:1]

@@ -33,8 +33,8 @@ def sheet_text(data: bytes, names: Sequence[str] | None, most_bytes: int, source
     chosen, *others = headed or sheets
     if others:
         warnings.warn(
-            f"{source}: the points are those of the sheet {shown(chosen)}, and not of {shown(others)}. To use "
-            "another sheet, move it to the front.",
+            f"{source}: the points are those of the sheet {shown(chosen)}, and not of {shown(others)}. "
+            "To use another sheet, move it to the front.",
             InputWarning,
             stacklevel=2,
         )

@@ -1,0 +1,76 @@
+"""What is checked of a game and its start before anything is computed from them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.dynamics.sde import SDE
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games.independence import ROWS, check_rows_independent
+
+
+def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
+    """Raise an InputError unless play can leave from these ``(n, dim)`` draws of the start."""
+    drift = sde.drift(points, 0.0)
+    # The narrow cloud serves code that refuses points far from the start.
+    for share in (0.3, 0.003):
+        check_independent(
+            sde, _spread_apart(sde, points, share), [f * min(t_end, 1e6) for f in (0, 0.37, 0.97)]
+        )
+    undefined = sde.drift.payoffs(points, 0.0).isnan()[:, sde.drift.owners]
+    for row, column in (~drift.isfinite() | _surrounded(sde, points, undefined)).nonzero()[:1].tolist():
+        player, name = sde.drift.owners[column] + 1, sde.domain.names[column]
+        subject = (
+            f"Player {player}'s payoff is not defined, so its slope in {name} is"
+            if undefined[row, column]
+            else f"The slope of player {player}'s payoff in {name} is"
+        )
+        remedy = (
+            time_remark(sde, points, 0.0)
+            or f" Start where the payoffs are defined. {wall_remedy(sde, points[row])}"
+        )
+        raise InputError(f"{subject} not finite at the start, for example at {shown(points[row])}.{remedy}")
+
+
+def check_independent(sde: SDE, points: Tensor, times: Sequence[float]) -> None:
+    """Raise an InputError if the payoffs mix the rows of x, or draw random numbers."""
+    check_rows_independent(sde.drift.game, points, times)
+
+
+def time_remark(sde: SDE, points: Tensor, t: float) -> str:
+    """Return a sentence if the time alone makes the drift infinite, as a transport cost called t does at 0."""
+    if sde.drift.autonomous:
+        return ""
+    failing = points[~sde.drift(points, t).isfinite().all(1)]
+    if len(failing) == 0 or not any(sde.drift(failing, t + later).isfinite().all() for later in (0.37, 2.7)):
+        return ""
+    return (
+        f" The payoffs read t, which is time, and it is {t:.6g} here. If t is meant as a constant, give it "
+        "another name, in params."
+    )
+
+
+def wall_remedy(sde: SDE, point: Tensor) -> str:
+    """Return how walls could keep play from a point at which the payoffs fail."""
+    domain = sde.domain
+    if ((point == domain.lower) | (point == domain.upper)).any():
+        return "That point is on a wall: move the wall a little inwards, as from 0 to 0.01."
+    if domain.walled:
+        return "That point is within the walls: move them, so that they leave it out."
+    return "Keep the strategies there with the walls lower and upper."
+
+
+def _spread_apart(sde: SDE, points: Tensor, share: float) -> Tensor:
+    """Return distinct rows. Those of a point start are equal, which would hide what one does to another."""
+    scale = torch.maximum(points.abs().mean(0), sde.diffusion.spread(1.0))
+    generator = torch.Generator(device="cpu").manual_seed(0)
+    shifts = torch.rand(ROWS, sde.dim, generator=generator, dtype=torch.float64, device="cpu") - 0.5
+    rows = points[[i % len(points) for i in range(ROWS)]]
+    return sde.domain.reflect(rows + share * shifts * torch.where(scale > 0, scale, 1.0))[0]
+
+
+def _surrounded(sde: SDE, points: Tensor, undefined: Tensor) -> Tensor:
+    """Return ``undefined`` without the points on a wall, where a payoff such as x*log(x) has only a limit."""
+    return undefined & ((points > sde.domain.lower) & (points < sde.domain.upper)).all(1, keepdim=True)
