@@ -10,6 +10,9 @@ from lightning_gamedyn.dynamics.sde import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.independence import ROWS, check_rows_independent
 
+# Of the mass, where the payoffs are undefined. The far tail of a normal start does the result no harm.
+NEGLIGIBLE_SHARE = 0.002
+
 
 def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
     """Raise an InputError unless play can leave from these ``(n, dim)`` draws of the start."""
@@ -19,19 +22,32 @@ def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
         check_independent(
             sde, _spread_apart(sde, points, share), [f * min(t_end, 1e6) for f in (0, 0.37, 0.97)]
         )
-    undefined = sde.drift.payoffs(points, 0.0).isnan()[:, sde.drift.owners]
-    for row, column in (~drift.isfinite() | _surrounded(sde, points, undefined)).nonzero()[:1].tolist():
-        player, name = sde.drift.owners[column] + 1, sde.domain.names[column]
-        subject = (
-            f"Player {player}'s payoff is not defined, so its slope in {name} is"
-            if undefined[row, column]
-            else f"The slope of player {player}'s payoff in {name} is"
+    for row, column in (~drift.isfinite()).nonzero()[:1].tolist():
+        raise InputError(
+            f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is not "
+            f"finite at the start, for example at {shown(points[row])}.{_start_remedy(sde, points, row)}"
         )
-        remedy = (
-            time_remark(sde, points, 0.0)
-            or f" Start where the payoffs are defined. {wall_remedy(sde, points[row])}"
+    undefined = undefined_inside(sde, points, 0.0)
+    if undefined.double().mean() > NEGLIGIBLE_SHARE:
+        row = int(undefined.nonzero()[0])
+        player = int(sde.drift.payoffs(points[row, None], 0.0).isnan().nonzero()[0, 1]) + 1
+        raise InputError(
+            f"Player {player}'s payoff is not defined at {undefined.double().mean():.1%} of the start, for "
+            f"example at {shown(points[row])}.{_start_remedy(sde, points, row)}"
         )
-        raise InputError(f"{subject} not finite at the start, for example at {shown(points[row])}.{remedy}")
+
+
+def undefined_inside(sde: SDE, points: Tensor, t: float) -> Tensor:
+    """Return where a payoff is undefined, walls aside: on one, x*log(x) is NaN and yet has a limit."""
+    lower, upper = sde.domain.lower.to(points), sde.domain.upper.to(points)
+    return sde.drift.undefined(points, t) & ((points > lower) & (points < upper)).all(1)
+
+
+def _start_remedy(sde: SDE, points: Tensor, row: int) -> str:
+    return (
+        time_remark(sde, points, 0.0)
+        or f" Start where the payoffs are defined. {wall_remedy(sde, points[row])}"
+    )
 
 
 def check_independent(sde: SDE, points: Tensor, times: Sequence[float]) -> None:
@@ -69,8 +85,3 @@ def _spread_apart(sde: SDE, points: Tensor, share: float) -> Tensor:
     shifts = torch.rand(ROWS, sde.dim, generator=generator, dtype=torch.float64, device="cpu") - 0.5
     rows = points[[i % len(points) for i in range(ROWS)]]
     return sde.domain.reflect(rows + share * shifts * torch.where(scale > 0, scale, 1.0))[0]
-
-
-def _surrounded(sde: SDE, points: Tensor, undefined: Tensor) -> Tensor:
-    """Return ``undefined`` without the points on a wall, where a payoff such as x*log(x) has only a limit."""
-    return undefined & ((points > sde.domain.lower) & (points < sde.domain.upper)).all(1, keepdim=True)

@@ -45,6 +45,14 @@ class GradientPlay:
         """Return the ``(n, players)`` payoffs, of which the drift holds the slopes."""
         return self.game.checked_payoffs(x, t)
 
+    def undefined(self, x: Tensor, t: float) -> Tensor:
+        """Return at which finite points a payoff is NaN. Its slope may be finite there, as for log(x)."""
+        finite = x.isfinite().all(1)
+        result = torch.zeros_like(finite)
+        if finite.any():
+            result[finite] = self.payoffs(x[finite].double(), t).isnan().any(1)
+        return result
+
     @property
     def owners(self) -> list[int]:
         """The player of each strategy."""

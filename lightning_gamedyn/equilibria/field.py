@@ -35,7 +35,7 @@ class Field:
         if len(x) == 0:
             return x.new_zeros(0, dtype=torch.bool)
         near = torch.cat([x[:, None], self.moved(x[:, None], 1e-9 * self.directions(4))], dim=1)
-        return (~self.sde.drift.payoffs(near.flatten(0, 1), self.t).isnan().any(1)).view(len(x), -1).any(1)
+        return ~self.sde.drift.undefined(near.flatten(0, 1), self.t).view(len(x), -1).all(1)
 
     def slopes(self, x: Tensor) -> Tensor:
         """Return the drift's change per box width, as ``(..., dim, dim)``, with 0 where it is not finite."""

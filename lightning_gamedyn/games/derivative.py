@@ -10,14 +10,19 @@ def _one_plus(g: Graph, weight: float, a: int) -> int:
     return g.sum([(1, g.one), (weight, a)])
 
 
+def _slope_of_log(g: Graph, a: int) -> int:
+    """A logarithm keeps play from 0, but a step can jump over it. Unlike 1/a, 1/|a| then leads back."""
+    return g.power(g.call("abs", a), -1)
+
+
 # The slope of y = f(a), given the nodes a and y.
 _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
     "abs": lambda g, a, y: g.call("sign", a),
     "sign": lambda g, a, y: g.zero,
     "exp": lambda g, a, y: y,
     "expm1": lambda g, a, y: g.call("exp", a),
-    "log": lambda g, a, y: g.power(a, -1),
-    "log1p": lambda g, a, y: g.power(_one_plus(g, 1, a), -1),
+    "log": lambda g, a, y: _slope_of_log(g, a),
+    "log1p": lambda g, a, y: _slope_of_log(g, _one_plus(g, 1, a)),
     "erf": lambda g, a, y: g.scale(2 / math.sqrt(math.pi), g.call("exp", g.scale(-1, g.power(a, 2)))),
     "sigmoid": lambda g, a, y: g.mul(y, g.call("sigmoid", g.scale(-1, a))),
     "softplus": lambda g, a, y: g.call("sigmoid", a),

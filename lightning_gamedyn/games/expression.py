@@ -30,7 +30,6 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "min": torch.minimum,
     "if_greater": lambda a, b, yes, no: torch.where(a > b, yes, no),
     "guarded": _guarded,
-    "unless_negative": lambda value, margin: torch.where(margin < 0, math.nan, value),
 }
 
 

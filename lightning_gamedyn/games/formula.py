@@ -9,7 +9,6 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, Walls, is_list, number, shown, unwrapped
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games.definedness import restricted
 from lightning_gamedyn.games.derivative import derivative
 from lightning_gamedyn.games.expression import Graph
 from lightning_gamedyn.games.game import Game
@@ -94,7 +93,6 @@ class Formula(Game):
                 parsed[text] = parse(text, graph, symbols, vocabulary, f"Player {player}'s entry in payoffs")
         outputs = [parsed[text] for text in formulas]
         slopes = [self._slope(graph, outputs[owner], column) for column, owner in enumerate(self.owners)]
-        slopes = restricted(graph, slopes, [outputs[owner] for owner in self.owners])
         source = copy.deepcopy((self.formulas, self.params, self.names))
         self._compiled = _Compiled(
             source, Program(graph, outputs, self.dim), Program(graph, slopes, self.dim)

@@ -156,8 +156,7 @@ class Game:
                 )
                 columns.append(slopes.narrow(1, first, count).clone())
                 first += count
-            # Autograd gives log(x) the slope 1/x, even where x is negative.
-            return torch.cat(columns, dim=1).masked_fill(payoffs.isnan()[:, self.owners], torch.nan)
+            return torch.cat(columns, dim=1)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift ``i`` in strategy ``j``."""

@@ -189,9 +189,10 @@ class _Parser:
         # Nobody writes e - 3 as 1e-3, nor e - 5 with the 05 that programs print.
         is_sum = rest[0] in self.symbols and rest[1] in "+-" and factor != "1" and rest[2] != "0"
         if rest in self.symbols or is_sum:
+            product = f"{factor[:30]}*{rest[:30]}"
             self._fail(
-                f"{shown(token)} may be the number {float(token):.12g} or the product {factor[:30]}*{rest[:30]}",
-                f"Write {factor[:30]}*{rest[:30]}, or {factor[:30]}*10^{rest[1:30]} for the number.",
+                f"{shown(token)} may be the number {float(token):.12g} or the product {product}",
+                f"Write {product}, or {factor[:30]}*10^{rest[1:30]} for the number.",
             )
 
     def _refuse_split_number(self, commas: list[int]) -> None:
