@@ -159,6 +159,58 @@ def test_messages_name_the_symbol_and_the_remedy(text, message):
         Formula([text, "x2"], 0)
 
 
+@pytest.mark.parametrize(
+    ("text", "strategies", "message"),
+    [
+        ("(10-q1-q2)*q1", None, r"strategies: \[q1, q2\]"),
+        ("(a-q1-q2)*q1 - c1*q1", None, r"strategies: \[q1, q2\]"),
+        ("x[1]*2", None, "no index in brackets. The names are x1, x2"),
+        ("x(1)", None, "no index in brackets"),
+        ("x²", None, r"say which, as in x1.*x\^2"),
+        ("(10-Q)*q1", ["q1", "q2"], r"the total, write \(q1 \+ q2\)"),
+        ("pi1 = q1*2", ["q1", "q2"], "only what follows the ="),
+        ("u(q1, q2) = q1", ["q1", "q2"], "only what follows the ="),
+        ("max{0,q1}", ["q1", "q2"], r"round brackets, as in max\("),
+        ("Max[0,q1]", ["q1", "q2"], r"round brackets, as in max\("),
+        ("q1.^2", ["q1", "q2"], r"Write \^ without the dot"),
+        ("q1.*q2", ["q1", "q2"], r"Write \* without the dot"),
+        ("q_1", ["q1", "q2"], "Did you mean q1"),
+        (r"\frac{q1}{2}", ["q1", "q2"], "rather than LaTeX"),
+        ("1 000*q1", ["q1", "q2"], "in one piece, as in 1000"),
+        ("10*e1/(e1+e2) - 2e1", ["e1", "e2"], r"the number 20 or the product 2\*e1"),
+        ("0.5E2", ["E1", "E2"], r"the number 50 or the product 0.5\*E2"),
+        ("2e-1", ["e", "f"], r"the number 0.2 or the product 2\*e-1"),
+        ("min(x1, 1,000)", None, "'1,000' may be one number or two arguments"),
+        ("max(x1, 0,5)", None, "'0,5' may be one number or two arguments"),
+    ],
+)
+def test_the_remedy_fits_what_was_meant(text, strategies, message):
+    with pytest.raises(InputError, match=message):
+        Formula([text, text], 0, strategies=strategies)
+
+
+@QUICK
+@given(
+    factor=st.integers(2, 99), number=st.integers(1, 9), name=st.integers(1, 9), letter=st.sampled_from("eE")
+)
+def test_a_number_is_refused_just_where_its_exponent_is_a_name(factor, number, name, letter):
+    text, params = f"{factor}{letter}{number}", {f"e{name}": 1}
+    if f"{letter}{number}" in params:
+        with pytest.raises(InputError, match="may be the number"):
+            value(text, params=params)
+    else:
+        assert value(text, params=params) == factor * 10**number
+
+
+def test_numbers_with_one_plain_reading_pass():
+    assert value("1e-3 + 2.5e-05 + 2e1 + e", params={"e": 1}) == pytest.approx(21.001025)
+    assert value("max(0,5*x1) + max(0,x1,3) + pow(2,3) + min(x2, 0, 5)") == 21
+
+
+def test_past_a_logarithms_pole_the_drift_leads_back():
+    assert Formula(["log(x1)", "log1p(-x2)"], 0).drift(tensor([[-0.5, 1.5]]), 0).tolist() == [[2, -2]]
+
+
 def test_python_is_not_run(tmp_path):
     target = tmp_path / "made"
     for text in (f"open({str(target)!r}, 'w')", f"__import__('pathlib').Path({str(target)!r}).touch()"):

@@ -24,8 +24,8 @@ def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
         )
     for row, column in (~drift.isfinite()).nonzero()[:1].tolist():
         raise InputError(
-            f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is not "
-            f"finite at the start, for example at {shown(points[row])}.{_start_remedy(sde, points, row)}"
+            f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is "
+            f"not finite at the start, for example at {shown(points[row])}.{_start_remedy(sde, points, row)}"
         )
     undefined = undefined_inside(sde, points, 0.0)
     if undefined.double().mean() > NEGLIGIBLE_SHARE:
@@ -56,7 +56,7 @@ def check_independent(sde: SDE, points: Tensor, times: Sequence[float]) -> None:
 
 
 def time_remark(sde: SDE, points: Tensor, t: float) -> str:
-    """Return a sentence if the time alone makes the drift infinite, as a transport cost called t does at 0."""
+    """Return a sentence if the time alone makes the drift infinite, as a cost called t does at 0."""
     if sde.drift.autonomous:
         return ""
     failing = points[~sde.drift(points, t).isfinite().all(1)]
