@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.errors import AccuracyWarning, InputError, SolverError
+from lightning_gamedyn.dynamics import SDE, preflight
+from lightning_gamedyn.errors import AccuracyWarning, SolverError
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
+from lightning_gamedyn.games.game import snapshot
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import resuming, schema
 from lightning_gamedyn.solution import Check, Solution
@@ -24,20 +24,30 @@ from lightning_gamedyn.solver.solver import Solver
 
 class Fit:
     def __init__(
-        self, problem: Problem, solution: Solution, stored: dict[str, Any] | None, field: nn.Module | None
+        self,
+        problem: Problem,
+        solution: Solution,
+        stored: dict[str, Any] | None,
+        field: nn.Module | None,
+        asked: Solution | None = None,
     ) -> None:
-        """Begin at t = 0, or go on from what ``state`` returned. The solution is updated in place."""
-        assert solution.game is not None
-        self.game, device = solution.game, problem.group.device
-        start, state = BaseDistribution.of(solution.initial, solution.domain), None
+        """Begin at t = 0, or go on from what ``state`` returned. The solution is updated in place.
+
+        If the game or the start may have changed since it was made, ``asked`` is theirs from ``unfitted``.
+        """
+        asked = asked or solution
+        assert asked.game is not None
+        self.game, device = asked.game, problem.group.device
+        start, state = BaseDistribution.of(asked.initial, asked.domain), None
         if stored:
             earlier = schema.read_solution(stored, self.game, field, device)
-            resuming.check_same(problem, self.game, solution.initial, earlier, stored)
+            resuming.check_same(problem, self.game, asked.initial, earlier, stored)
             problem = replace(problem, network=earlier.path.network)
             state = schema.read_solver(stored["solver"], earlier.path)
-            solution.checks = earlier.checks
+            asked.checks = earlier.checks
         elif problem.network:
             problem.network.to(device)
+        vars(solution).update(vars(asked))
         self.problem, self.solution, self.start = problem, solution, start.to(device)
         self.solver = Solver.of(problem, start, state)
         solution.t_goal, solution.failure = problem.t_end, None
@@ -91,21 +101,20 @@ class Fit:
 
 
 def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float) -> Solution:
-    """Return the solution that covers t = 0 alone, after making sure that a fit can leave from there."""
+    """Return the solution that covers t = 0 alone, after making sure that a fit can leave from there.
+
+    It holds copies of the game and the start, which the user's later changes do not reach.
+    """
+    game = snapshot(game)
     sde = SDE.of(game)
-    check_start(sde, initial)
+    initial = initial.snapshot(sde.domain)
+    check_start(sde, initial, t_end)
     path = MapPath(BaseDistribution.of(initial, sde.domain), 0.0, sde.diffusion.spread(0), (), None)
     description = game.describe() + initial.describe()
     return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path)
 
 
-def check_start(sde: SDE, initial: Initial) -> None:
+def check_start(sde: SDE, initial: Initial, t_end: float) -> None:
     """Raise an InputError unless play can leave from the start."""
     initial.check(sde.domain)
-    points = initial.draw(1024, sde.domain, torch.Generator().manual_seed(0))
-    for row, column in (~sde.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
-        raise InputError(
-            f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is "
-            f"not finite at the start, for example at {shown(points[row])}. Start where the payoffs are "
-            "defined, and keep the strategies there with lower and upper."
-        )
+    preflight.check_start(sde, initial.draw(1024, sde.domain, torch.Generator().manual_seed(0)), t_end)

@@ -22,7 +22,7 @@ from lightning_gamedyn.flow.network import MLP, Network
 from lightning_gamedyn.games import Game, rebuild
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.io import checkpoint, schema
+from lightning_gamedyn.io import checkpoint, resuming, schema
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
 
@@ -81,7 +81,6 @@ class GameDynamics(LightningModule):
         if self.solver.integrator == "euler" and dt is None:
             raise InputError("integrator is 'euler', which does not choose its steps. Give a dt.")
         self.solution = unfitted(game, initial, self.t_end, self.tolerance)
-        self.sde = SDE.of(game)
         # Kept out of the module tree: the solver works on its own float64 copy.
         self._field = (field, None if field is None else Network(field, game.dim, self.seed))
         self.group = Group()
@@ -96,6 +95,12 @@ class GameDynamics(LightningModule):
     def t(self) -> float:
         """The model time reached."""
         return self.solution.t_end
+
+    @property
+    def sde(self) -> SDE:
+        """The equation that is being solved."""
+        assert self.solution.sde is not None
+        return self.solution.sde
 
     @property
     def finished(self) -> bool:
@@ -158,8 +163,11 @@ class GameDynamics(LightningModule):
     def _begin(self, stored: dict[str, Any] | None) -> None:
         field, network = self._field
         settings = self.t_end, self.tolerance, self.dt, self.seed, self.samples, self.chunk_size
-        problem = Problem(self.sde, *settings, network, self.solver, self.group)
-        self._fit = Fit(problem, self.solution, stored, field)
+        asked = unfitted(self.game, self.initial, self.t_end, self.tolerance)
+        assert asked.sde is not None
+        problem = Problem(asked.sde, *settings, network, self.solver, self.group)
+        self._fit = Fit(problem, self.solution, stored, field, asked)
+        self._as_begun = resuming.Likeness(self.game, self.initial, asked.domain)
         attached = self._trainer is not None
         self.solution.double = (
             self.trainer.precision == "64-true" if attached else bool(stored and stored["double"])
@@ -194,6 +202,7 @@ class GameDynamics(LightningModule):
         self.trainer.should_stop = self.trainer.should_stop or self.finished
 
     def _step(self) -> None:
+        self._as_begun.check(self.game, self.initial)
         self.last_metrics = self.current_fit.step() | {"t": self.t}
 
     def _observe(self) -> None:
@@ -207,7 +216,7 @@ class GameDynamics(LightningModule):
         # As Lightning does with parameters, hand the result back on the CPU.
         if self.solution.path.device.type != "cpu":
             state = self._state()
-            cpu = schema.read_solution(state or {}, self.game, self._field[0], "cpu")
+            cpu = schema.read_solution(state or {}, self.solution.game, self._field[0], "cpu")
             self.solution.path, self._fit, self._stored = cpu.path, None, state
 
     def _settings(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ class Mishap(Callback):
 
     def on_fit_start(self, trainer, pl_module):
         self.armed = False
-        drift = pl_module.game.drift
+        drift = pl_module.solution.game.drift
 
         def drift_and_strike(x, t):
             if self.armed and trainer.global_rank == self.rank:
@@ -33,7 +33,7 @@ class Mishap(Callback):
                     self.strike(Path(trainer.default_root_dir, "last.ckpt"))
             return drift(x, t)
 
-        pl_module.game.drift = drift_and_strike
+        pl_module.solution.game.drift = drift_and_strike
 
     def on_train_start(self, trainer, pl_module):
         self.armed = self.steps == 0

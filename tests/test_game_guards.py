@@ -1,10 +1,14 @@
 """Games that would give a wrong law without a word: changed ones, ones that mix rows, and undefined ones."""
 
 import threading
+import warnings
 
 import numpy as np
 import pytest
 import torch
+from fitting import QUIET, draws, solve
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LambdaCallback
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.errors import InputError
@@ -153,3 +157,48 @@ def test_rows_that_only_seem_to_depend_on_each_other_pass(payoffs):
 def test_a_start_where_a_payoff_fails_gets_the_remedy_that_fits(payoff, start, walls, message):
     with pytest.raises(InputError, match=message):
         gd.GameDynamics(Formula([payoff], 0.1, **walls), start, 1)
+
+
+def test_a_change_before_the_fit_takes_effect_and_a_later_one_leaves_the_solution(tmp_path):
+    game, start = tracking(), Normal(0, 0.1)
+    model = gd.GameDynamics(game, start, 0.5)
+    solution, game.params["a"], start.mean = model.solution, 3, 1
+    trainer = Trainer(**QUIET)
+    trainer.fit(model)
+    assert draws(solution, 0.5).mean().item() == pytest.approx(3 - 2 * np.exp(-0.5), abs=0.01)
+
+    game.params["a"], model.t_end = 5, 1.0
+    trainer.save_checkpoint(tmp_path / "run.ckpt")
+    assert solution.game.params == gd.load(tmp_path / "run.ckpt").game.params == {"a": 3}
+    with pytest.raises(InputError, match="different game: params was"):
+        Trainer(**QUIET).fit(model)
+    assert (solution.game.params, solution.t_end) == ({"a": 3}, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("game", "change"),
+    [(tracking(), lambda g: g.params.update(a=2)), (Target(), lambda g: g.weights.mul_(2))],
+)
+def test_a_change_during_the_fit_is_refused(game, change):
+    meddler = LambdaCallback(on_train_batch_end=lambda *_: change(game))
+    with pytest.raises(InputError, match="changed during the fit"):
+        Trainer(**QUIET, callbacks=[meddler]).fit(gd.GameDynamics(game, Normal(0, 0.1), 1))
+
+
+def test_a_fit_warns_of_mass_where_a_payoff_is_undefined():
+    game = Formula(["-x1^2/2 + sqrt(x2)", "-x2^2/2"], 1)
+    with pytest.warns(gd.AccuracyWarning, match="mass is where a payoff is not defined.*lower and upper"):
+        solve(game, Normal(1, 0.1), 1)
+
+
+def test_a_logarithm_keeps_the_law_on_its_side():
+    # At rest the density is proportional to x^2 exp(-x^2), whose mean is 2 / sqrt(pi).
+    x = draws(solve(Formula(["log(x1) - x1^2/2"], 1), Uniform(0.5, 1.5), 2), 2)
+    assert (x < 0).double().mean() < 0.002
+    assert x.mean().item() == pytest.approx(2 / np.sqrt(np.pi), abs=0.015)
+
+
+def test_a_game_with_walls_is_not_told_to_get_some():
+    with pytest.raises(gd.SolverError, match="walls do not hold it"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solve(Formula(["x1^4/4"], 0.1, lower=0), Uniform(1, 1.2), 2)

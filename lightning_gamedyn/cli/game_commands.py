@@ -14,7 +14,8 @@ from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
-from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
+from lightning_gamedyn.dynamics.preflight import undefined_inside
+from lightning_gamedyn.equilibria import EquilibriumWarning, search_box
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import check_start
 from lightning_gamedyn.initial import Initial
@@ -34,14 +35,14 @@ def simulate(settings: Settings, options: Namespace) -> None:
     if t < 0:
         raise InputError(f"--t is {options.t}, but the game starts at 0. Give 0 or more.")
     sde, start = SDE.of(settings.game.build()), settings.initial.build()
-    check_start(sde, start)
+    check_start(sde, start, t)
     _output(settings, options, start).write_numbers(
         sde.domain.names, count, _paths(sde, start, t, count, h, seed)
     )
 
 
 def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed: int) -> Iterator[Tensor]:
-    size, lost = max(block_rows(sde.dim) // 4, _LEAST_PATHS_A_BLOCK), 0
+    size, lost, undefined = max(block_rows(sde.dim) // 4, _LEAST_PATHS_A_BLOCK), 0, 0
     with progress(count, "paths") as bar:
         for begin in range(0, count, size):
             paths = min(size, count - begin)
@@ -50,9 +51,12 @@ def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed
                 points = block.at(t * (stage / _STAGES))
                 bar.update(begin + paths * stage // _STAGES - bar.n)
             lost += int(Bulk.of(points).escaped(points).sum())
+            undefined += int(undefined_inside(sde, points, t).sum())
             yield points
     if lost:
         note(f"note: {counted(lost, 'path')} of {count} escaped. Their rows are far out, inf or nan.")
+    if undefined:
+        note(f"note: {counted(undefined, 'path')} of {count} ended where a payoff is not defined.")
 
 
 def equilibria(settings: Settings, options: Namespace) -> None:
@@ -68,12 +72,16 @@ def equilibria(settings: Settings, options: Namespace) -> None:
     high = draws.amax(0).tolist() if options.high is None else config_files.parse(options.high, "--high")
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always", EquilibriumWarning)
-        found = find_equilibria(game, low, high, t=number("--t", options.t or 0))
+        found = search_box(game, low, high, number("--t", options.t or 0), None, is_guess=start is not None)
     rows: list[list[Any]] = [[*game.names, "stability", "is_nash", "isolated", "on_wall"]]
     for entry in found:
         point = [f"{value + 0.0:.10g}" for value in entry.point.tolist()]
         rows.append([*point, entry.stability, entry.is_nash, entry.isolated, entry.on_wall])
     output.write_rows(rows)
+    for row, entry in enumerate(found, 1):
+        if entry.is_nash and entry.better_reply:
+            move = entry.better_reply.in_words(game.names, entry.point)
+            note(f"note: point {row} is a Nash equilibrium only locally: {move}.")
     for remark in remarks:
         note(f"note: {remark.message}")
     if not found:

@@ -5,7 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import torch
+from torch import Tensor
 
+from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.dynamics import SDE, preflight
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.solution import Check
 from lightning_gamedyn.solver.problem import Problem
@@ -61,14 +64,14 @@ def of_step(problem: Problem, start: BaseDistribution, before: State, after: Sta
         yield Check("lumpy_start", "caution", None, t, text, "density")
 
 
-def of_escape(t: float, mapped: float, simulated: float) -> Check:
+def of_escape(t: float, mapped: float, simulated: float, walled: bool = False) -> Check:
     """Judge the shares of the map's draws and of the SDE's paths that have escaped at time t."""
     most = max(mapped, simulated)
     outcome = partial(Check, "escape", value=most, t=t)
     shares = (
         f"by t = {t:.4g}, {percent(simulated)} of the SDE's paths and {percent(mapped)} of the map's draws"
     )
-    remedy = "Bound the strategies with the walls lower and upper."
+    remedy = preflight.bounds_remedy(walled)
     if most > _MOST_ESCAPED:
         text = (
             f"Much mass escapes: {shares} have run off, or left the region where the payoffs are defined. "
@@ -81,6 +84,20 @@ def of_escape(t: float, mapped: float, simulated: float) -> Check:
     if most > _NOTICEABLE_ESCAPE:
         return outcome(status="caution", message=f"{text} {remedy}")
     return outcome(status="passed", message=text)
+
+
+def of_undefined(sde: SDE, t: float, draws: Tensor) -> Check | None:
+    """Judge the share of the draws at which a payoff is undefined, if it is worth a word."""
+    undefined = preflight.undefined_inside(sde, draws, t)
+    share = float(undefined.sum()) / max(len(draws), 1)
+    if share <= preflight.NEGLIGIBLE_SHARE:
+        return None
+    point = draws[undefined][0]
+    text = (
+        f"At t = {t:.4g}, {percent(share)} of the mass is where a payoff is not defined, for example at "
+        f"{shown(point)}. {preflight.wall_remedy(sde, point)}"
+    )
+    return Check("undefined", "failed", share, t, text)
 
 
 def of_wasserstein(rows: Sequence[Row]) -> Check | None:

@@ -60,10 +60,12 @@ class MonteCarloCheck:
         samples = blank_escaped([self._group.gather(self.cloud.at(t)), paths.at(t)], state)
         state.update(checked_at=t, steps=state["steps"] + paths.steps - before)
         claimed, true = map(finite_rows, samples)
-        escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS)
+        escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS, paths.sde.domain.walled)
         if (escape.value or 0) >= state.get("escaped", 0):
             state["escaped"] = escape.value
             yield escape
+        if undefined := checks.of_undefined(paths.sde, t, claimed):
+            yield undefined
         if min(len(true), len(claimed)) > 100:
             yield self._compared(t, true, claimed, extent.cpu())
 

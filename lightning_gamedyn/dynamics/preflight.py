@@ -16,13 +16,12 @@ NEGLIGIBLE_SHARE = 0.002
 
 def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
     """Raise an InputError unless play can leave from these ``(n, dim)`` draws of the start."""
-    drift = sde.drift(points, 0.0)
     # The narrow cloud serves code that refuses points far from the start.
     for share in (0.3, 0.003):
         check_independent(
             sde, _spread_apart(sde, points, share), [f * min(t_end, 1e6) for f in (0, 0.37, 0.97)]
         )
-    for row, column in (~drift.isfinite()).nonzero()[:1].tolist():
+    for row, column in (~sde.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
         raise InputError(
             f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is "
             f"not finite at the start, for example at {shown(points[row])}.{_start_remedy(sde, points, row)}"
@@ -76,6 +75,13 @@ def wall_remedy(sde: SDE, point: Tensor) -> str:
     if domain.walled:
         return "That point is within the walls: move them, so that they leave it out."
     return "Keep the strategies there with the walls lower and upper."
+
+
+def bounds_remedy(walled: bool) -> str:
+    """Return how walls could keep mass from running off."""
+    if walled:
+        return "The walls do not hold it: close the open sides, and leave out where the payoffs fail."
+    return "Bound the strategies with the walls lower and upper."
 
 
 def _spread_apart(sde: SDE, points: Tensor, share: float) -> Tensor:

@@ -1,5 +1,6 @@
 """The search for a large move by which one player gains, which no slope at a rest point can reveal."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from lightning_gamedyn.equilibria.field import EPS, Field
 _TRIALS = 512  # for a player with one strategy
 _ROUNDS, _TRIALS_A_ROUND = 12, 16
 _ENTRIES_A_PASS = 2**21
+_MOST_NAMED = 8
 # Of the range of the player's payoffs. Below it a gain may come from the error in the rest point itself.
 _LEAST_GAIN = 1e-6
 _UNCERTAINTY = 1e-5  # of a multiple root, or of one on a kink, in box widths
@@ -30,6 +32,13 @@ class Reply:
     player: int
     point: Tensor
     gain: float
+
+    def in_words(self, names: Sequence[str], origin: Tensor) -> str:
+        """Return a clause on the move from the rest point ``origin``."""
+        moved = (self.point != origin).nonzero()[:, 0].tolist()
+        where = ", ".join(f"{names[i]} = {self.point[i].item() + 0.0:.4g}" for i in moved[:_MOST_NAMED])
+        more = ", ..." * (len(moved) > _MOST_NAMED)
+        return f"player {self.player + 1} gains {self.gain:.4g} by moving to {where}{more}"
 
 
 def better_replies(field: Field, points: Tensor, is_guess: bool) -> list[Reply | None]:

@@ -13,7 +13,7 @@ from torch.quasirandom import SobolEngine
 from lightning_gamedyn.arguments import Numbers, per_coordinate
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows
-from lightning_gamedyn.equilibria import EquilibriumWarning, find_equilibria
+from lightning_gamedyn.equilibria import Equilibrium, EquilibriumWarning, search_box
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.newton import linearised, solve
 from lightning_gamedyn.equilibria.roots import on_continuum
@@ -21,7 +21,14 @@ from lightning_gamedyn.equilibria.roots import on_continuum
 CONTINUUM = 0
 _SAME_POINT = 1e-3  # In widths of the search box.
 _CONTINUUM_POINTS = 128
-_STORED = ("number", "point", "stability", "is_nash", "on_wall")  # a checkpoint holds these keys
+_STORED = (
+    "number",
+    "point",
+    "stability",
+    "is_nash",
+    "on_wall",
+    "better_reply",
+)  # a checkpoint holds these keys
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class RestPoint:
     stability: str
     is_nash: bool
     on_wall: bool
+    better_reply: str | None = None  # in words, for a point that is Nash only locally
 
     @property
     def kind(self) -> str:
@@ -86,7 +94,7 @@ class EquilibriumTracker:
             return
         field = Field(sde, t, *box)
         earlier = self.at(max(self.times)) if self.times else None
-        found = self._numbered(self._search(field, box), earlier or [], field)
+        found = self._numbered(self._search(field, box, low is None or high is None), earlier or [], field)
         self.state["found"][t] = [{key: getattr(rest, key) for key in _STORED} for rest in found]
         self.state["box"] = box.tolist()
 
@@ -109,20 +117,19 @@ class EquilibriumTracker:
                 box[side] = per_coordinate(name, corner, sde.dim)
         return sde.domain.clamp(box.sort(0).values)
 
-    def _search(self, field: Field, box: Tensor) -> list[RestPoint]:
+    def _search(self, field: Field, box: Tensor, is_guess: bool) -> list[RestPoint]:
         """Return what a search finds, with -1 for a number still to be given."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EquilibriumWarning)
             try:
-                found = find_equilibria(field.sde.drift.game, box[0].tolist(), box[1].tolist(), field.t)
+                found = search_box(
+                    field.sde.drift.game, box[0].tolist(), box[1].tolist(), field.t, None, is_guess
+                )
             except Exception as error:
                 # The search strays where the law never goes, and a user's payoffs may refuse to follow.
                 self._remark(f"The search for equilibria failed: {error}")
                 return []
-        rest_points = [
-            RestPoint(-1 if e.isolated else CONTINUUM, e.point.tolist(), e.stability, e.is_nash, e.on_wall)
-            for e in found
-        ]
+        rest_points = [_as_data(equilibrium, field.domain.names) for equilibrium in found]
         for warning in caught:
             # The continuum gets a line of its own wherever rest points are listed.
             if warning.category is EquilibriumWarning and "continuum" not in str(warning.message):
@@ -148,6 +155,12 @@ class EquilibriumTracker:
             self.state["count"] += i not in inherited
             result.append(dataclasses.replace(rest, number=inherited.get(i, self.state["count"])))
         return sorted(result, key=lambda rest: rest.number) + [r for r in found if r.number == CONTINUUM]
+
+
+def _as_data(found: Equilibrium, names: list[str]) -> RestPoint:
+    number = -1 if found.isolated else CONTINUUM
+    reply = found.better_reply.in_words(names, found.point) if found.is_nash and found.better_reply else None
+    return RestPoint(number, found.point.tolist(), found.stability, found.is_nash, found.on_wall, reply)
 
 
 def positions(rest_points: list[RestPoint]) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics import SDE, Box
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.games import Game
@@ -43,6 +43,26 @@ def check_same(
         )
 
 
+class Likeness:
+    """A game and a start as a fit began. It works on copies, so a change by a callback would go unheeded."""
+
+    def __init__(self, game: Game, initial: Initial, domain: Box) -> None:
+        self._domain, self._points = domain, initial.draw(_PROBES, domain, torch.Generator().manual_seed(0))
+        self._first = self._of(game, initial)
+
+    def _of(self, game: Game, initial: Initial) -> tuple[str, Tensor]:
+        settings = repr((game.spec(), fingerprint(initial, self._domain)))
+        return settings, _drifts(SDE.of(game), self._points, [0.0])
+
+    def check(self, game: Game, initial: Initial) -> None:
+        settings, drift = self._of(game, initial)
+        if settings != self._first[0] or not _close(drift, self._first[1]):
+            raise InputError(
+                "The game or the start was changed during the fit, which cannot follow that. For payoffs "
+                "that change with time, write them with t."
+            )
+
+
 def _changes(sde: SDE, game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:
     was, now = stored["game"]["init_args"], game.spec()["init_args"]
     if names := [name for name in sorted({*was, *now}) if was.get(name) != now.get(name)]:
@@ -50,10 +70,13 @@ def _changes(sde: SDE, game: Game, earlier: Solution, stored: dict[str, Any]) ->
     if game.names != earlier.names:
         return [f"its strategies were {shown(earlier.names)}"]
     noted = stored["probes"]
-    expected, drift = noted["drift"].cpu(), _drifts(sde, noted["points"].cpu(), noted["times"])
+    drift = _drifts(sde, noted["points"].cpu(), noted["times"])
+    return [] if _close(drift, noted["drift"].cpu()) else ["its payoffs have changed"]
+
+
+def _close(drift: Tensor, expected: Tensor) -> bool:
     rounding = 1e-9 * float(expected.nan_to_num(0, 0, 0).abs().max())
-    same = torch.allclose(drift, expected, rtol=1e-6, atol=rounding, equal_nan=True)
-    return [] if same else ["its payoffs have changed"]
+    return torch.allclose(drift, expected, rtol=1e-6, atol=rounding, equal_nan=True)
 
 
 def _drifts(sde: SDE, points: Tensor, times: list[float]) -> Tensor:

@@ -112,4 +112,6 @@ def _named(rest: RestPoint, widths: list[float]) -> str:
         return "a continuum of rest points"
     point = coordinates(rest.point, widths, _COORDINATES)
     noun = "Nash equilibrium" if rest.is_nash else "rest point"
+    if rest.better_reply:
+        noun, point = f"local {noun}", f"{point} (but {rest.better_reply})"
     return f"{label(rest.number)}, the {rest.stability} {noun} at {point}"
