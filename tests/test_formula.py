@@ -225,7 +225,7 @@ def test_python_is_not_run(tmp_path):
         ({"payoffs": "x1"}, "payoffs is 'x1'. Give a list"),
         ({"params": {"t": 1}}, "'t', which stands for time"),
         ({"params": {"x1": 1}}, "also a strategy"),
-        ({"params": {"a": "high"}}, "a in params must be a number.*'high'"),
+        ({"params": {"a": "high"}}, "a in params.*unknown name 'high'"),
         ({"params": [1]}, r"params is \[1\]"),
         ({"strategies": ["exp"]}, "'exp', which stands for a function"),
         ({"strategies": [["a", "a"]]}, "'a' twice"),

@@ -1,4 +1,4 @@
-"""The derivative of a payoff in one variable, as further nodes of its graph."""
+"""The derivative of a payoff in one strategy, as further nodes of its graph."""
 
 import math
 from collections.abc import Callable
@@ -38,12 +38,26 @@ _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
 }
 
 
-def derivative(graph: Graph, output: int, column: int) -> int:
-    """Return the node for ∂output/∂x[column]. Nodes that do not read the variable cost nothing."""
-    forward = _ForwardPass(graph)
-    for index in graph.needed([output], reading=column):
-        forward.visit(index)
+def derivative(graph: Graph, output: int, variable: int) -> int:
+    """Return the partial derivative in one of the graph's inputs. Nodes that do not read it cost nothing."""
+    forward = _ForwardPass(graph, variable)
+    for index in graph.needed([output], reading=variable):
+        if index != variable:
+            forward.visit(index)
     return forward.slope(output)
+
+
+def chained(graph: Graph, outer: int, inner: int) -> int:
+    """Return the product of two slopes, in which 0 times the infinite slope of a root is 0."""
+    if graph.value_of(outer) is not None or graph.value_of(inner) is not None:
+        return graph.mul(outer, inner)
+
+    def guarded(a: int, b: int) -> int:
+        nodes = (graph.nodes[index] for index in graph.needed([a]))
+        is_steep = any(n.kind == "pow" or (n.kind == "power" and -1 < n.value < 0) for n in nodes)
+        return graph.call("guarded", a, b) if is_steep else a
+
+    return graph.mul(guarded(outer, inner), guarded(inner, outer))
 
 
 class _ForwardPass:
@@ -53,9 +67,9 @@ class _ForwardPass:
     have none. So slopes that hold a root's are marked steep, and there 0 times infinity is taken as 0.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, variable: int) -> None:
         self.graph = graph
-        self.slopes: dict[int, int] = {}
+        self.slopes = {variable: graph.one}
         self.steep: set[int] = set()
 
     def slope(self, index: int) -> int:
@@ -78,8 +92,6 @@ class _ForwardPass:
 
     def _rule(self, y: int, node: Node) -> int:
         g = self.graph
-        if node.kind == "variable":
-            return g.one
         if node.kind == "sum":
             terms = zip(node.weights, node.operands, strict=True)
             return g.sum([(weight, self.slopes[term]) for weight, term in terms if term in self.slopes])

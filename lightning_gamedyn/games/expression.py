@@ -5,7 +5,7 @@ loop, and no formula can overflow the stack. Nothing is multiplied out: ``(x - 1
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -30,13 +30,43 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "min": torch.minimum,
     "if_greater": lambda a, b, yes, no: torch.where(a > b, yes, no),
     "guarded": _guarded,
+    "above": lambda a, b: (a > b).to(a.dtype),
+    "at_least": lambda a, b: (a >= b).to(a.dtype),
 }
 
 
-class Node(NamedTuple):
-    """``constant``, ``variable``, ``time``, ``sum``, ``power`` or one of ``OPERATIONS``.
+def _of_others(values: Tensor, scan: Callable[..., Tensor], neutral: float) -> tuple[Tensor, Tensor]:
+    """Scan the players before each one, and those after. Taking one's own from the total would cancel."""
+    edge = torch.full_like(values[:1], neutral)
+    before = scan(torch.cat([edge, values[:-1]]), 0)
+    return before, scan(torch.cat([edge, values[1:].flip(0)]), 0).flip(0)
 
-    ``value`` is the constant, the variable's column, the sum's constant term or the exponent.
+
+def _share_of(values: Tensor, extreme: Tensor) -> Tensor:
+    ties = (values == extreme).to(values.dtype)
+    return ties / ties.sum(0)
+
+
+# Operations along the first axis of a value that has a row for each player.
+OVER_PLAYERS: dict[str, Callable[[Tensor], Tensor]] = {
+    "total": lambda a: a.sum(0),
+    "product": lambda a: a.prod(0),
+    "least": lambda a: a.amin(0),
+    "greatest": lambda a: a.amax(0),
+    "others": lambda a: torch.add(*_of_others(a, torch.cumsum, 0.0)),
+    # The slopes of product, least and greatest in each player's entry.
+    "product_slope": lambda a: torch.mul(*_of_others(a, torch.cumprod, 1.0)),
+    "least_slope": lambda a: _share_of(a, a.amin(0)),
+    "greatest_slope": lambda a: _share_of(a, a.amax(0)),
+}
+_ONE_FOR_ALL = ("total", "product", "least", "greatest")
+
+
+class Node(NamedTuple):
+    """``constant``, ``variable``, ``time``, ``sum``, ``power``, or a key of a table of operations above.
+
+    ``value`` is the constant, the variable's column, the sum's constant term or the exponent. In a formula
+    that all players share, ``own`` is each one's strategy number ``value``, and ``list`` their ``weights``.
     """
 
     kind: str
@@ -46,11 +76,18 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Builds nodes, folding constants as it goes. One that is not finite raises ArithmeticError."""
+    """Builds nodes, folding constants as it goes. One that is not finite raises ArithmeticError.
 
-    def __init__(self) -> None:
+    The inputs are what a partial derivative is taken in, or holds fixed: the strategies, and aggregates of
+    them over the players.
+    """
+
+    def __init__(self, players: int = 1) -> None:
+        self.players = players
         self.nodes: list[Node] = []
-        self.reads: list[int] = []  # For each node, a bit for every variable that it depends on.
+        self.inputs: list[int] = []
+        self.reads: list[int] = []  # For each node, a bit for every input that it depends on directly.
+        self.by_player: list[bool] = []  # For each node, whether it has a value for each player.
         self._index: dict[Node, int] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
         self.time = self._add(Node("time"))
@@ -60,12 +97,17 @@ class Graph:
         if index is None:
             if not math.isfinite(node.value) or not all(map(math.isfinite, node.weights)):
                 raise ArithmeticError
-            reads = 1 << int(node.value) if node.kind == "variable" else 0
+            reads = 0
             for operand in node.operands:
                 reads |= self.reads[operand]
             index = self._index[node] = len(self.nodes)
+            if node.kind in ("variable", "own") or (node.kind in OVER_PLAYERS and reads):
+                reads = 1 << len(self.inputs)
+                self.inputs.append(index)
             self.nodes.append(node)
             self.reads.append(reads)
+            inherited = node.kind not in _ONE_FOR_ALL and any(self.by_player[i] for i in node.operands)
+            self.by_player.append(inherited or node.kind in ("own", "list"))
         return index
 
     def constant(self, value: float) -> int:
@@ -73,6 +115,26 @@ class Graph:
 
     def variable(self, column: int) -> int:
         return self._add(Node("variable", value=column))
+
+    def own(self, slot: int) -> int:
+        return self._add(Node("own", value=slot))
+
+    def listed(self, values: Sequence[float]) -> int:
+        """Return the node of a constant that has a value for each player."""
+        is_shared = len(set(values)) == 1
+        return self.constant(values[0]) if is_shared else self._add(Node("list", weights=tuple(values)))
+
+    def over_players(self, kind: str, a: int) -> int:
+        """Return one of ``OVER_PLAYERS``."""
+        if self.by_player[a]:
+            return self._add(Node(kind, (a,)))
+        if kind in ("total", "others"):
+            return self.scale(self.players - (kind == "others"), a)
+        return self.power(a, self.players) if kind == "product" else a
+
+    def inputs_of(self, index: int) -> list[int]:
+        bits = reversed(f"{self.reads[index]:b}")
+        return [node for node, bit in zip(self.inputs, bits, strict=False) if bit == "1"]
 
     def value_of(self, index: int) -> float | None:
         node = self.nodes[index]
@@ -137,12 +199,12 @@ class Graph:
         return self.constant(OPERATIONS[kind](*values).item())
 
     def needed(self, outputs: Iterable[int], reading: int | None = None) -> list[int]:
-        """Return in order the nodes behind ``outputs``, or only those that read a given variable."""
+        """Return in order the nodes behind ``outputs``, or only those that read a given input."""
         found: set[int] = set()
         waiting = list(outputs)
         while waiting:
             index = waiting.pop()
-            if index not in found and (reading is None or self.reads[index] >> reading & 1):
+            if index not in found and (reading is None or self.reads[index] & self.reads[reading]):
                 found.add(index)
                 waiting.extend(self.nodes[index].operands)
         return sorted(found)

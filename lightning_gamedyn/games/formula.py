@@ -1,21 +1,30 @@
 """Games whose payoffs are typed as text."""
 
 import copy
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from lightning_gamedyn.arguments import Numbers, Walls, is_list, number, shown, unwrapped
+from lightning_gamedyn.arguments import (
+    Numbers,
+    Walls,
+    counted,
+    is_list,
+    number,
+    numbers,
+    shown,
+    unwrapped,
+    whole,
+)
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games.aggregates import own_slope
 from lightning_gamedyn.games.derivative import derivative
-from lightning_gamedyn.games.expression import Graph
 from lightning_gamedyn.games.game import Game
-from lightning_gamedyn.games.parser import FUNCTIONS, parse
 from lightning_gamedyn.games.program import Program
-from lightning_gamedyn.games.remedies import Vocabulary
-from lightning_gamedyn.games.setting import Strategies, check_name
+from lightning_gamedyn.games.scope import Parameter, Scope
+from lightning_gamedyn.games.setting import MAX_STRATEGIES, Strategies, check_name
 
 
 class _Compiled(NamedTuple):
@@ -25,43 +34,53 @@ class _Compiled(NamedTuple):
 
 
 class Formula(Game):
-    """A game given by one formula a player. The text is parsed, and never run as Python.
+    """A game given by one formula a player, or one for all. The text is parsed, and never run as Python.
 
     >>> import torch
     >>> game = Formula(["(a - x1 - x2) * x1", "(a - x1 - x2) * x2"], sigma=0.5, params={"a": 16})
     >>> game.drift(torch.tensor([[1.0, 2.0]]), 0.0)
     tensor([[12., 11.]])
+    >>> Formula("(16 - sum(q)) * q", sigma=0.5, strategies="q", players=3).drift(torch.ones(1, 3), 0.0)
+    tensor([[12., 12., 12.]])
     """
 
     _class_path = "lightning_gamedyn.games.Formula"
 
     def __init__(
         self,
-        payoffs: Sequence[str | float],
+        payoffs: Sequence[str | float] | str,
         sigma: Numbers,
-        params: dict[str, float] | None = None,
-        strategies: Strategies = None,
+        params: dict[str, Parameter] | None = None,
+        strategies: Strategies | str = None,
         lower: Walls = None,
         upper: Walls = None,
+        players: int | None = None,
     ) -> None:
         """Read the payoffs and differentiate them.
 
         Args:
-            payoffs: One formula a player, in the strategies, the params and the time t.
+            payoffs: One formula a player, in the strategies, the params and the time t. With players, one
+                formula for all.
             sigma: The strength of the noise: one number, or one for each strategy.
-            params: Named constants.
-            strategies: Each player's variable name, or list of names. By default x1, x2, ...
+            params: Named constants or formulas. With players, a list has a value for each player.
+            strategies: Each player's variable name, or list of names. By default x1, x2, ... With players,
+                the name that each calls their own, by default x.
             lower: Reflecting walls below: one number, or a list with null where there is none.
             upper: Reflecting walls above, in the same form.
+            players: The number of players who share the one payoff formula.
         """
-        self.formulas = _texts(payoffs)
-        super().__init__(len(self.formulas), sigma, lower, upper, strategies)
-        self.params = _constants(params)
+        self.formulas = _texts([payoffs] if players is not None and isinstance(payoffs, str) else payoffs)
+        count = len(self.formulas) if players is None else whole("players", players)
+        self._stems = _stems(strategies, count) if players is not None and len(self.formulas) == 1 else []
+        if self._stems:
+            strategies = [[f"{stem}{i}" for stem in self._stems] for i in range(1, count + 1)]
+        super().__init__(count, sigma, lower, upper, strategies)
+        self.params: dict[str, Any] = _parameters(params)
         self._compile()
 
     def _converted(self, name: str, value: Any) -> Any:
         if name == "params":
-            return _constants(value)
+            return _parameters(value)
         if name in getattr(self, "params", ()) and type(self) is Formula and not hasattr(self, name):
             raise InputError(f"{name} is a parameter. Change it with game.params[{name!r}] = {shown(value)}.")
         return super()._converted(name, value)
@@ -78,53 +97,41 @@ class Formula(Game):
 
     def _compile(self) -> None:
         # In place, for the user may be holding on to them.
-        self.params.update(_constants(self.params))
+        self.params.update(
+            {k: v for k, v in _parameters(self.params).items() if repr(v) != repr(self.params[k])}
+        )
         formulas = _texts(self.formulas)
-        if len(formulas) != self.players:
+        if len(formulas) != (1 if self._stems else self.players):
             raise InputError(
-                f"formulas is {shown(formulas)}, but the game has {self.players} players. Make a new game."
+                f"payoffs has {counted(len(formulas), 'formula')}, but players is {self.players}. Give one "
+                "for each player, or one for all together with players."
             )
-        graph = Graph()
-        symbols = self._symbols(graph)
-        vocabulary = Vocabulary(symbols, self.names, texts=formulas)
-        parsed: dict[str, int] = {}
+        scope = self._scope()
+        slopes = self._shared_slopes(scope) if self._stems else self._slopes(scope)
+        source = copy.deepcopy((self.formulas, self.params, self.names))
+        self._compiled = _Compiled(source, *(scope.program(nodes, bool(self._stems)) for nodes in slopes))
+
+    def _scope(self) -> Scope:
+        return Scope(self.names, _parameters(self.params), self._stems, _texts(self.formulas))
+
+    def _slopes(self, scope: Scope) -> tuple[list[int], list[int]]:
+        """Return the nodes of the payoffs and of the drift."""
+        formulas, parsed = _texts(self.formulas), {}
         for player, text in enumerate(formulas, 1):
             if text not in parsed:
-                parsed[text] = parse(text, graph, symbols, vocabulary, f"Player {player}'s entry in payoffs")
-        outputs = [parsed[text] for text in formulas]
-        slopes = [self._slope(graph, outputs[owner], column) for column, owner in enumerate(self.owners)]
-        source = copy.deepcopy((self.formulas, self.params, self.names))
-        self._compiled = _Compiled(
-            source, Program(graph, outputs, self.dim), Program(graph, slopes, self.dim)
-        )
+                parsed[text] = scope.parse(text, f"Player {player}'s entry in payoffs")
+        outputs, slopes = [parsed[text] for text in formulas], []
+        for name, owner in zip(self.names, self.owners, strict=True):
+            with _finite_slope(f"Player {owner + 1}'s entry in payoffs", name):
+                slopes.append(derivative(scope.graph, outputs[owner], scope.symbols[name]))
+        return outputs, slopes
 
-    def _symbols(self, graph: Graph) -> dict[str, int]:
-        for argument, names in (("strategies", self.names), ("params", list(self.params))):
-            for name in names:
-                if name == "t" or name in FUNCTIONS:
-                    meaning = "time" if name == "t" else "a function"
-                    raise InputError(
-                        f"{argument} holds {name!r}, which stands for {meaning}. Choose another name."
-                    )
-        for name in self.params:
-            if name in self.names:
-                raise InputError(f"params holds {name!r}, which is also a strategy. Rename one of the two.")
-        symbols = {name: graph.variable(column) for column, name in enumerate(self.names)}
-        symbols |= {name: graph.constant(value) for name, value in self.params.items()}
-        symbols["t"] = graph.time
-        # To an economist pi is as likely inflation or profit, so the user's meaning wins.
-        symbols.setdefault("pi", graph.constant(math.pi))
-        symbols.setdefault("π", symbols["pi"])
-        return symbols
-
-    def _slope(self, graph: Graph, payoff: int, column: int) -> int:
-        try:
-            return derivative(graph, payoff, column)
-        except ArithmeticError:
-            raise InputError(
-                f"Player {self.owners[column] + 1}'s entry in payoffs has a slope in {self.names[column]} "
-                "that is too large to compute. Use units that make its constants smaller."
-            ) from None
+    def _shared_slopes(self, scope: Scope) -> tuple[list[int], list[int]]:
+        payoff, slopes = scope.parse(_texts(self.formulas)[0], "payoffs"), []
+        for slot, stem in enumerate(self._stems):
+            with _finite_slope("payoffs", stem):
+                slopes.append(own_slope(scope.graph, payoff, slot, len(self._stems)))
+        return [payoff], slopes
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
         return self._current().payoffs(x, t)
@@ -137,32 +144,67 @@ class Formula(Game):
         return not self._current().drift.reads_time
 
     def _arguments(self) -> dict[str, Any]:
-        return {
-            "payoffs": list(self.formulas),
-            "params": _constants(self.params),
-            "strategies": self._names_by_player(),
-        }
+        params = _parameters(self.params)
+        if self._stems:
+            shared = {"payoffs": self.formulas[0], "players": self.players}
+            return shared | {"params": params, "strategies": list(self._stems)}
+        return {"payoffs": list(self.formulas), "params": params, "strategies": self._names_by_player()}
 
     def _describe_payoffs(self) -> list[str]:
-        lines = [
-            f"Player {player} chooses {', '.join(names)} and earns {text}"
-            for player, (names, text) in enumerate(
-                zip(self._names_by_player(), self.formulas, strict=True), 1
-            )
+        if self._stems:
+            chosen = ", ".join(self._stems)
+            lines = [
+                f"Each of {counted(self.players, 'player')} chooses {chosen} and earns {self.formulas[0]}"
+            ]
+        else:
+            entries = enumerate(zip(self._names_by_player(), self.formulas, strict=True), 1)
+            lines = [
+                f"Player {i} chooses {', '.join(names)} and earns {text}" for i, (names, text) in entries
+            ]
+        params = _parameters(self.params)
+        lines += [f"Where {name} = {value}" for name, value in params.items() if isinstance(value, str)]
+        constants = [
+            f"{name} = {shown(value) if isinstance(value, list) else format(value, '.12g')}"
+            for name, value in params.items()
+            if not isinstance(value, str)
         ]
-        if self.params:
-            lines.append(
-                "Constants: "
-                + ", ".join(f"{name} = {value:.12g}" for name, value in _constants(self.params).items())
-            )
-        return lines
+        return lines + [f"Constants: {', '.join(constants)}"] * bool(constants)
+
+
+@contextmanager
+def _finite_slope(label: str, name: str) -> Iterator[None]:
+    try:
+        yield
+    except ArithmeticError:
+        raise InputError(
+            f"{label} has a slope in {name} that is too large to compute. Use units that make its constants "
+            "smaller."
+        ) from None
+
+
+def _stems(strategies: Any, players: int) -> list[str]:
+    """Return the names of one player's strategies in a shared formula."""
+    given = unwrapped("x" if strategies is None else strategies)
+    stems = list(given) if is_list(given) else [given]
+    remedy = "With players, give the name that each calls their own, as in q, or a list if each has several."
+    for stem in stems or [stems]:
+        if not isinstance(stem, str | bool) or str(stem)[-1:].isdigit():
+            raise InputError(f"strategies is {shown(given)}. {remedy} The players' numbers are added to it.")
+        check_name("strategies", stem)
+    if players * len(stems) > MAX_STRATEGIES:
+        raise InputError(
+            f"players is {players}, which makes {players * len(stems):,} strategies, above the limit of "
+            f"{MAX_STRATEGIES:,}. Use fewer."
+        )
+    return [str(stem) for stem in stems]
 
 
 def _texts(payoffs: Any) -> list[str]:
     payoffs = unwrapped(payoffs)
     if not is_list(payoffs) or len(payoffs) == 0:
         raise InputError(
-            f'payoffs is {shown(payoffs)}. Give a list with one formula a player, as in ["-x1*x2", "x1*x2"].'
+            f'payoffs is {shown(payoffs)}. Give a list with one formula a player, as in ["-x1*x2", "x1*x2"], '
+            "or one formula for all together with players."
         )
     texts = []
     for player, payoff in enumerate(map(unwrapped, payoffs), 1):
@@ -174,11 +216,23 @@ def _texts(payoffs: Any) -> list[str]:
     return texts
 
 
-def _constants(params: Any) -> dict[str, float]:
+def _parameters(params: Any) -> dict[str, Parameter]:
     if params is None:
         return {}
     if not isinstance(params, Mapping):
         raise InputError(f"params is {shown(params)}. Give names with their values, as in {{a: 16, c: 0.5}}.")
     for name in params:
         check_name("params", name)
-    return {str(name): number(f"{name} in params", value) for name, value in params.items()}
+    return {str(name): _parameter(f"{name} in params", value) for name, value in params.items()}
+
+
+def _parameter(label: str, value: Any) -> Parameter:
+    value = unwrapped(value)
+    if is_list(value):
+        return numbers(label, value).tolist()
+    if isinstance(value, str):
+        try:
+            float(value)
+        except ValueError:
+            return " ".join(value.split())
+    return number(label, value)

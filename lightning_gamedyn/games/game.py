@@ -10,6 +10,7 @@ from lightning_gamedyn.arguments import Numbers, Walls, counted, shown, whole
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
+from lightning_gamedyn.games.scope import Scope
 from lightning_gamedyn.games.setting import Strategies
 from lightning_gamedyn.games.user_code import (
     MatchTensors,
@@ -218,6 +219,9 @@ class Game:
             call(x, t)
         return not watch.read
 
+    def _scope(self) -> Scope:
+        return Scope(self.names)
+
     def spec(self) -> dict[str, Any]:
         """Return the class and its arguments as plain data, equal for equal games."""
         kind = type(self)
@@ -269,6 +273,11 @@ def snapshot(game: Game) -> Game:
         vars(result)[name] = result._converted(name, value)
     setting.walls(result.lower, result.upper, result.names)
     return result
+
+
+def scope_of(game: Game) -> Scope:
+    """Return the names that a formula about the game may use. A public method could clash with a user's."""
+    return game._scope()
 
 
 def is_built_in(kind: type) -> bool:

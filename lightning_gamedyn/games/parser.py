@@ -4,6 +4,13 @@ sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} atom [("^" | "**") signed]
 atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+
+A question about a law may also hold conditions, which are 1 where true and 0 where not. They stand
+wherever a whole formula, a bracket or an argument does.
+
+either     = both {"or" both}
+both       = comparison {"and" comparison}
+comparison = sum {("<" | "<=" | ">" | ">=" | "==") sum}
 """
 
 import math
@@ -45,16 +52,37 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., int]]] = {
     "max": (None, lambda g, *operands: reduce(lambda a, b: g.call("max", a, b), operands)),
 }
 
+# Functions of one argument in a formula that all players share. Unlike those above, they reserve no name.
+AGGREGATES: dict[str, Callable[[Graph, int], int]] = {
+    "sum": lambda g, a: g.over_players("total", a),
+    "mean": lambda g, a: g.scale(1 / g.players, g.over_players("total", a)),
+    "prod": lambda g, a: g.over_players("product", a),
+    "min": lambda g, a: g.over_players("least", a),
+    "max": lambda g, a: g.over_players("greatest", a),
+    "others": lambda g, a: g.over_players("others", a),
+}
+_COMPARISONS: dict[str, Callable[[Graph, int, int], int]] = {
+    ">": lambda g, a, b: g.call("above", a, b),
+    "<": lambda g, a, b: g.call("above", b, a),
+    **dict.fromkeys((">=", "≥"), lambda g, a, b: g.call("at_least", a, b)),
+    **dict.fromkeys(("<=", "≤"), lambda g, a, b: g.call("at_least", b, a)),
+    "==": lambda g, a, b: g.mul(g.call("at_least", a, b), g.call("at_least", b, a)),
+}
+
 _SCIENTIFIC = re.compile(r"([0-9.]+)([eE][-+]?[0-9]+)")
 
 
-def parse(text: str, graph: Graph, symbols: Mapping[str, int], vocabulary: Vocabulary, label: str) -> int:
-    """Return the node of ``text``. ``symbols`` gives each known name's node, and ``label`` starts errors."""
+def check_length(text: str, label: str) -> None:
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{label} has {len(text):,} characters, above the limit of {MAX_LENGTH:,}. "
             "Shorten it, or write the game as a subclass of Game."
         )
+
+
+def parse(text: str, graph: Graph, symbols: Mapping[str, int], vocabulary: Vocabulary, label: str) -> int:
+    """Return the node of ``text``. ``symbols`` gives each known name's node, and ``label`` starts errors."""
+    check_length(text, label)
     if not text.strip():
         raise InputError(f"{label} is empty. Give a formula, such as (16 - x1 - x2) * x1.")
     return _Parser(text, graph, symbols, vocabulary, label).whole()
@@ -69,11 +97,12 @@ class _Parser:
         self.tokens, self.starts = tokenize(text)
         self.at = 0
         self.depth = -1
+        self._inner = self._either if vocabulary.conditions else self._sum
 
     def whole(self) -> int:
         self._refuse_equation()
         try:
-            result = self._sum()
+            result = self._inner()
         except ArithmeticError:
             remedy = "Look for a division by 0, a huge power, or a root or logarithm of a negative number."
             self._fail("a constant part is not a finite number", remedy, self.at - 1)
@@ -86,6 +115,22 @@ class _Parser:
             return None
         self.at += 1
         return token
+
+    def _either(self) -> int:
+        # One method for two rules, so that the deepest nesting stays within Python's stack.
+        g, alternatives = self.graph, [self._comparison()]
+        while word := self._take("and", "or"):
+            last = self._comparison()
+            alternatives.append(g.call("min", alternatives.pop(), last) if word == "and" else last)
+        return reduce(lambda a, b: g.call("max", a, b), alternatives)
+
+    def _comparison(self) -> int:
+        left, links = self._sum(), []
+        while sign := self._take(*_COMPARISONS):
+            right = self._sum()
+            links.append(_COMPARISONS[sign](self.graph, left, right))
+            left = right
+        return reduce(self.graph.mul, links) if links else left
 
     def _sum(self) -> int:
         terms = [(1.0, self._product())]
@@ -115,6 +160,14 @@ class _Parser:
 
     def _atom(self) -> int:
         token = self.tokens[self.at]
+        if token in AGGREGATES and token not in FUNCTIONS and self.tokens[self.at + 1] == "(":
+            if token not in self.symbols:
+                return self._call(token)
+            if self.vocabulary.shared:
+                self._fail(
+                    f"{token}(...) may be the function or a product with your {token}",
+                    f"Write {token}*(...), or give your {token} another name.",
+                )
         if token in self.symbols:
             self.at += 1
             return self.symbols[token]
@@ -123,7 +176,7 @@ class _Parser:
             self.at += 1
             return self.graph.constant(float(token))
         if self._take("("):
-            result = self._sum()
+            result = self._inner()
             self._expect(")")
             return result
         if token in FUNCTIONS:
@@ -143,11 +196,13 @@ class _Parser:
             self._fail(
                 f"{name} is a function", f"Follow it with round brackets, as in {example}.{power}", start
             )
-        operands, commas = [self._sum()], []
+        operands, commas = [self._inner()], []
         while self._take(","):
             commas.append(self.at - 1)
-            operands.append(self._sum())
+            operands.append(self._inner())
         self._expect(")")
+        if name in AGGREGATES and (len(operands) == 1 or name not in FUNCTIONS):
+            return self._aggregate(name, operands, start)
         count, build = FUNCTIONS[name]
         if len(operands) > (count or 2):
             self._refuse_split_number(commas)
@@ -155,6 +210,23 @@ class _Parser:
             wanted = counted(count, "argument") if count else "2 or more arguments"
             self._fail(f"{name} is given {counted(len(operands), 'argument')}", f"Give it {wanted}.", start)
         return build(self.graph, *operands)
+
+    def _aggregate(self, name: str, operands: list[int], start: int) -> int:
+        if not self.vocabulary.shared:
+            problem = f"{name} is given 1 argument" if name in FUNCTIONS else f"unknown function {name!r}"
+            self._fail(problem, remedies.for_aggregate(name, name in FUNCTIONS, self.vocabulary), start)
+        if len(operands) != 1:
+            self._fail(
+                f"{name} is given {len(operands)} arguments", "Give it 1, which runs over the players.", start
+            )
+        (operand,) = operands
+        if self.graph.nodes[operand].kind == "variable":
+            self._fail(
+                f"{name} runs over the players, but is given one player's strategy",
+                "Leave out the player's number.",
+                start,
+            )
+        return AGGREGATES[name](self.graph, operand)
 
     def _expect(self, closing: str) -> None:
         if self._take(closing) is not None:
@@ -177,8 +249,9 @@ class _Parser:
         if "=" not in self.tokens:
             return
         at = self.tokens.index("=")
-        left, is_comparison = self.tokens[:at], self.tokens[at + 1] == "="
-        if not is_comparison and not {*left} & {*"+-*/^<>!"}:
+        if self.vocabulary.conditions:
+            self._fail("'=' is not allowed here", "Give the formula alone, and compare with == or <.", at)
+        if not {*self.tokens[:at]} & {*"+-*/^<>!"}:
             self._fail("a formula has no left side", "Give only what follows the = sign.", at)
 
     def _refuse_hidden_product(self, token: str) -> None:

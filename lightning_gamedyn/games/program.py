@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.games.expression import OPERATIONS, Graph, Node
+from lightning_gamedyn.games.expression import OPERATIONS, OVER_PLAYERS, Graph, Node
 
 # From this many variables on, a sum is quicker as a row of one matrix product than term by term.
 _LONG_SUM = 6
@@ -13,11 +13,22 @@ _LARGEST_MULTIPLIED_POWER = 16
 
 
 class Program:
-    """The nodes that some outputs need, in order, with each value freed after its last use."""
+    """The nodes that some outputs need, in order, with each value freed after its last use.
 
-    def __init__(self, graph: Graph, outputs: Sequence[int], dim: int) -> None:
-        self.outputs = list(outputs)
+    An output that has a value for each player gives a column for each. If ``by_player`` is set, all do.
+    Columns run through the first player's outputs, then the second's.
+    """
+
+    def __init__(self, graph: Graph, outputs: Sequence[int], dim: int, by_player: bool = False) -> None:
+        self.outputs, self.players = list(outputs), graph.players
+        self.by_player = by_player or any(graph.by_player[output] for output in outputs)
         order = graph.needed(outputs)
+        self.lists = {
+            index: torch.tensor(graph.nodes[index].weights, dtype=torch.float64, device="cpu")[:, None]
+            for index in order
+            if graph.nodes[index].kind == "list"
+        }
+        self.reads_columns = any(graph.nodes[index].kind == "variable" for index in order)
         self.reads_time = graph.time in order
         rows: list[list[float]] = []
         steps = [(index, *_split_long_sum(graph, graph.nodes[index], rows, dim)) for index in order]
@@ -36,13 +47,19 @@ class Program:
     def __call__(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, outputs)`` values at ``(n, dim)`` strategies, laid out in memory as they are."""
         by_variable = x.T.contiguous()
-        columns = by_variable.unbind()
+        columns = by_variable.unbind() if self.reads_columns else ()
         long_sums = () if self.matrix is None else (self.matrix.to(x) @ by_variable).unbind()
         values: dict[int, Tensor] = {}
         for index, node, row, finished in self.steps:
             operands = [values[operand] for operand in node.operands]
             if node.kind == "variable":
                 values[index] = columns[int(node.value)]
+            elif node.kind == "own":
+                values[index] = by_variable[int(node.value) :: len(by_variable) // self.players]
+            elif node.kind == "list":
+                values[index] = self.lists[index].to(x)
+            elif node.kind in OVER_PLAYERS:
+                values[index] = OVER_PLAYERS[node.kind](*operands)
             elif node.kind == "sum":
                 values[index] = _sum(node, operands, None if row is None else long_sums[row])
             elif node.kind == "power":
@@ -53,6 +70,10 @@ class Program:
                 values[index] = OPERATIONS[node.kind](*operands)
             for operand in finished:
                 del values[operand]
+        if self.by_player:
+            rows = [values[output].expand(self.players, len(x)) for output in self.outputs]
+            result = torch.stack(rows, dim=1).flatten(0, 1).T
+            return result if x.T.is_contiguous() else result.contiguous()
         results = [values[output].expand(len(x)) for output in self.outputs]
         return torch.stack(results).T if x.T.is_contiguous() else torch.stack(results, dim=1)
 

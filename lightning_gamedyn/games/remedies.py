@@ -37,12 +37,16 @@ class Vocabulary:
         strategies: Those of them that are strategies.
         definable: Whether the user can add names, with ``params`` and ``strategies``.
         texts: The game's formulas. Together they show what the user takes the strategies to be.
+        shared: Whether one formula serves all players, so that it may sum over them.
+        conditions: Whether it may hold comparisons. A payoff may not, since players feel only slopes.
     """
 
     names: Collection[str]
     strategies: Sequence[str]
     definable: bool = True
     texts: Sequence[str] = ()
+    shared: bool = False
+    conditions: bool = False
 
 
 def for_sign(token: str, before: str, after: str) -> str:
@@ -70,6 +74,14 @@ def for_function(name: str, functions: Collection[str], vocabulary: Vocabulary) 
     return f"{product or _closest(name, functions)}The functions are {', '.join(sorted(functions))}."
 
 
+def for_aggregate(name: str, takes_several: bool, vocabulary: Vocabulary) -> str:
+    """Return the remedy for a function over the players, in a game with a formula for each."""
+    plain = "Give it 2 or more arguments" if takes_several else "Write the terms out"
+    if not vocabulary.definable:
+        return f"{plain}."
+    return f"{plain}. For {name}(x) over all players, give players, and one payoff for them all."
+
+
 def for_name(name: str, following: str, functions: Collection[str], vocabulary: Vocabulary) -> str:
     """Return the remedy for an unknown name, given the token after it."""
     name, strategies = name[:_LONGEST_NAME], vocabulary.strategies
@@ -83,15 +95,22 @@ def for_name(name: str, following: str, functions: Collection[str], vocabulary: 
         return f"{_NO_PREFIX} {NOT_PYTHON}"
     if name in ("e", "E") and following in ("^", "**"):
         return "For the exponential, write exp(...)."
+    if numbered and vocabulary.shared:
+        return f"Did you mean {name.rstrip('_')}?{power}"
+    if vocabulary.shared and (stem := re.sub(r"_?[ij]$|_?[0-9]+$", "", name)) in vocabulary.names:
+        return f"A bare {stem} is the player's own, and others({stem}) the sum of their rivals'.{power}"
     if numbered:
         return f"The strategies are {_listed(strategies)}, so say which, as in {numbered[0]}.{power}"
-    if guess := _misspelt(name, vocabulary.names):
+    if (guess := _misspelt(name, vocabulary.names)) and vocabulary.shared and guess == name.lower():
+        return f"Did you mean {guess}, or the total sum({guess})? {_define(vocabulary)}{power}"
+    if guess:
         return f"Did you mean {guess}? {_define(vocabulary)}{power}"
     if advice := _name_the_strategies(name, functions, vocabulary):
         return advice + power
     if parts := [strategy for strategy in strategies if _stem(strategy).casefold() == name.casefold()]:
-        total = " + ".join(parts if len(parts) <= 3 else [parts[0], "...", parts[-1]])
-        return f"If it is the total, write ({total}) in its place. {_define(vocabulary)}{power}"
+        terms = " + ".join(parts if len(parts) <= 3 else [parts[0], "...", parts[-1]])
+        total = f"sum({_stem(parts[0])})" if vocabulary.shared else f"({terms})"
+        return f"If it is the total, write {total} in its place. {_define(vocabulary)}{power}"
     # Among short names, such as q1 and x1, a near miss is another name and no typing error.
     close = _closest(name, vocabulary.names) if len(name) > 3 else ""
     return f"{close}{_define(vocabulary)}{power}"
@@ -122,6 +141,11 @@ def _name_the_strategies(name: str, functions: Collection[str], vocabulary: Voca
     used = dict.fromkeys(token for text in vocabulary.texts for token in tokenize(text)[0] if is_name(token))
     if not vocabulary.definable or not used or any(strategy in used for strategy in vocabulary.strategies):
         return None
+    if vocabulary.shared:
+        stems = list(dict.fromkeys(map(_stem, vocabulary.strategies)))
+        advice = f"Give your own name, as in strategies: {name}. Constants go in params."
+        is_used = any(stem in used for stem in stems)
+        return None if is_used else f"The payoff does not use the strategy, called {_listed(stems)}. {advice}"
     unknown = [
         word[:_LONGEST_NAME] for word in used if word not in vocabulary.names and word not in functions
     ]

@@ -9,7 +9,7 @@ SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _TYPESET = str.maketrans("−–‐‑×·⋅∗÷⁄∕\u200b\ufeff", "----****///  ")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NAME = rf"[^\W\d{SUPERSCRIPTS}][^\W{SUPERSCRIPTS}]*"
-_TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|[{SUPERSCRIPTS}]+|\*\*|\S")
+_TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|[{SUPERSCRIPTS}]+|\*\*|[<>=]=|\S")
 
 
 def tokenize(text: str) -> tuple[list[str], list[int]]:
