@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from lightning_gamedyn.dynamics.preflight import bounds_remedy, wall_remedy
 from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
@@ -71,15 +72,15 @@ def _reason(problem: Problem, stall: Stall) -> str:
         pairs = list(zip(problem.sde.domain.names, cause.undefined_at.tolist(), strict=True))
         point = ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:8]) + ", ..." * (len(pairs) > 8)
         return (
-            f"a payoff's slope is not finite at {point}, which the strategies have reached. Keep them where "
-            "the payoffs are defined, with the walls lower and upper, or shorten t_end."
+            f"a payoff's slope is not finite at {point}, which the strategies have reached. "
+            f"{wall_remedy(problem.sde, cause.undefined_at.cpu())} Or shorten t_end."
         )
     if not problem.options.new_segments:
         return "the single map broke down. Allow new_segments, or give a smaller dt."
     if stall.exploded:
         return (
-            "just after it, part of the mass runs off to infinity. Bound the strategies with the walls "
-            "lower and upper, check the payoffs' signs, or shorten t_end."
+            "just after it, part of the mass runs off to infinity. "
+            f"{bounds_remedy(problem.sde.domain.walled)} Or check the payoffs' signs, or shorten t_end."
         )
     return (
         "the law changes too abruptly to follow, as it does where a payoff's slope jumps or has no bound. "
