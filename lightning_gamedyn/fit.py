@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.diagnostics.means import Means
 from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck
 from lightning_gamedyn.dynamics import SDE, preflight
 from lightning_gamedyn.errors import AccuracyWarning, SolverError
@@ -52,6 +53,7 @@ class Fit:
         self.solver = Solver.of(problem, start, state)
         solution.t_goal, solution.failure = problem.t_end, None
         self._publish()
+        self.means = Means(solution)
         self.monte_carlo = MonteCarloCheck(problem, solution)
         if stored:
             self.monte_carlo.state = dict(stored["monte_carlo"])
@@ -69,7 +71,7 @@ class Fit:
         self._publish()
         for check in checks.of_step(self.problem, self.start, before, self.solver.state):
             self.record(check)
-        return figures
+        return figures | self.means.at(self.solution.t_end)
 
     def compare(self, last: bool = False) -> None:
         """Compare with the SDE, if that is due. Its paths only run forward, so the callbacks look first."""

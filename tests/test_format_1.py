@@ -12,6 +12,7 @@ from own_classes import Wells, small_field
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.callbacks import EquilibriumProximity, MetricsCSV, Wasserstein
+from lightning_gamedyn.io.run_files import read_rows
 
 FOLDER = Path(__file__).parent / "format_1"
 VALUES = json.loads((FOLDER / "values.json").read_text())
@@ -40,13 +41,13 @@ def test_it_gives_its_values(name):
 
 def test_its_run_folder_gets_a_report_and_goes_on(gamedyn):
     run = Path(shutil.copytree(FOLDER / "run", "run"))
-    rows = (run / "metrics.csv").read_text().splitlines()
+    rows = read_rows(run / "metrics.csv")
     gamedyn("report", run).ok()
     gamedyn(
         "fit", "--config", run / "config.yaml", "--ckpt_path", run / "last.ckpt", "--model.t_end", 0.25
     ).ok()
     assert gd.load(run).t_end == 0.25
-    assert (run / "metrics.csv").read_text().splitlines()[: len(rows)] == rows
+    assert read_rows(run / "metrics.csv")[: len(rows)] == rows
     assert_values(gd.load(run), VALUES["run"])
 
 

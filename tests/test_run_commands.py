@@ -1,5 +1,6 @@
 """sample, density, push and report, on a game whose law is a known normal one."""
 
+import csv
 import errno
 import io
 import math
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 T = 0.6
 LAW = multivariate_normal([math.cos(T), math.sin(T)], 0.2**2 + 0.1**2 * T)
@@ -40,6 +41,18 @@ def run(tmp_path_factory, run_command):
 
 def numbers(result):
     return np.loadtxt(io.StringIO(result.ok().out), delimiter=",", skiprows=1, ndmin=2)
+
+
+def test_summary_gives_the_moments_and_any_formula(gamedyn, run):
+    lines = (
+        gamedyn("summary", run, "--t", T, "--of", "-x1", "--of", "min(x1, x2) > 0.5").ok().out.splitlines()
+    )
+    table = {name: (float(mean), float(spread)) for name, mean, spread in csv.reader(lines[1:])}
+    spread = LAW.cov[0, 0] ** 0.5
+    assert table["x2"] == pytest.approx((LAW.mean[1], spread), abs=2e-3)
+    assert table["(-x1)"] == pytest.approx((-LAW.mean[0], spread), abs=2e-3)
+    assert table["payoff of player 1"][0] == pytest.approx(-LAW.mean.prod(), abs=2e-3)
+    assert table["min(x1, x2) > 0.5"][0] == pytest.approx(norm(LAW.mean, spread).sf(0.5).prod(), abs=5e-3)
 
 
 def test_sample_draws_from_the_law(gamedyn, run):

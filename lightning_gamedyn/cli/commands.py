@@ -30,6 +30,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "FILE",
         "help": "a table or .npy file, a row a point; - is stdin",
     },
+    "--of": {
+        "action": "append",
+        "metavar": "FORMULA",
+        "help": 'a further row, such as "x1 + x2", or "x1 > x2" for a probability. It may be repeated',
+    },
     "--low": {
         "help": "the lower end of the search box: a number, or a list such as [0,1] (default: near the start)"
     },
@@ -41,6 +46,11 @@ _COMMANDS = {
         "draw strategies from the fitted law",
         "runs/duopoly --t 0.6 --n 100000 --out x.npy",
         ["run", "--t", "--n", "--seed", "--out"],
+    ),
+    "summary": (
+        "give the mean and the standard deviation of each strategy and payoff",
+        'runs/duopoly --t 0.6 --of "x1 > x2"',
+        ["run", "--t", "--of", "--out"],
     ),
     "density": (
         "give the log-density at your points, as the last column",
@@ -125,10 +135,11 @@ def dispatch(args: list[str]) -> None:
 
 
 def _with_negatives_joined(args: list[str]) -> list[str]:
-    """argparse takes ``-1e3`` for a flag, unless it follows an equals sign."""
+    """argparse takes ``-1e3`` and ``-x1`` for flags, unless they follow an equals sign."""
     joined: list[str] = []
     for word in args:
-        if joined and re.fullmatch(r"--\w+", joined[-1]) and re.match(r"-[\d.]", word):
+        start = r"-[^-]" if joined[-1:] == ["--of"] else r"-[\d.]"
+        if joined and re.fullmatch(r"--\w+", joined[-1]) and re.match(start, word):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

@@ -1,5 +1,6 @@
-"""The commands that read a run: sample, density, push and report."""
+"""The commands that read a run: sample, summary, density, push and report."""
 
+import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import number, whole
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
+from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io.checkpoint import load
 from lightning_gamedyn.io.run_files import RUN_FILES
 from lightning_gamedyn.io.tables import read_points
@@ -21,6 +23,31 @@ def sample(options: Namespace) -> None:
     law, generator = solution.at(t), torch.Generator().manual_seed(seed % 2**64)
     blocks = _in_blocks(count, solution.dim, lambda rows: law.sample((rows.stop - rows.start,), generator))
     output.write_numbers(solution.names, count, blocks)
+
+
+def summary(options: Namespace) -> None:
+    solution, t, output = _open(options)
+    if output.is_array:
+        raise InputError(f"--out {options.out} cannot hold the rows' names. Name a .csv file.")
+    averages, asked = solution.averages(t), []
+    for text in options.of or []:
+        # A spreadsheet would compute a cell that starts with a sign.
+        values, name = averages.of_formula(text), re.sub(r"^[-+].*", r"(\g<0>)", " ".join(text.split()))
+        asked += _by_player(name, values) if values.ndim == 2 else [(name, values)]
+    columns = list(zip(solution.names, averages.points.T, strict=True))
+    if solution.game is None:
+        note("note: a saved run does not load a game of your own class. Its payoffs are in metrics.csv.")
+    else:
+        try:
+            columns += _by_player("payoff", averages.payoffs())
+        except InputError as error:
+            note(f"note: {error}")
+    rows = [[name, f"{x.mean() + 0.0:.7g}", f"{x.std(correction=0):.7g}"] for name, x in columns + asked]
+    output.write_rows([["quantity", "mean", "stddev"], *rows])
+
+
+def _by_player(name: str, values: Tensor) -> list[tuple[str, Tensor]]:
+    return [(f"{name} of player {player}", column) for player, column in enumerate(values.T, 1)]
 
 
 def density(options: Namespace) -> None:

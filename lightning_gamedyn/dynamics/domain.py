@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,16 @@ class Box:
         """Whether there is any wall."""
         return bool((self.lower.isfinite() | self.upper.isfinite()).any())
 
+    @property
+    def support(self) -> constraints.Constraint:
+        """The box as a constraint that ``biject_to`` knows. An interval with an infinite end gives it NaN."""
+        if not self.walled:
+            return constraints.real_vector
+        sides = zip(self.lower.isfinite().tolist(), self.upper.isfinite().tolist(), strict=True)
+        lengths = [len(list(run)) for _, run in groupby(sides)]
+        parts = list(map(_between, self.lower.split(lengths), self.upper.split(lengths)))
+        return constraints.independent(constraints.cat(parts, -1, lengths) if parts[1:] else parts[0], 1)
+
     def to(self, device: torch.device | str) -> "Box":
         return Box(self.names, self.lower.to(device), self.upper.to(device))
 
@@ -55,3 +67,12 @@ class Box:
         below, above = x < lower, x > upper
         x = torch.where(below, 2 * lower - x, torch.where(above, 2 * upper - x, x))
         return x.clamp(lower, upper), 1 - 2 * (below | above).to(x.dtype)
+
+
+def _between(lower: Tensor, upper: Tensor) -> constraints.Constraint:
+    """Return the constraint on strategies that have walls on the same sides."""
+    if upper[0].isinf():
+        return constraints.real if lower[0].isinf() else constraints.greater_than_eq(lower)
+    # torch has only the strict bound from above, and a draw may lie on the wall.
+    above = upper.nextafter(upper.new_tensor(torch.inf))
+    return constraints.less_than(above) if lower[0].isinf() else constraints.interval(lower, upper)

@@ -286,7 +286,10 @@ class _Parser:
 
     def _unexpected(self, token: str) -> NoReturn:
         before, after = self.tokens[self.at - 1], self.tokens[self.at + 1]
-        self._fail(f"{shown(token)} is not allowed here", remedies.for_sign(token, before, after))
+        self._fail(
+            f"{shown(token)} is not allowed here",
+            remedies.for_sign(token, before, after, self.vocabulary.conditions),
+        )
 
     def _unknown(self, name: str) -> NoReturn:
         following = self.tokens[self.at + 1]

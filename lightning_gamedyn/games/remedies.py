@@ -49,11 +49,13 @@ class Vocabulary:
     conditions: bool = False
 
 
-def for_sign(token: str, before: str, after: str) -> str:
+def for_sign(token: str, before: str, after: str, conditions: bool = False) -> str:
     """Return the remedy for a sign that is out of place between two other tokens."""
     if token[0] in SUPERSCRIPTS:
         base = before[:30] if is_name(before) or is_number(before) else "(...)"
         return f"Write a power with ^, as in {base}^{_spelling(token[:30]).replace('−', '-')}."
+    if conditions and token[0] in "&|!~<>=≠":
+        return "Compare with <, <=, >, >= or ==, and join conditions with and, or. Use abs(...) for |...|."
     if token == "." and after in ("^", "*", "/", "**"):
         return f"Write {after} without the dot."
     return next((text for signs, text in _FOR_SIGNS.items() if token[0] in signs), NOT_PYTHON)

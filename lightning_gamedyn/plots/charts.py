@@ -38,6 +38,19 @@ def shares_chart(shares: Mapping[str, Series]) -> Figure:
     return figure
 
 
+def means_chart(panels: Mapping[str, Mapping[str, Series]]) -> Figure:
+    """Draw named lines in each titled panel."""
+    figure = style.new_figure(9.9, 3.1)
+    for place, (title, lines) in enumerate(panels.items(), 1):
+        axes = _time_axes(figure, 1, len(panels), place)
+        drawn = [axes.plot(*series, linewidth=1.6)[0] for series in lines.values()]
+        axes.set_title(title, fontsize=10)
+        # Beyond this the colours repeat.
+        if len(lines) <= 10:
+            axes.legend(drawn, lines, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
 def _time_axes(figure: Figure, *place: int) -> Any:
     axes = figure.add_subplot(*place)
     style.finish(axes)

@@ -11,11 +11,13 @@ from typing import Any
 import jinja2
 
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
+from lightning_gamedyn.diagnostics.means import MEAN, PAYOFF, Means
+from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.equilibria.basins import Attraction
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker
 from lightning_gamedyn.io.run_files import PICTURES
-from lightning_gamedyn.plots.charts import comparison_chart, shares_chart
+from lightning_gamedyn.plots.charts import comparison_chart, means_chart, shares_chart
 from lightning_gamedyn.plots.style import render
 from lightning_gamedyn.report.history import History
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
@@ -25,6 +27,7 @@ from lightning_gamedyn.solution import Solution
 _MOST_COORDINATES = 12
 _MOST_LISTED = 200
 _MOST_LINES = 6
+_MEAN_INTERVALS = 40
 _DISTANCES = {
     "Exact W2": ("w2/exact", "w2/floor"),
     "Sliced W2, on more samples": ("w2/sliced", "w2/sliced_floor"),
@@ -60,6 +63,7 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
         most_listed=_MOST_LISTED,
         attracted=attracted,
         shares_chart=_shares_chart(history),
+        **_means(solution, rows),
         compared=rows_with("w2/exact", rows),
         comparison_chart=_comparison_chart(rows),
         transfer=transfer_note(solution, rows),
@@ -74,6 +78,23 @@ def _comparison_chart(rows: Sequence[Row]) -> str | None:
         if rows_with(distance, rows)
     }
     return _inline(render(comparison_chart(panels), "svg"), "svg+xml") if panels else None
+
+
+def _means(solution: Solution, logged: Sequence[Row]) -> dict[str, Any]:
+    """Return the chart of the means, and their last values. Without the game, payoffs come from the log."""
+    means = Means(solution)
+    rows: list[Row] = [{"t": t} | means.at(t) for t in times_until(solution.t_end, None, _MEAN_INTERVALS)]
+    panels = {}
+    for title, prefix, source, form in (
+        ("Mean strategy", MEAN, rows, "{}"),
+        ("Expected payoff", PAYOFF, rows if solution.game else logged, "player {}"),
+    ):
+        keys = dict.fromkeys(key for row in source for key in row if key.startswith(prefix))
+        if keys:
+            panels[title] = {form.format(key.removeprefix(prefix)): _series(key, source) for key in keys}
+    chart = _inline(render(means_chart(panels), "svg"), "svg+xml") if panels else None
+    last = {title: [(name, ys[-1]) for name, (_, ys) in lines.items()] for title, lines in panels.items()}
+    return {"means_chart": chart, "last_means": last, "most_coordinates": _MOST_COORDINATES}
 
 
 def _shares_chart(history: History) -> str | None:

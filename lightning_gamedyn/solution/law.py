@@ -13,6 +13,7 @@ from torch.distributions import Distribution, constraints
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
 from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.solution.averages import Averages
 
 _CHUNK_ENTRIES = 2**18
 _WALL_SKIN = 0.01  # of the spread
@@ -31,9 +32,15 @@ class Law(Distribution):
     has_rsample = True
 
     def __init__(
-        self, path: MapPath, t: float, double: bool, no_density: str | None, caveat: str | None
+        self,
+        path: MapPath,
+        t: float,
+        double: bool,
+        no_density: str | None,
+        caveat: str | None,
+        averages: Averages,
     ) -> None:
-        self.t = t
+        self.t, self._averages = t, averages
         self._reference, self._map = path.base(t), path.map(t)
         self._no_density, self._caveat = no_density, caveat
         self._domain, self._device = path.start.domain, path.device
@@ -50,9 +57,35 @@ class Law(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        if not self._domain.walled:
-            return constraints.real_vector
-        return constraints.independent(constraints.interval(self._domain.lower, self._domain.upper), 1)
+        return self._domain.support
+
+    @property
+    def mean(self) -> Tensor:
+        return self._answer(self._averages.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._answer(self._averages.variance)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return self._answer(self._averages.covariance)
+
+    @property
+    def payoffs(self) -> Tensor:
+        """Each player's expected payoff."""
+        return self._answer(self._averages.payoffs().mean(0))
+
+    def entropy(self) -> Tensor:
+        """Return the mean of ``-log_prob``."""
+        return self._answer(self._averages.entropy(self.expand(()).log_prob))
+
+    def expect(self, f: str | Callable[[Tensor], Tensor]) -> Tensor:
+        """Return the mean of a formula, such as ``"x1 > x2"``, or of a function of ``(n, dim)`` points."""
+        return self._answer(self._averages.expect(f, self.dtype))
+
+    def _answer(self, value: Tensor) -> Tensor:
+        return value.to(self.dtype, copy=True).expand(self.batch_shape + value.shape)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "Law":
         law = Law.__new__(Law)

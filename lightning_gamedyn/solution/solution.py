@@ -14,6 +14,7 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.check import Check
 from lightning_gamedyn.solution.law import Law, uniform_cube
 
@@ -84,7 +85,11 @@ class Solution:
     def at(self, t: float) -> Law:
         """Return the law at time t, as a ``torch.distributions.Distribution``."""
         t = self._checked(t)
-        return Law(self.path, t, self.double, self._no_density(t), self.density_warning if t else None)
+        caveat = self.density_warning if t else None
+        return Law(self.path, t, self.double, self._no_density(t), caveat, self.averages(t))
+
+    def averages(self, t: float) -> Averages:
+        return Averages(self.path, self._checked(t), self.tolerance, self.game)
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.

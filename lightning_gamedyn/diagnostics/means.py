@@ -1,0 +1,35 @@
+"""The mean strategies and payoffs as time goes on, for the log and the report."""
+
+import torch
+
+from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.solution import Solution
+from lightning_gamedyn.solution.averages import sobol_cube
+from lightning_gamedyn.solution.solution import Cloud
+
+MEAN, PAYOFF = "mean/", "payoff/"
+
+# Sobol points. They give a mean to about 0.1% of the spread, for a small share of a step's cost.
+_POINTS = 2048
+_MOST_COLUMNS = 100
+
+
+class Means:
+    """Follows a solution. Every rank has all the points, so ranks agree without talking."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+        self._cloud = Cloud(solution, sobol_cube(_POINTS, solution.path.start.columns))
+
+    @torch.no_grad()
+    def at(self, t: float) -> dict[str, float]:
+        """Return a row of figures, with the payoffs if the game is at hand."""
+        solution, x = self._solution, finite_rows(self._cloud.at(t))
+        if len(x) == 0:
+            return {}
+        means = zip(solution.names[:_MOST_COLUMNS], x.mean(0).tolist(), strict=False)
+        row = {f"{MEAN}{name}": mean for name, mean in means}
+        if solution.sde is not None:
+            payoffs = solution.sde.drift.payoffs(x, t)[:, :_MOST_COLUMNS].double().nanmean(0)
+            row |= {f"{PAYOFF}{player}": payoff for player, payoff in enumerate(payoffs.tolist(), 1)}
+        return row
