@@ -22,8 +22,8 @@ class Mishap(Callback):
     def __init__(self, kind: str, steps: int, rank: int = 0, times: int = 1):
         self.kind, self.steps, self.rank, self.times = kind, steps, rank, times
 
-    def on_fit_start(self, trainer, pl_module):
-        self.armed = False
+    def on_train_start(self, trainer, pl_module):
+        self.armed = self.steps == 0
         drift = pl_module.solution.game.drift
 
         def drift_and_strike(x, t):
@@ -34,9 +34,6 @@ class Mishap(Callback):
             return drift(x, t)
 
         pl_module.solution.game.drift = drift_and_strike
-
-    def on_train_start(self, trainer, pl_module):
-        self.armed = self.steps == 0
 
     def on_train_batch_start(self, trainer, *_):
         self.armed = trainer.global_step == self.steps > 0
