@@ -45,7 +45,9 @@ class Fit:
             resuming.check_same(problem, self.game, asked.initial, earlier, stored)
             problem = replace(problem, network=earlier.path.network)
             state = schema.read_solver(stored["solver"], earlier.path)
-            asked.checks = earlier.checks
+            asked.checks, asked.densities = earlier.checks, earlier.densities
+            if (earlier.tolerance, earlier.seed) != (asked.tolerance, asked.seed):
+                asked.densities.found.clear()
         elif problem.network:
             problem.network.to(device)
         vars(solution).update(vars(asked))
@@ -69,7 +71,9 @@ class Fit:
             self.compare(last=True)
             raise
         self._publish()
-        for check in checks.of_step(self.problem, self.start, before, self.solver.state):
+        # What was said of the density held at an earlier time.
+        self.solution.checks = {kind: c for kind, c in self.solution.checks.items() if c.about != "density"}
+        for check in checks.of_step(self.problem, before, self.solver.state):
             self.record(check)
         return figures | self.means.at(self.solution.t_end)
 
@@ -102,7 +106,7 @@ class Fit:
         self.solution.accumulated_error = state.accumulated_error
 
 
-def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float) -> Solution:
+def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float, seed: int) -> Solution:
     """Return the solution that covers t = 0 alone, after making sure that a fit can leave from there.
 
     It holds copies of the game and the start, which the user's later changes do not reach.
@@ -113,7 +117,7 @@ def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float) -> So
     check_start(sde, initial, t_end)
     path = MapPath(BaseDistribution.of(initial, sde.domain), 0.0, sde.diffusion.spread(0), (), None)
     description = game.describe() + initial.describe()
-    return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path)
+    return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path, seed)
 
 
 def check_start(sde: SDE, initial: Initial, t_end: float) -> None:

@@ -80,7 +80,7 @@ class GameDynamics(LightningModule):
             )
         if self.solver.integrator == "euler" and dt is None:
             raise InputError("integrator is 'euler', which does not choose its steps. Give a dt.")
-        self.solution = unfitted(game, initial, self.t_end, self.tolerance)
+        self.solution = unfitted(game, initial, self.t_end, self.tolerance, self.seed)
         # Kept out of the module tree: the solver works on its own float64 copy.
         self._field = (field, None if field is None else Network(field, game.dim, self.seed))
         self.group = Group()
@@ -163,7 +163,7 @@ class GameDynamics(LightningModule):
     def _begin(self, stored: dict[str, Any] | None) -> None:
         field, network = self._field
         settings = self.t_end, self.tolerance, self.dt, self.seed, self.samples, self.chunk_size
-        asked = unfitted(self.game, self.initial, self.t_end, self.tolerance)
+        asked = unfitted(self.game, self.initial, self.t_end, self.tolerance, self.seed)
         assert asked.sde is not None
         problem = Problem(asked.sde, *settings, network, self.solver, self.group)
         self._fit = Fit(problem, self.solution, stored, field, asked)
@@ -211,6 +211,17 @@ class GameDynamics(LightningModule):
             if hasattr(callback, "on_model_time"):
                 callback.on_model_time(self.trainer, self)
         self.current_fit.compare()
+        check = self.solution.check_density() if self.finished and self._shows_density_error() else None
+        if check and check.value is not None:
+            self.record({"density/error": check.value}, self.t)
+
+    def _shows_density_error(self) -> bool:
+        # Finding the density can take longer than the fit, so it waits unless someone is to be told.
+        to_wandb = any(isinstance(logger, WandbLogger) for logger in self.loggers)
+        in_report = any(
+            getattr(callback, "shows_density_error", False) for callback in self.trainer.callbacks
+        )
+        return to_wandb or in_report
 
     def on_fit_end(self) -> None:
         # As Lightning does with parameters, hand the result back on the CPU.
@@ -226,6 +237,9 @@ class GameDynamics(LightningModule):
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
         if self._fit is None and self._stored is None:
             self._begin(None)
+        if self.finished and rebuild(self.game.spec()) is None:
+            # Whoever loads this will not have the game's code, which finding a density takes.
+            self.solution.check_density()
         # Lightning would import the classes that these name.
         content.pop("hyper_parameters", None)
         content[checkpoint.KEY] = (self._state() or {}) | {"settings": self._settings()}

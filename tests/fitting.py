@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy.linalg import expm
 
+from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
@@ -61,7 +62,7 @@ def domain_of(game):
 
 def begin(game, initial, t_end, **settings):
     task = problem(game, t_end, **settings)
-    return Fit(task, unfitted(game, initial, t_end, task.tolerance), None, settings.get("field"))
+    return Fit(task, unfitted(game, initial, t_end, task.tolerance, task.seed), None, settings.get("field"))
 
 
 def finish(fit):
@@ -107,13 +108,14 @@ class OnALine:
 
 
 def total_variation(solution, t, exact):
-    """Estimate it from the fit's draws and from true ones, and return the larger.
+    """Estimate it for the map's own density, from the fit's draws and from true ones, and return the larger.
 
     The first misses a density that is too low by a common factor, and the second one that is too high.
     """
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        ours, true, law = draws(solution, t, 4000), exact.sample((4000,)).double(), solution.at(t)
+        ours, true = draws(solution, t, 4000), exact.sample((4000,)).double()
+    law = MapDensity(solution.path, t)
     log_ratios = exact.log_prob(ours) - law.log_prob(ours), law.log_prob(true) - exact.log_prob(true)
     return max((-ratio.expm1()).clamp(min=0).mean().item() for ratio in log_ratios)
 

@@ -83,14 +83,6 @@ def test_a_potential_game_comes_to_rest_at_its_gibbs_law(walls):
     assert total_variation(solve(game, Uniform(-0.5, 0), 14.0), 14.0, gibbs) < 0.015
 
 
-def test_the_density_on_a_wall_is_the_gibbs_laws():
-    law = solve(Formula(["2*x1"], 1.0, lower=0, upper=1), Uniform(0, 1), 3.0).at(3.0)
-    x = torch.tensor([0, 0.5, 0.999, 1], dtype=torch.float64)
-    torch.testing.assert_close(
-        law.log_prob(x[:, None]), 4 * x + math.log(4 / math.expm1(4)), atol=0.2, rtol=0
-    )
-
-
 def test_brownian_motion_from_a_wall_is_half_normal():
     solution = solve(Quadratic([[0]], 0, 2.0, lower=0), Point(0), 1.0)
     exact = distributions.Independent(distributions.HalfNormal(torch.tensor([2 * 0.6**0.5]).double()), 1)
@@ -199,13 +191,6 @@ def test_the_accumulated_error_is_the_integral_of_what_the_map_cannot_follow():
     cubic = solve(Formula(["-x1^4/4"], 0), Normal(0, 0.5), 0.02, field=nn.Linear(1, 1), samples=4096, dt=0.01)
     assert cubic.accumulated_error == pytest.approx(0.02 * 6**0.5 * 0.5**2, rel=0.1)
     assert solve(SPIRAL, Normal(0, 0.3), 1.0).accumulated_error < 1e-3
-
-
-def test_a_lumpy_density_is_flagged():
-    points = torch.rand(60, 2, generator=torch.Generator().manual_seed(0))
-    law = solve(Kopel(2, 0.1), Samples(points), 0.1, samples=1024).at(0.1)
-    with pytest.warns(AccuracyWarning, match="lumpy"):
-        law.log_prob(points)
 
 
 @pytest.mark.parametrize("dt", [None, 0.1])

@@ -12,7 +12,7 @@ from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics import DiagonalNoise
 from lightning_gamedyn.games import Formula, Quadratic
-from lightning_gamedyn.initial import Normal, Samples, Uniform
+from lightning_gamedyn.initial import Normal, Samples
 from lightning_gamedyn.io import schema
 from lightning_gamedyn.report.places import coordinates
 from lightning_gamedyn.report.summary import transfer_note
@@ -112,14 +112,6 @@ def test_mass_that_leaves_for_infinity_ends_the_fit_and_is_counted():
     with pytest.raises(SolverError, match="runs off to infinity"):
         finish(fit)
     assert judge(fit.solution).draws == "failed" and fit.solution.checks["escape"].value > 0
-
-
-def test_mass_piled_on_a_wall_puts_the_density_in_doubt():
-    piled = solve(Formula(["-x1"], 0, lower=0), Uniform(0, 1), 0.3, samples=512)
-    # All that started below t has reached the wall, and the record is from the last segment's start.
-    assert 0.15 < piled.checks["boundary_layer"].value < 0.33 and piled.warnings == []
-    with pytest.warns(AccuracyWarning, match="pressed against a wall"):
-        piled.at(0.3).log_prob(torch.tensor([[0.5]]))
 
 
 def test_transfer_is_called_approximate_only_with_noise():

@@ -94,7 +94,7 @@ def test_the_page_is_written_again_without_the_users_class(wells, tmp_path):
     assert gd.load(folder).game is None
     again = write_report(folder).read_text()
     assert (text_of(again), data_of(again)) == (text_of(first), data_of(first))
-    assert "draws can be trusted; its density was not checked" in again
+    assert "can be trusted, in its draws and in its density" in again
     # A quarter of the start lies left of the watershed at 0.
     attracts = dict(re.findall(r"E\d (-?[01]) \w+ \w+ [\d.]+% ([\d.]+)%", text_of(again)))
     assert {point: float(share) for point, share in attracts.items()} == pytest.approx(
@@ -118,7 +118,7 @@ def test_the_closing_lines_say_where_how_close_and_where_to_look(wells):
     assert f"chance alone gives {rows[-1]['w2/floor']:.3g}" in text
     assert (text.count("W2"), text.count("SDE"), text.count("change with time")) == (1, 1, 0)
     assert str(folder / "snapshots") in text and str(folder / "report.html") in text
-    assert "draws can be trusted" in "\n".join(summary_lines(solution, [], folder / "absent"))
+    assert "can be trusted, in its draws" in "\n".join(summary_lines(solution, [], folder / "absent"))
 
 
 @pytest.mark.parametrize("own_class", [False, True])
@@ -126,7 +126,7 @@ def test_a_run_with_no_callbacks_gets_an_honest_page(own_class, tmp_path):
     model = gd.GameDynamics(DoubleWell(), gd.initial.Normal(0, 1), 0.05) if own_class else decay(0.05)
     fit(model, [], tmp_path)
     text = text_of(write_report(tmp_path).read_text())
-    assert "draws can be trusted; its density was not checked" in text and "finds no gross error" in text
+    assert "can be trusted, in its draws and in its density" in text and "finds no gross error" in text
     assert ("are not known" if own_class else "E1 (1, 1) stable yes 100.0% 100.0%") in text
 
 

@@ -21,6 +21,7 @@ class Report(Observer):
     """
 
     _samples = 10_000
+    shows_density_error = True
 
     def __init__(self) -> None:
         super().__init__()

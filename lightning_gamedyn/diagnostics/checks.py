@@ -4,12 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.dynamics import SDE, preflight
-from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.solution import Check
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
@@ -17,9 +15,6 @@ from lightning_gamedyn.solver.state import State
 Row = Mapping[str, float]
 
 _MOST_TIME_ERROR = 10.0  # in tolerances. The estimate is rough, so only a gross excess counts.
-_MOST_IN_BOUNDARY_LAYER = 0.05
-# A start is lumpy if this share of its points has fewer neighbours than this within their blur.
-_LONE_SHARE, _FEWEST_NEIGHBOURS = 0.25, 12
 # Shares of the mass that escape: not worth a figure, worth care, and more than the map can ignore.
 _NEGLIGIBLE, _NOTICEABLE_ESCAPE, _MOST_ESCAPED = 0.001, 0.01, 0.02
 _CLEAR_OF_FLOOR = 2.0  # sampling alone rarely doubles the floor
@@ -35,7 +30,7 @@ def rows_with(key: str, rows: Sequence[Row]) -> list[Row]:
     return sorted((row for row in rows if key in row), key=lambda row: row["t"])
 
 
-def of_step(problem: Problem, start: BaseDistribution, before: State, after: State) -> Iterator[Check]:
+def of_step(problem: Problem, before: State, after: State) -> Iterator[Check]:
     """Yield what the solver's own figures show after a step."""
     t, error = after.t, after.time_error
     if error > _MOST_TIME_ERROR * problem.tolerance:
@@ -49,19 +44,6 @@ def of_step(problem: Problem, start: BaseDistribution, before: State, after: Sta
     if after.weak and (before.t == 0 or not before.weak) and not problem.sde.diffusion.vanishes:
         text = f"From about t = {before.t:.4g} the solver used the weak form, which needs no score."
         yield Check("weak_form", "noted", before.t, t, text)
-    if after.boundary_layer > _MOST_IN_BOUNDARY_LAYER:
-        text = (
-            f"Over {_MOST_IN_BOUNDARY_LAYER:.0%} of the mass is pressed against a wall, in a layer thinner "
-            "than the map resolves. The density close to the wall is too low and too wide."
-        )
-        yield Check("boundary_layer", "caution", after.boundary_layer, t, text, "density")
-    if before.t == 0 and after.tau < problem.t_end and _lumpy(start.blurred(after.blur)):
-        text = (
-            "The density is lumpy, and can be wrong by orders of magnitude: a narrow bump stays around each "
-            "of the start's points, where noise would have merged them. Means, quantiles and shares of "
-            "samples do not depend on that. For a density, start from a Uniform or Normal law."
-        )
-        yield Check("lumpy_start", "caution", None, t, text, "density")
 
 
 def of_escape(t: float, mapped: float, simulated: float, walled: bool = False) -> Check:
@@ -137,14 +119,3 @@ def _gap(row: Row) -> float:
     """Return the part of the distance that sampling does not explain; the two add in squares."""
     distance, floor = row["w2/relative"], row["w2/relative_floor"]
     return math.sqrt(distance**2 - floor**2) if distance > _CLEAR_OF_FLOOR * floor else 0.0
-
-
-def _lumpy(reference: BaseDistribution) -> bool:
-    """Whether many of the start's points stand alone in their blur. A handful the map can widen singly."""
-    anchors = reference.anchors
-    if len(anchors) <= 4 or reference.singular.any():
-        return False
-    s = (anchors - anchors[0]) / reference.std
-    some = s[:: max(1, len(s) // 64)]
-    neighbours = torch.cat([(torch.cdist(part, s) < 2).sum(1) for part in some.split(8)])
-    return float((neighbours < _FEWEST_NEIGHBOURS).double().mean()) > _LONE_SHARE

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Solution
@@ -23,8 +24,9 @@ def follow(
     mapped = solution.trajectories(paths.start[chosen], times).cpu()
     log_density = torch.full(mapped.shape[:2], torch.nan)
     for index in range(0, len(times), len(times) // _SHADED_INTERVALS):
-        if (then := solution.at(times[index])).has_density:
-            log_density[index] = then.log_prob(mapped[index]).cpu()
+        # The map's own density is good enough for a shade, and is at hand.
+        if solution.at(times[index]).has_density:
+            log_density[index] = MapDensity(solution.path, times[index]).log_prob(mapped[index].double())
     return simulated[:, chosen][..., columns], mapped[..., columns], log_density
 
 

@@ -12,7 +12,8 @@ from torch import nn
 from lightning_gamedyn import games
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import GameDynError, InputError
-from lightning_gamedyn.io import migration
+from lightning_gamedyn.games.game import snapshot
+from lightning_gamedyn.io import migration, resuming
 from lightning_gamedyn.io.run_files import checkpoint_file
 from lightning_gamedyn.io.schema import FORMAT, read_solution
 from lightning_gamedyn.solution import Solution
@@ -21,7 +22,10 @@ KEY, CALLBACKS_KEY = "gamedyn", "gamedyn_watch"
 
 
 def load(
-    path: str | os.PathLike, field: nn.Module | None = None, device: torch.device | str = "cpu"
+    path: str | os.PathLike,
+    field: nn.Module | None = None,
+    device: torch.device | str = "cpu",
+    game: games.Game | None = None,
 ) -> Solution:
     """Open a run folder or a checkpoint.
 
@@ -29,10 +33,16 @@ def load(
         path: The folder that holds ``last.ckpt``, or a checkpoint file.
         field: If the fit's field was a module of the user's own, one built in the same way.
         device: Where the solution is to be evaluated.
+        game: If the game was a class of the user's own, one built in the same way. New densities need it.
     """
     stored = read(path)[KEY]
     with undamaged(path):
-        return read_solution(stored, games.rebuild(stored["game"]), field, device)
+        solution = read_solution(
+            stored, snapshot(game) if game else games.rebuild(stored["game"]), field, device
+        )
+        if game:
+            resuming.check_same_game(game, solution, stored, "Build the game as you did for the fit.")
+        return solution
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:

@@ -25,6 +25,12 @@ def _from_1(entry: Data, shared: Data) -> None:
         found.setdefault(check.kind, CHECK.write(check))
     entry["checks"], entry["paths"] = list(found.values()), {}
     entry["monte_carlo"] = {key: entry["witness"][key] for key in ("checked_at", "travelled")} | {"steps": 0}
+    entry["seed"] = entry["settings"]["seed"]
+    entry["densities"] = {
+        "found": [],
+        "map_until": entry["solver"]["t"],
+        "map_doubt": entry["density_warning"],
+    }
     del entry["witness"], entry["warnings"], entry["density_warning"]
     entry["domain"] = {"kind": "box"} | {key: entry.pop(key) for key in ("names", "lower", "upper")}
     entry["diffusion"] = {"kind": "diagonal", "sigma": entry.pop("sigma")}

@@ -28,8 +28,7 @@ def probes(problem: Problem, initial: Initial) -> dict[str, Any]:
 def check_same(
     problem: Problem, game: Game, initial: Initial, earlier: Solution, stored: dict[str, Any]
 ) -> None:
-    if changes := _changes(problem.sde, game, earlier, stored):
-        raise InputError(f"The checkpoint belongs to a different game: {'; '.join(changes)}. {_REMEDY}")
+    check_same_game(game, earlier, stored, _REMEDY)
     if fingerprint(initial, earlier.domain) != fingerprint(earlier.initial, earlier.domain):
         raise InputError(
             f"The checkpoint belongs to a different start ({earlier.description[-1]}). {_REMEDY}"
@@ -61,6 +60,11 @@ class Likeness:
                 "The game or the start was changed during the fit, which cannot follow that. For payoffs "
                 "that change with time, write them with t."
             )
+
+
+def check_same_game(game: Game, earlier: Solution, stored: dict[str, Any], remedy: str) -> None:
+    if changes := _changes(SDE.of(game), game, earlier, stored):
+        raise InputError(f"The checkpoint belongs to a different game: {'; '.join(changes)}. {remedy}")
 
 
 def _changes(sde: SDE, game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:

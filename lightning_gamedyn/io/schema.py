@@ -3,11 +3,8 @@
 A released format never changes. To store something else, raise ``FORMAT`` and add a step to ``migration``.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from lightning_gamedyn import initial
 from lightning_gamedyn.dynamics import Box, DiagonalNoise
@@ -20,45 +17,20 @@ from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.games import Game
+from lightning_gamedyn.io.density_schema import read_densities, write_densities
+from lightning_gamedyn.io.record import Data, Device, Record, moved
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import Statistics
 
 FORMAT = 2
 
-Data = dict[str, Any]
-Device = torch.device | str
-
-
-class Record:
-    """The keys under which a class's attributes are stored, as data that loads with ``weights_only``.
-
-    An attribute is named as its key, unless it is given as ``key="attribute"``.
-    """
-
-    def __init__(self, kind: Callable[..., Any], keys: str, **renamed: str) -> None:
-        self.kind, self.attributes = kind, {key: key for key in keys.split()} | renamed
-
-    def write(self, value: Any) -> Data:
-        return {key: _moved(getattr(value, name), "cpu") for key, name in self.attributes.items()}
-
-    def read(self, data: Data, device: Device, **others: Any) -> Any:
-        """Build the class from its keys, and from the attributes that the caller has read itself."""
-        return self.kind(
-            **{name: _moved(data[key], device) for key, name in self.attributes.items()} | others
-        )
-
-
-def _moved(value: Any, device: Device) -> Any:
-    return value.to(device) if isinstance(value, Tensor) else value
-
-
 # The solution
 
 BOX = Record(Box, "names lower upper")
 CHECK = Record(Check, "kind status value t message about")
 NOISE = Record(DiagonalNoise, "sigma")
-SOLUTION = Record(Solution, "description t_goal tolerance double failure accumulated_error")
+SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error")
 
 
 def write_solution(solution: Solution, game: Game) -> Data:
@@ -70,6 +42,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
         "diffusion": {"kind": "diagonal"} | NOISE.write(solution.diffusion),
         "checks": [CHECK.write(check) for check in solution.checks.values()],
         "map": _write_map(solution.path),
+        "densities": write_densities(solution.densities),
     }
 
 
@@ -80,7 +53,7 @@ def read_solution(data: Data, game: Game | None, field: nn.Module | None, device
     path = _read_map(data["map"], BaseDistribution.of(start, domain), field, device)
     checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
     parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
-    return SOLUTION.read(data, "cpu", game=game, **parts)
+    return SOLUTION.read(data, "cpu", game=game, densities=read_densities(data["densities"]), **parts)
 
 
 # The map
@@ -105,7 +78,7 @@ def _read_map(data: Data, start: BaseDistribution, field: nn.Module | None, devi
 
 
 def _write_network(network: Network) -> Data:
-    weights = {name: _moved(value, "cpu") for name, value in network.module.state_dict().items()}
+    weights = {name: moved(value, "cpu") for name, value in network.module.state_dict().items()}
     return {"mlp": network.mlp, "weights": weights}
 
 

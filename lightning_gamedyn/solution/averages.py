@@ -73,8 +73,8 @@ class Averages:
         """Return the payoffs at the points, a column a player."""
         if (game := self._game) is None:
             raise InputError(
-                "This run's game is a class of your own, and a checkpoint holds no code. Build the game, and "
-                "use law.expect(lambda x: game.payoffs(x, law.t)), or read the payoffs in metrics.csv."
+                "This run's game is a class of your own, and a checkpoint holds no code. Pass it, as in "
+                "load(path, game=MyGame()), or read the payoffs in metrics.csv."
             )
         with torch.no_grad():
             return self._values(lambda x: game.checked_payoffs(x, self._t), "A payoff")

@@ -11,18 +11,20 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.density.product import Product
+from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.solution.averages import Averages
+from lightning_gamedyn.solution.densities import Answer
 
 _CHUNK_ENTRIES = 2**18
-_WALL_SKIN = 0.01  # of the spread
 _FLOAT32_RANGE = 1e30
 _FLOAT32_RESOLVES = 1e-4  # a spread this small beside the law's distance from 0
 
 
 class Law(Distribution):
-    """The image of the start under the map at time ``t``.
+    """The law at time ``t``. Draws are the start's, moved by the map. The density is found on first use.
 
     Draws are float32, unless the fit was ``64-true`` or the law is too narrow for float32 to resolve.
     ``log_prob`` and ``score`` answer on the device, and in the precision, of the points that they are given.
@@ -37,23 +39,25 @@ class Law(Distribution):
         t: float,
         double: bool,
         no_density: str | None,
-        caveat: str | None,
+        find: Callable[[], Answer],
         averages: Averages,
     ) -> None:
         self.t, self._averages = t, averages
         self._reference, self._map = path.base(t), path.map(t)
-        self._no_density, self._caveat = no_density, caveat
+        self._no_density, self._find = no_density, find
+        self._kept: Answer | None = None
         self._domain, self._device = path.start.domain, path.device
-        # Each step leaves a trace of error on a wall itself, in a skin that holds next to no mass. The
-        # density is read just inside it, unless mass really is piled there.
-        fitted = t > path.tau and caveat is None
-        self._skin = _WALL_SKIN * self._map.parts[-1][0].frame.scale if fitted else 0.0
         self.dtype = torch.float64 if double or not self._suits_float32(path) else torch.float32
         super().__init__(event_shape=torch.Size([len(path.blur)]), validate_args=False)
 
     @property
     def has_density(self) -> bool:
         return self._no_density is None
+
+    @property
+    def density_error(self) -> float:
+        """An estimate of the total variation between ``log_prob`` and the true law."""
+        return self._found("density_error").error
 
     @property
     def support(self) -> constraints.Constraint:
@@ -78,7 +82,10 @@ class Law(Distribution):
 
     def entropy(self) -> Tensor:
         """Return the mean of ``-log_prob``."""
-        return self._answer(self._averages.entropy(self.expand(()).log_prob))
+        density = self._warned("entropy")
+        if isinstance(density, Product):
+            return self._answer(torch.tensor(density.entropy, dtype=torch.float64, device=self._device))
+        return self._answer(self._averages.entropy(density.log_prob))
 
     def expect(self, f: str | Callable[[Tensor], Tensor]) -> Tensor:
         """Return the mean of a formula, such as ``"x1 > x2"``, or of a function of ``(n, dim)`` points."""
@@ -107,12 +114,12 @@ class Law(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Return the log-density at ``(..., dim)`` points. It is -inf outside the walls, and never NaN."""
-        result = self._density("log_prob", self._map.log_prob, value, -torch.inf)
+        result = self._density("log_prob", value, -torch.inf)
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
     def score(self, value: Tensor) -> Tensor:
         """Return the gradient of ``log_prob``. It is 0 where the density is."""
-        return self._density("score", self._map.score, value, 0.0)
+        return self._density("score", value, 0.0)
 
     def push(self, points: Tensor) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points."""
@@ -130,25 +137,30 @@ class Law(Distribution):
         ]
         return torch.cat(parts).view(x.shape)
 
-    def _density(self, name: str, evaluate: Callable[..., Tensor], value: Tensor, outside: float) -> Tensor:
+    def _found(self, name: str) -> Answer:
         if self._no_density:
             raise NoDensityError(f"There is no {name} at t = {self.t:.6g}: {self._no_density}")
-        if self._caveat:
-            warnings.warn(self._caveat, AccuracyWarning, stacklevel=3)
+        self._kept = self._kept or self._find()
+        return self._kept
+
+    def _warned(self, name: str) -> Product | MapDensity:
+        density, _, warning = self._found(name)
+        if warning:
+            warnings.warn(warning, AccuracyWarning, stacklevel=3 if name == "entropy" else 4)
+        return density
+
+    def _density(self, name: str, value: Tensor, outside: float) -> Tensor:
         x = as_points(value, self.event_shape[0])
-        parts = []
-        for part in x.reshape(-1, x.shape[-1]).split(self._map.rows):
+        evaluate, parts = getattr(self._warned(name), name), []
+        for part in x.reshape(-1, x.shape[-1]).split(max(1, _CHUNK_ENTRIES // x.shape[-1])):
             inside = self._domain.contains(part).to(self._device)[:, None]
-            result = evaluate(
-                self._reference,
-                torch.where(inside, self._confined(part, self._skin), self._reference.anchors[0]),
-            )
+            result = evaluate(torch.where(inside, self._confined(part), self._reference.anchors[0]))
             parts.append(torch.where(inside if result.ndim == 2 else inside[:, 0], result, outside).to(x))
         return torch.cat(parts).view(x.shape[:-1] + parts[0].shape[1:])
 
-    def _confined(self, x: Tensor, skin: Tensor | float = 0.0) -> Tensor:
+    def _confined(self, x: Tensor) -> Tensor:
         x = x.to(self._device, torch.float64)
-        return x + (x.clamp(self._domain.lower + skin, self._domain.upper - skin) - x).detach()
+        return x + (self._domain.clamp(x) - x).detach()
 
     def _rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Round to a precision without rounding across a wall."""

@@ -1,8 +1,9 @@
 """The result of a fit: the law at any time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.check import Check
+from lightning_gamedyn.solution.densities import Answer, Densities
 from lightning_gamedyn.solution.law import Law, uniform_cube
 
 
@@ -30,6 +32,7 @@ class Solution:
         t_goal: The time that the fit was asked to reach.
         checks: The record of each kind of check, in the order of their last change.
         failure: Why the fit stopped early, if it did.
+        densities: Those that have been asked for.
         accumulated_error: The projection error summed over time, in units of the law's spread.
     """
 
@@ -41,9 +44,11 @@ class Solution:
     t_goal: float
     tolerance: float
     path: MapPath
+    seed: int = 0
     double: bool = False
     checks: dict[str, Check] = field(default_factory=dict)
     failure: str | None = None
+    densities: Densities = field(default_factory=Densities)
     accumulated_error: float = 0.0
 
     @property
@@ -71,11 +76,18 @@ class Solution:
 
     @property
     def density_warning(self) -> str | None:
-        """Why the density and the score are less sure than the draws, if they are."""
-        doubts = (
-            c for c in self.checks.values() if c.about == "density" and c.status in ("caution", "failed")
-        )
-        return next((check.message for check in doubts), None)
+        """Why the density at ``t_end`` cannot be trusted, if it cannot. Asking finds that density."""
+        if self.t_end <= self.densities.map_until:
+            return self.densities.map_doubt
+        return None if self._no_density(self.t_end) else self._density(self.t_end).warning
+
+    def check_density(self) -> Check:
+        """Find the density at ``t_end``, and return the record of it that ``checks`` then holds."""
+        t, reason = self.t_end, self._no_density(self.t_end)
+        if reason or math.isnan(self._density(t).error):
+            text = f"There is no density: {reason}" if reason else "The density's error was not measured."
+            self.record(Check("density", "skipped", None, t, text, "density"))
+        return self.checks["density"]
 
     def record(self, check: Check) -> None:
         """Keep a check's outcome, in place of any earlier one of its kind."""
@@ -85,8 +97,9 @@ class Solution:
     def at(self, t: float) -> Law:
         """Return the law at time t, as a ``torch.distributions.Distribution``."""
         t = self._checked(t)
-        caveat = self.density_warning if t else None
-        return Law(self.path, t, self.double, self._no_density(t), caveat, self.averages(t))
+        return Law(
+            self.path, t, self.double, self._no_density(t), partial(self._density, t), self.averages(t)
+        )
 
     def averages(self, t: float) -> Averages:
         return Averages(self.path, self._checked(t), self.tolerance, self.game)
@@ -119,6 +132,9 @@ class Solution:
             remedy = "Give a time in that range" + ", or fit on to a later t_end" * (t > 0)
             raise InputError(f"t is {t:.12g}, but the solution covers 0 to {self.t_end:.12g}. {remedy}.")
         return min(t, self.t_end)
+
+    def _density(self, t: float) -> Answer:
+        return self.densities.at(self, t)
 
     def _no_density(self, t: float) -> str | None:
         start = self.path.start

@@ -1,0 +1,81 @@
+"""Features for a log-density: functions of one direction each, and products of up to three of them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+ORDER = 3
+_POLYNOMIALS = 4
+_LEVEL_OFF = 5.0  # standard deviations, beyond which a cubic or quartic would only extrapolate wildly
+_ICA_STEPS, _ICA_BATCH, _ICA_POLISH = 40, 16_384, 3
+_LOG_COSH_MEAN, _LOG_COSH_STD = 0.3746, 0.435  # of a standard normal variable
+_SURELY_NOT_NORMAL = 12.0  # standard errors. The search itself finds a few in pure noise.
+_SAME_DIRECTION = 0.995  # cosine
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A constant, and then ``levels`` functions of each ``u = x @ direction``, the smoothest first.
+
+    They are Hermite polynomials up to degree 4, which hold the usual payoffs, and ``cos(kπ sigmoid(u))``,
+    which are nearly orthogonal under a bell. A feature is a row of ORDER indices: the factors of a product.
+    """
+
+    directions: Tensor  # (d, m), along each of which the points have variance 1
+    levels: int
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Return the ``(functions, n)`` values at ``(n, d)`` whitened points."""
+        u = self.directions.to(x).T @ x.T
+        v = u * (1 + (u / _LEVEL_OFF).square().square()).rsqrt().sqrt()
+        square = v * v
+        polynomials = [u, (u * u - 1) / 2, (square - 3) * v / 2.5, ((square - 6) * square + 3) / 5]
+        frequencies = math.pi * torch.arange(1, self.levels - _POLYNOMIALS + 1).to(x)
+        waves = (frequencies[:, None, None] * u.sigmoid()).cos().flatten(0, 1)
+        return torch.cat([x.new_ones(1, len(x)), *polynomials, waves])
+
+    @cached_property
+    def level(self) -> Tensor:
+        """Each function's place along its direction, from 1. The constant's is 0."""
+        count = self.directions.shape[1]
+        return (torch.arange(count * self.levels + 1) + count - 1) // count
+
+    @cached_property
+    def direction(self) -> Tensor:
+        """Each function's direction, from 1. The constant's is 0."""
+        count = self.directions.shape[1]
+        return ((torch.arange(len(self.level)) - 1) % count + 1) * (self.level > 0)
+
+    def quadratic(self, dim: int, crossed: bool) -> Tensor:
+        """Return the features of degree up to 2 in the first ``dim`` directions, the products last."""
+        axes, count = range(1, dim + 1), self.directions.shape[1]
+        singles = [(0, 0, 0), *((i, 0, 0) for i in axes), *((i + count, 0, 0) for i in axes)]
+        return torch.tensor(singles + [(i, j, 0) for i in axes for j in range(1, i) if crossed])
+
+
+def products(values: Tensor, features: Tensor) -> Tensor:
+    """Return the ``(features, n)`` values, from those of the basis."""
+    result = values.index_select(0, features[:, 0]) * values.index_select(0, features[:, 1])
+    return result.mul_(values.index_select(0, features[:, 2])) if features[:, 2].any() else result
+
+
+def directions(x: Tensor, axes: Tensor, generator: torch.Generator) -> Tensor:
+    """Return the axes, and then the other directions along which whitened points are far from normal.
+
+    Those come from symmetric FastICA. They are where a law splits or has a front that no axis follows.
+    """
+    d = x.shape[1]
+    turn = torch.linalg.qr(torch.randn(d, d, generator=generator))[0]
+    for batch in [x[:_ICA_BATCH]] * _ICA_STEPS + [x] * _ICA_POLISH:
+        bent = (batch @ turn).tanh_()
+        moved = batch.T @ bent / len(batch) - turn * (1 - bent.square().mean(0))
+        left, _, right = torch.linalg.svd(moved * (moved * turn).sum(0).sign())
+        turn = left @ right
+    size = (x @ turn).abs_()
+    log_cosh = (size + (-2 * size).exp_().log1p_()).mean(0) - math.log(2)
+    unusual = (log_cosh - _LOG_COSH_MEAN).abs() / _LOG_COSH_STD * len(x) ** 0.5 > _SURELY_NOT_NORMAL
+    new = (axes.T @ turn).abs().amax(0) < _SAME_DIRECTION
+    return torch.cat([axes, turn[:, unusual & new]], dim=1)

@@ -1,0 +1,170 @@
+"""The Fokker-Planck equation in one or two strategies, by finite volumes on a given grid."""
+
+from functools import reduce
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.integrate import BDF
+from scipy.linalg import expm
+from scipy.sparse.linalg import splu
+from scipy.special import ndtr
+
+from lightning_gamedyn.density.problem import DensityProblem
+
+Array = np.ndarray
+
+# Central fluxes oscillate where drift outruns diffusion within a cell. From this Péclet number on, diffusion
+# is added. A smaller one would cost the second order on coarse grids.
+_PECLET = 6.0
+_LEAST_BLUR = 0.6  # cells. A narrower start would jump from cell to cell as the grid is refined.
+_KRYLOV_SIZE, _KRYLOV_ERROR, _PIECES = 80, 1e-8, (1, 4, 16)
+_SHIFT = 0.05  # of the time to cover. It is near the best for an error of that size.
+_FEWEST_TIMED_STEPS, _MOST_TIMED_WORK = 100, 2e8  # a pulse in t can hide between steps; cells times steps
+
+
+def centres(edges: Array) -> Array:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def outer(parts: list[Array]) -> Array:
+    return reduce(np.multiply.outer, parts)
+
+
+def mesh(lines: list[Array]) -> torch.Tensor:
+    return torch.from_numpy(np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines)))
+
+
+def cell_masses(problem: DensityProblem, block: list[int], edges: list[Array]) -> Array | None:
+    """Return each cell's mass at the problem's time, or None if the time steps cannot get there."""
+    masses, generator = _start(problem, block, edges), _Generator(problem, block, edges)
+    constant = generator(0.0)
+    if problem.sde.drift.autonomous and (constant != generator(problem.t)).nnz == 0:
+        end = _exponential(constant, masses.ravel(), problem.t)
+    else:
+        end = _stepped(generator, masses.ravel(), problem.t)
+    return None if end is None else end.reshape(masses.shape)
+
+
+def _start(problem: DensityProblem, block: list[int], edges: list[Array]) -> Array:
+    start, domain, shares = problem.start, problem.sde.domain, []
+    for j, line in zip(block, edges, strict=True):
+        anchors, width, std = start.anchors[:, j, None].numpy(), float(start.width[j]), float(start.std[j])
+        if width:
+            shares.append(np.diff(np.clip((line - anchors) / width, 0, 1)))
+            continue
+        blur = np.maximum(std, _LEAST_BLUR * np.interp(anchors, centres(line), np.diff(line)))
+        lower, upper = float(domain.lower[j]), float(domain.upper[j])
+        images = [anchors, *(2 * wall - anchors for wall in (lower, upper) if np.isfinite(wall))]
+        if np.isfinite(period := 2 * (upper - lower)):
+            blur = np.minimum(blur, 2 * period)  # by then the folded law is uniform
+            turns = int(8 * blur.max() / period) + 1
+            images = [image + k * period for image in images[:2] for k in range(-turns, turns + 1)]
+        shares.append(sum(np.diff(ndtr((line - image) / blur)) for image in images))
+    return shares[0].mean(0) if len(block) == 1 else shares[0].T @ shares[1] / len(shares[0])
+
+
+class _Generator:
+    """The matrix of the rates at which mass moves between cells. It leaves where there is no wall."""
+
+    def __init__(self, problem: DensityProblem, block: list[int], edges: list[Array]) -> None:
+        self.problem, self.block, self.edges = problem, block, edges
+        middles = [centres(line) for line in edges]
+        self.cells = problem.embedded(mesh(middles), block)
+        self.index = np.arange(len(self.cells)).reshape([len(line) for line in middles])
+        self.faces = [
+            problem.embedded(mesh([*middles[:axis], line, *middles[axis + 1 :]]), block)
+            for axis, line in enumerate(edges)
+        ]
+
+    def __call__(self, t: float) -> sparse.csc_matrix:
+        domain, entries = self.problem.sde.domain, []
+        variances = self.problem.covariance(self.cells, t, self.block).diagonal(dim1=1, dim2=2).numpy()
+        for axis, (j, line) in enumerate(zip(self.block, self.edges, strict=True)):
+            # With the axis last, the cells of each line run along it.
+            index = np.moveaxis(self.index, axis, -1)
+            shape = [n + (k == axis) for k, n in enumerate(self.index.shape)]
+            drift = np.moveaxis(
+                self.problem.sde.drift(self.faces[axis], t)[:, j].numpy().reshape(shape), axis, -1
+            )
+            up, down = _fluxes(
+                np.nan_to_num(drift[..., 1:-1]), np.nan_to_num(variances[index, axis]) / 2, line
+            )
+            below, above = index[..., :-1], index[..., 1:]
+            entries += [(up, above, below), (-up, below, below), (down, below, above), (-down, above, above)]
+            for end, sign, wall in ((0, -1, domain.lower[j]), (-1, 1, domain.upper[j])):
+                if line[end] != wall:
+                    outflow = np.nan_to_num(sign * drift[..., end]).clip(0) / np.diff(line)[end]
+                    entries.append((-outflow, index[..., end], index[..., end]))
+        values, rows, columns = (
+            np.concatenate([np.ravel(a) for a in part]) for part in zip(*entries, strict=True)
+        )
+        return sparse.csc_matrix((values, (rows, columns)), (self.index.size,) * 2)
+
+
+def _fluxes(drift: Array, diffusivity: Array, edges: Array) -> tuple[Array, Array]:
+    """Return the rates up and down through each inner face, for the flux ``drift p - ∂(diffusivity p)``."""
+    widths, gaps = np.diff(edges), np.diff(centres(edges))
+    left, right = diffusivity[..., :-1], diffusivity[..., 1:]
+    middle, needed = (left + right) / 2, np.abs(drift) * gaps / _PECLET
+    scale = np.maximum(np.maximum(middle, needed), 1e-300)
+    added = scale * ((middle / scale) ** 4 + (needed / scale) ** 4) ** 0.25 - middle
+    share = widths[1:] / 2 / gaps
+    up, down = (left + added) / gaps + drift * share, (right + added) / gaps - drift * (1 - share)
+    return up / widths[:-1], down / widths[1:]
+
+
+def _exponential(generator: sparse.csc_matrix, masses: Array, t: float) -> Array | None:
+    """Return ``exp(t G) masses`` by Arnoldi's method on ``(I - γG)⁻¹``, whose cost does not grow with t."""
+    for pieces in _PIECES:
+        shifted = sparse.identity(len(masses), format="csc") - _SHIFT * t / pieces * generator
+        try:
+            factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+        except RuntimeError:
+            return None
+        result: Array | None = masses
+        for _ in range(pieces):
+            result = None if result is None else _arnoldi(factors, result)
+        if result is not None:
+            return result
+    return None
+
+
+def _arnoldi(factors: sparse.linalg.SuperLU, masses: Array) -> Array | None:
+    basis, hessenberg = np.zeros((_KRYLOV_SIZE + 1, len(masses))), np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
+    norm, before = np.linalg.norm(masses), masses + np.inf
+    basis[0] = masses / norm
+    for k in range(1, _KRYLOV_SIZE + 1):
+        new = factors.solve(basis[k - 1])
+        for _ in range(2):
+            overlaps = basis[:k] @ new
+            new -= overlaps @ basis[:k]
+            hessenberg[:k, k - 1] += overlaps
+        hessenberg[k, k - 1] = left = np.linalg.norm(new)
+        basis[k], exhausted = new / max(left, 1e-300), left < 1e-13
+        if k % 4 == 0 or exhausted:
+            rates = (np.eye(k) - np.linalg.inv(hessenberg[:k, :k])) / _SHIFT
+            result = norm * expm(rates)[:, 0] @ basis[:k]
+            # A space that is too small can lose all the mass, twice running.
+            if exhausted or np.abs(result - before).sum() < _KRYLOV_ERROR * result.sum():
+                return result
+            before = result
+    return None
+
+
+def _stepped(generator: _Generator, masses: Array, t: float) -> Array | None:
+    latest: dict[float, sparse.csc_matrix] = {}
+
+    def matrix(s: float, _: Array) -> sparse.csc_matrix:
+        if s not in latest:
+            latest.clear()
+            latest[s] = generator(s)
+        return latest[s]
+
+    accuracy = {"rtol": 1e-4, "atol": 1e-5 / len(masses), "max_step": t / _FEWEST_TIMED_STEPS}
+    steps = BDF(lambda s, y: matrix(s, y) @ y, 0.0, masses, t, jac=matrix, **accuracy)
+    for _ in range(min(20_000, int(_MOST_TIMED_WORK / len(masses)))):
+        steps.step()
+        if steps.status != "running":
+            break
+    return steps.y if steps.status == "finished" else None

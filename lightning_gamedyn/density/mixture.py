@@ -1,0 +1,122 @@
+"""Mixtures of normal laws: their density, quasi-random draws, and a fit by expectation-maximisation."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+from torch.special import ndtri
+
+_ENTRIES = 2**19  # worked on at once, which stays in the cache
+_LEAST_EXPONENT = -60.0  # below it, float32 turns subnormal and slow
+# EM need only come close, since features mend the rest. The last steps are averaged against their noise.
+_EM_STEPS, _EM_AVERAGED, _EM_BATCH = 32, 8, 12_288
+
+
+@dataclass(frozen=True, eq=False)
+class NormalMixture:
+    """Components with ``(k,)`` weights, ``(k, d)`` means and ``(k or 1, d, d)`` covariances, in float64.
+
+    >>> bell = NormalMixture(*(torch.ones(shape, dtype=torch.float64) for shape in [1, (1, 1), (1, 1, 1)]))
+    >>> round(bell.log_prob(torch.ones(1, 1)).exp().item(), 4)
+    0.3989
+    """
+
+    weights: Tensor
+    means: Tensor
+    covariances: Tensor
+
+    @cached_property
+    def factors(self) -> Tensor:
+        return torch.linalg.cholesky(self.covariances)
+
+    @cached_property
+    def _whitened(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the inverse factors, the means under them, and each component's log-density at its mean."""
+        d = self.means.shape[1]
+        inverse = torch.linalg.solve_triangular(self.factors, torch.eye(d).to(self.means), upper=False)
+        log_volume = self.factors.diagonal(dim1=1, dim2=2).log().sum(1) + d / 2 * math.log(2 * math.pi)
+        return inverse, inverse @ self.means[:, :, None], (self.weights.log() - log_volume)[:, None]
+
+    def _joint(self, x: Tensor) -> Tensor:
+        """Return the ``(k, n)`` logarithms of each component's weight times its density."""
+        inverse, means, peaks = (part.to(x) for part in self._whitened)
+        gaps = (inverse.flatten(0, 1) @ x.T).view(len(inverse), x.shape[1], len(x)) - means
+        return peaks - gaps.square().sum(1) / 2
+
+    @property
+    def size(self) -> int:
+        return self.means.numel()
+
+    def _split(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.split(max(16, _ENTRIES // self.size))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        parts = []
+        for joint in map(self._joint, self._split(x)):
+            top = joint.detach().amax(0)
+            parts.append((joint - top).clamp(min=_LEAST_EXPONENT).exp().sum(0).log() + top)
+        return torch.cat(parts)
+
+    def responsibilities(self, x: Tensor) -> Tensor:
+        """Return the ``(k, n)`` chances that each point came from each component."""
+        joint = torch.cat([self._joint(part) for part in self._split(x)], dim=1)
+        return (joint - joint.amax(0)).clamp_(min=_LEAST_EXPONENT).softmax(0)
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Return Sobol draws in float32, with each component's share exact, and in random order."""
+        seed = int(torch.randint(2**31, (), generator=generator))
+        cube = SobolEngine(self.means.shape[1], scramble=True, seed=seed).draw(count, dtype=torch.float32)
+        ends = (self.weights.cumsum(0)[:-1] * count).round().long()
+        parts = ndtri(cube.clamp_(2**-24, 1 - 2**-24)).tensor_split(ends)
+        factors = self.factors.float().expand(len(parts), -1, -1)
+        x = torch.cat([m + z @ f.T for m, z, f in zip(self.means.float(), parts, factors, strict=True)])
+        return x[torch.randperm(count, generator=generator)]
+
+    def with_tails(self, share: float, spread: float) -> "NormalMixture":
+        """Return the mixture with one more component, round and centred at 0."""
+        d = self.means.shape[1]
+        return NormalMixture(
+            torch.cat([self.weights * (1 - share), self.weights.new_full((1,), share)]),
+            torch.cat([self.means, self.means.new_zeros(1, d)]),
+            torch.cat([self.covariances, spread**2 * torch.eye(d).to(self.means)[None]]),
+        )
+
+
+def fit_mixture(x: Tensor, components: int) -> NormalMixture:
+    """Fit whitened points by EM, on a new batch at each step."""
+    d = x.shape[1]
+    round_ones = torch.eye(d, dtype=torch.float64)[None] / 3
+    mixture = NormalMixture(torch.ones(components).double(), x[:components].double(), round_ones)
+    batches, moments = x.split(_EM_BATCH), torch.zeros(())
+    batches = batches[:-1] or batches
+    for done in range(_EM_STEPS if components > 1 else 0):
+        batch = batches[done % len(batches)]
+        shares, padded = mixture.responsibilities(batch), _padded(batch)
+        new = torch.stack([(padded * share) @ padded.T for share in shares]).double()
+        moments = new + moments * (done > _EM_STEPS - _EM_AVERAGED)
+        mixture = _from_moments(moments)
+    return mixture if components > 1 else fit_groups(x, torch.zeros(len(x), dtype=torch.int64))
+
+
+def fit_groups(x: Tensor, labels: Tensor) -> NormalMixture:
+    """Return one component for each label."""
+    groups = x[labels.argsort(stable=True)].double().split(labels.bincount().tolist())
+    return _from_moments(torch.stack([part @ part.T for part in map(_padded, groups) if part.numel()]))
+
+
+def _padded(x: Tensor) -> Tensor:
+    return torch.cat([x.new_ones(1, len(x)), x.T])
+
+
+def _from_moments(moments: Tensor) -> NormalMixture:
+    """Take each component's sums of ``[1, x] [1, x]ᵀ``. A thinly held one leans on the pooled covariance."""
+    counts, prior = moments[:, :1, :1] + 1e-6, moments.shape[1] + 1
+    means = moments[:, 1:, :1] / counts
+    scatter = moments[:, 1:, 1:] - counts * means * means.mT
+    # The floor lies above float32's rounding of whitened moments.
+    pooled = scatter.sum(0) / counts.sum()
+    covariances = (scatter + prior * pooled) / (counts + prior) + 1e-5 * torch.eye(len(pooled))
+    return NormalMixture(counts.flatten() / counts.sum(), means[:, :, 0], covariances)

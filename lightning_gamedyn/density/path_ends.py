@@ -1,0 +1,131 @@
+"""Where very many paths of the SDE end, for a bounded amount of work."""
+
+import math
+from bisect import bisect_left
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.density.problem import DensityProblem
+from lightning_gamedyn.density.time_grid import halved, simulate, step_error, time_grid
+from lightning_gamedyn.density.two_sample import TV_PER_RMS, dependence
+from lightning_gamedyn.dynamics.escape import Bulk
+
+USUAL_TOLERANCE, FEWEST_PATHS = 0.01, 20_000
+# Work is counted in steps of one strategy on one path, not in seconds, so that results repeat. This much is
+# about a minute on one core. A smaller tolerance buys more, up to a limit.
+_WORK, _MOST_EXTRA_WORK = 2.5e9, 10.0
+_FITTING_WORK = 1500  # for each path
+_MOST_ENTRIES = 2**26  # of all the ends together
+_PAIRS, _FEWEST_PAIRS, _MOST_PARENTS = 8192, 1024, 65_536
+_STEP_SHARE, _MOST_HALVINGS = 0.3, 5  # the share of the tolerance that is meant for the time steps
+_FLOAT32_RESOLVES = 1e-2  # a spread this small beside the distance from 0, after thousands of roundings
+
+
+class _Plan(NamedTuple):
+    times: list[float]
+    parents: Tensor | None  # the points from which paths set out, if that is later than t = 0
+    error: float  # in total variation, however many paths there are
+
+
+class PathEnds:
+    """Simulates more paths as more are asked for.
+
+    Over a long horizon, a few paths cover the early part and are then split into many. That is unbiased, and
+    it is done only so early that the copies have all but forgotten their parent.
+    """
+
+    def __init__(self, problem: DensityProblem) -> None:
+        self.problem, self.generator = problem, problem.generator()
+        self._ends, self._rows = torch.zeros(0, problem.sde.dim), torch.zeros(0, dtype=torch.int64)
+        extra = min(max((USUAL_TOLERANCE / problem.tolerance) ** 2, 0.1), _MOST_EXTRA_WORK)
+        self._work = _WORK * extra
+
+    @property
+    def error(self) -> float:
+        return self._plan.error
+
+    @property
+    def most(self) -> int:
+        """How many paths the work allows."""
+        return max(self._affordable(len(self._plan.times)), FEWEST_PATHS)
+
+    def first(self, count: int) -> tuple[Tensor, Tensor | None]:
+        """Return the first so many ends, and the rows of a table at which they began."""
+        if count > len(self._ends):
+            x, rows = self.fresh(count - len(self._ends))
+            self._ends, self._rows = torch.cat([self._ends.to(x), x]), torch.cat([self._rows, rows])
+        from_table = len(self.problem.start.anchors) > 1 and self._plan.parents is None
+        return self._ends[:count], self._rows[:count] if from_table else None
+
+    def fresh(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return the ends of new paths, with NaN for those that escaped, and where each began."""
+        x, rows = self._starts(count, self._plan.parents)
+        x = simulate(self.problem.sde, x, self._plan.times, self.generator)
+        return x.masked_fill_(Bulk.of(x[:FEWEST_PATHS]).escaped(x)[:, None], torch.nan), rows
+
+    def _starts(self, count: int, parents: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return points and their rows. Each parent, or row of a table, is taken equally often."""
+        start = self.problem.start
+        rows = len(start.anchors if parents is None else parents)
+        picked = torch.randperm(max(count, rows), generator=self.generator)[:count] % rows
+        if parents is not None:
+            return parents[picked], picked
+        cube = torch.rand(count, start.columns, dtype=torch.float64, generator=self.generator)
+        if rows > 1:
+            cube[:, 0] = (picked.double() + 0.5) / rows
+        return start.sample(cube.clamp_(min=2.0**-54)).to(self._dtype), picked
+
+    @cached_property
+    def _dtype(self) -> torch.dtype:
+        last = self.problem.snapshots[-1].x
+        largest = max(float(x.abs().max()) for _, x in self.problem.snapshots)
+        resolved = last.std(0) > (_FLOAT32_RESOLVES * last.abs().amax(0)).clamp(min=1e-9)
+        return torch.float32 if resolved.all() and largest < 1e9 else torch.float64
+
+    def _affordable(self, steps: int) -> int:
+        d = self.problem.sde.dim
+        return int(min(self._work / (steps * d + _FITTING_WORK), _MOST_ENTRIES / d))
+
+    def _pairs(self, steps: int) -> int:
+        return min(max(self._affordable(steps) // 40, _FEWEST_PAIRS), _PAIRS)
+
+    @cached_property
+    def _plan(self) -> _Plan:
+        sde, goal = self.problem.sde, _STEP_SHARE * self.problem.tolerance
+        pilot = self._starts(_FEWEST_PAIRS, None)[0].double()
+        times, parents, kinship = self._split(time_grid(sde, pilot, self.problem.t, goal, self.generator))
+        for halvings in range(_MOST_HALVINGS + 1):
+            error = step_error(sde, self._starts(self._pairs(len(times)), parents)[0], times, self.generator)
+            # Shorter steps mean fewer paths, whose own error may soon be the larger.
+            if (
+                error < 2 * goal
+                or self._affordable(2 * len(times)) * error**2 < 10
+                or halvings == _MOST_HALVINGS
+            ):
+                break
+            times = halved(times)
+        return _Plan(times, parents, math.hypot(error, kinship))
+
+    def _split(self, times: list[float]) -> _Plan:
+        sde, t = self.problem.sde, times[-1]
+        if len(times) * sde.dim < 3 * _FITTING_WORK:
+            return _Plan(times, None, 0.0)
+        count = min(max(self._affordable(len(times)) // 4, 4 * _FEWEST_PAIRS), _MOST_PARENTS)
+        cuts = sorted(
+            {bisect_left(times, t - t / 2**k) for k in range(1, 12)} & set(range(1, len(times) - 32))
+        )
+        states = [self._starts(4 * _FEWEST_PAIRS, None)[0]]
+        for a, b in pairwise([0, *cuts, len(times) - 1]):
+            states.append(simulate(sde, states[-1], times[a : b + 1], self.generator))
+        for cut, state in reversed(list(zip(cuts, states[1:], strict=False))):
+            siblings = simulate(sde, state, times[cut:], self.generator)
+            error = TV_PER_RMS * math.sqrt(dependence(states[-1], siblings) / count)
+            if error < _STEP_SHARE * self.problem.tolerance:
+                others = self._starts(count - len(state), None)[0]
+                parents = torch.cat([state, simulate(sde, others, times[: cut + 1], self.generator)])
+                return _Plan(times[cut:], parents, error)
+        return _Plan(times, None, 0.0)

@@ -1,0 +1,49 @@
+"""The density of all the strategies, as a product over independent blocks."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.density.problem import Factor
+
+_ENTRIES = 2**21  # worked on at once, which bounds the memory of the score
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """It takes float64 points inside the walls, and is evaluated on the CPU."""
+
+    factors: list[Factor]
+
+    @property
+    def error(self) -> float:
+        """The blocks' errors in the log-density are independent, so they add in squares."""
+        return min(math.hypot(*(factor.error for factor in self.factors)), 1.0)
+
+    @property
+    def entropy(self) -> float:
+        return sum(factor.entropy for factor in self.factors)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        wanted = x.requires_grad and torch.is_grad_enabled()
+        # Tables are built on first use, and one made in inference mode could never serve a gradient.
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted), torch.device("cpu"):
+            parts = [self._log_prob(part.clone()) for part in self._parts(x)]
+        return torch.cat(parts).nan_to_num(-torch.inf, neginf=-torch.inf).to(x.device)
+
+    def score(self, x: Tensor) -> Tensor:
+        wanted, scores = x.requires_grad and torch.is_grad_enabled(), []
+        with recording(), torch.device("cpu"):
+            for part in self._parts(x):
+                part = part if wanted else part.detach().clone().requires_grad_()
+                scores.append(torch.autograd.grad(self._log_prob(part).sum(), part, create_graph=wanted)[0])
+        return torch.cat(scores).nan_to_num(0, 0, 0).to(x.device)
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.cpu().split(max(16, _ENTRIES // sum(factor.density.size for factor in self.factors)))
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        return torch.stack([factor.density.log_prob(x[:, factor.block]) for factor in self.factors]).sum(0)

@@ -1,0 +1,69 @@
+"""What points of the true law reveal about the error of a density."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Total variation is half the mean of |error in log ρ|, and for a normal error that is this share of its rms.
+TV_PER_RMS = 1 / math.sqrt(2 * math.pi)
+_POINTS_A_CELL = 24  # fewer, and a cell's count is no longer about normal
+_SURE = 2.0  # standard errors that an excess must clear, since the largest of several is taken
+
+
+def cell_distance(x: Tensor, y: Tensor, weights: Tensor) -> float:
+    """Return the total variation between points x and weighted points y, as far as cells resolve it.
+
+    The cells are those of a tree that halves each cell at its mean, along one axis after another. What chance
+    gives is measured between the samples' own halves, and taken off.
+    """
+    both = torch.cat([x, y])
+    signed = torch.cat([torch.full((len(x),), 1 / len(x), dtype=torch.float64), -weights / weights.sum()])
+    flipped = signed * (1 - 2 * (torch.arange(len(both)) % 2))
+    cell, largest = torch.zeros(len(both), dtype=torch.int64), 0.0
+    for depth in range(int(math.log2(len(x) / _POINTS_A_CELL))):
+        values = both[:, depth % x.shape[1]].double()
+        middles = cell.bincount(values) / cell.bincount()
+        cell = 2 * cell + (values > middles[cell])
+        gap, chance = (float(cell.bincount(part).abs().sum()) / 2 for part in (signed, flipped))
+        # Each sum has a relative standard error of 0.76 / sqrt(cells).
+        largest = max(largest, gap**2 - chance**2 * (1 + _SURE * 2.1 / 2 ** ((depth + 1) / 2)))
+    return math.sqrt(largest)
+
+
+def dependence(x: Tensor, y: Tensor) -> float:
+    """Return the sum, over all functions' modes, of the correlation between paired points of one law.
+
+    It is taken from the coordinates and their sizes, as if those were jointly normal.
+    """
+    both = torch.stack([x, y]).double()
+    both = both[:, both.isfinite().all(2).all(0)]
+    if both.shape[1] < len(x) / 2:
+        return math.inf
+    u = both - both[0].quantile(0.5, dim=0)
+    u = (u / u[0].abs().quantile(0.9, dim=0).clamp(min=1e-300)).clamp(-3, 3)
+    u = torch.cat([u, u.abs()], dim=2)
+    u = u - u.mean((0, 1))
+    variances, axes = torch.linalg.eigh(torch.cov(u.flatten(0, 1).T))
+    first, second = u @ (axes / variances.clamp(min=1e-9).sqrt())
+    correlations = torch.linalg.eigvalsh((first.T @ second + second.T @ first) / (2 * len(first)))
+    # Mehler's formula. Chance alone gives the squared correlations about this much.
+    chance = len(correlations) ** 2 / (4 * len(first))
+    return math.expm1(min(max(-float((-correlations.clamp(max=1 - 1e-9)).log1p().sum()) - chance, 0), 100))
+
+
+def errors_of_rivals(log_ratio: Tensor, second_error: float) -> tuple[float, float]:
+    """Return the errors of two densities, from the logarithm of their ratio at fresh points of the true law.
+
+    The second density brings an estimate of its own error. If the two err independently, the likeliest
+    mixture of them gives each a weight in proportion to the other's squared error.
+    """
+    log_ratio = log_ratio.nan_to_num(0.0).clamp(-50, 50)
+    apart, excess = float(-log_ratio.expm1().clamp(max=0).mean()), log_ratio.expm1()
+    weights = torch.linspace(0, 1 - 1e-6, 101, dtype=torch.float64)
+    likelihood = (weights[:, None] * excess).log1p().sum(1)
+    # Each error is taken at the unkind end of the weights within one standard error of the best.
+    least, most = weights[likelihood > likelihood.max() - 0.5][[0, -1]].tolist()
+    second = max(second_error, apart * math.sqrt(least))
+    first = math.sqrt(max((1 - least) * apart**2, second**2 - (least + most - 1) * apart**2))
+    return min(first, 1.0), second
