@@ -98,5 +98,17 @@ def per_coordinate(name: str, value: Any, dim: int, infinite: bool = False) -> T
     return result.expand(dim).clone()
 
 
+def device_of(name: str, value: Any) -> torch.device:
+    """Return a device of this machine that can hold a solution."""
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=value).device
+    except (AssertionError, ImportError, RuntimeError, TypeError):
+        usable = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+        raise InputError(
+            f"{name} is {shown(value)}, which is not a device of this machine that has float64. "
+            f"Give {' or '.join(map(repr, usable))}."
+        ) from None
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count} {noun if count == 1 else plural or noun + 's'}"

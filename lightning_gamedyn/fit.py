@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.diagnostics import checks, validation
 from lightning_gamedyn.diagnostics.means import Means
 from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck
 from lightning_gamedyn.dynamics import SDE, preflight
@@ -48,12 +48,13 @@ class Fit:
             asked.checks, asked.densities = earlier.checks, earlier.densities
             if (earlier.tolerance, earlier.seed) != (asked.tolerance, asked.seed):
                 asked.densities.found.clear()
+            asked.failure = earlier.failure if earlier.t_end < problem.t_end else None
         elif problem.network:
             problem.network.to(device)
         vars(solution).update(vars(asked))
         self.problem, self.solution, self.start = problem, solution, start.to(device)
         self.solver = Solver.of(problem, start, state)
-        solution.t_goal, solution.failure = problem.t_end, None
+        solution.t_goal = problem.t_end
         self._publish()
         self.means = Means(solution)
         self.monte_carlo = MonteCarloCheck(problem, solution)
@@ -63,7 +64,7 @@ class Fit:
 
     def step(self) -> dict[str, float]:
         """Take one time step, and return its figures."""
-        before = self.solver.state
+        before, self.solution.failure = self.solver.state, None
         try:
             figures = self.solver.step()
         except SolverError as error:
@@ -82,6 +83,10 @@ class Fit:
         state = self.solver.state
         for check in self.monte_carlo.follow(state.statistics.extent, state.advances, last):
             self.record(check)
+
+    def validate(self) -> dict[str, float]:
+        """Run the checks again, on paths that the fit has not seen, and return their figures."""
+        return validation.validate(self.problem, self.solution, self.solver.state, self.record)
 
     def record(self, check: Check) -> None:
         """Keep a check's outcome, and warn if it has failed. The first failure of a kind stands."""

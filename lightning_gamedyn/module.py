@@ -1,33 +1,33 @@
 """The LightningModule. It wires a fit to the Trainer, and logs."""
 
-import itertools
 import os
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
-from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
-from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
-from torch import nn
+from torch import Tensor, nn
 
-from lightning_gamedyn.arguments import positive, shown, whole
+from lightning_gamedyn.arguments import device_of, positive, shown, whole
+from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.diagnostics import validation
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
-from lightning_gamedyn.flow.network import MLP, Network
+from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.games import Game, rebuild
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import checkpoint, resuming, schema
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
+from lightning_gamedyn.training import loop, refusals, requeue, restoring
 
 _TOLERANCES = 1e-5, 0.2
 _FEWEST_SAMPLES = 64
+_EXTRA_STATE = "_extra_state"  # where torch puts get_extra_state() in a state dict
 
 
 class GameDynamics(LightningModule):
@@ -67,7 +67,6 @@ class GameDynamics(LightningModule):
         ):
             if not isinstance(value, kind):
                 raise InputError(f"{name} is {shown(value)}. Give a {kind.__name__}, such as {example}(...).")
-        self.automatic_optimization = False
         self.game, self.initial, self.t_end = game, initial, positive("t_end", t_end)
         self.tolerance, self.seed = positive("tolerance", tolerance), whole("seed", seed, minimum=0)
         self.dt = None if dt is None else positive("dt", dt)
@@ -88,8 +87,11 @@ class GameDynamics(LightningModule):
         self.last_metrics: dict[str, float] = {}
         self._fit: Fit | None = None
         self._stored: dict[str, Any] | None = None
-        # DDP wants a parameter. The map's own grow with each segment, and have their own checkpoint entry.
-        self.anchor = nn.Parameter(torch.zeros(1))
+        self._in_step = False
+        self._restore_trainer: Callable[[], None] | None = None
+        # DDP wants a parameter. The map's own grow with each segment, so they are the extra state.
+        self.anchor = nn.Parameter(torch.zeros(1, dtype=torch.float32))
+        self.hparams.update(self._described())
 
     @property
     def t(self) -> float:
@@ -115,47 +117,57 @@ class GameDynamics(LightningModule):
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
-        # The one epoch ends at t_end. This is the only hook early enough to forestall the notice on
-        # max_epochs.
-        if isinstance(trainer, Trainer) and trainer.max_epochs is None:
-            trainer.fit_loop.max_epochs = -1
+        if isinstance(trainer, Trainer):
+            # No hook comes before Lightning has chosen the checkpoint and set the callbacks up.
+            refusals.check_trainer(trainer)
+            loop.lift_epoch_limit(trainer)
+            self._call_own_hook("on_attach", trainer)
+
+    @property
+    def logged_step(self) -> int:
+        """The number of time steps taken. Within a step, ``global_step`` has not counted it yet."""
+        return self.global_step + self._in_step
 
     def record(self, metrics: dict[str, float], t: float) -> None:
         """Log one row at model time t, whatever the Trainer's ``log_every_n_steps``."""
         row = {"t": t} | {name: float(value) for name, value in metrics.items()}
-        self.trainer.callback_metrics.update({name: torch.tensor(value) for name, value in row.items()})
+        # A callback may log an earlier time, but those that monitor t want the time reached.
+        for name, value in (row | {"t": self.t}).items():
+            self.trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64, device="cpu")
         for logger in self.loggers if self.trainer.is_global_zero else []:
-            logger.log_metrics(row, step=self.global_step)
+            logger.log_metrics(row, step=self.logged_step)
         for listener in self.listeners:
             listener(row)
 
+    def double(self) -> Self:
+        """Leave the anchor in float32, as Apple's GPUs need. The solver is float64 in any case."""
+        return self
+
     def setup(self, stage: str) -> None:
-        trainer = self.trainer
-        if isinstance(trainer.strategy, DeepSpeedStrategy | FSDPStrategy | ModelParallelStrategy):
-            raise InputError(
-                f"strategy is {type(trainer.strategy).__name__}, which shards parameters and gradients. "
-                "This solver shares out samples, and has no backward pass. Use strategy ddp, or leave it "
-                "unset."
-            )
-        if trainer.precision not in ("32-true", "64-true"):
-            raise InputError(
-                f"precision is {trainer.precision}, too coarse for the solve. Use 32-true or 64-true."
-            )
+        loop.silence_leaf_spec()
+        if self._restore_trainer:
+            # Left over from a fit that failed.
+            self.teardown(stage)
         if stage == "fit":
-            # t_end alone ends a fit, and these would keep it from stopping.
-            trainer.fit_loop.min_epochs, trainer.fit_loop.epoch_loop.min_steps = 0, None
-            # Lightning 2.6 trips this deprecation in torch 2.13 with any loader, and users can do nothing
-            # about it.
-            warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)` is deprecated")
-            device = trainer.strategy.root_device
+            self._restore_trainer = loop.prepare(self.trainer)
+        if stage != "predict":
+            device = self.trainer.strategy.root_device
             # Apple's GPUs have no float64.
             self.group = Group.world("cpu" if device.type == "mps" else device)
             self._fit, self._stored = None, self._state()
+
+    def teardown(self, stage: str) -> None:
+        if self._restore_trainer:
+            self._restore_trainer()
+        self._restore_trainer = None
 
     def on_fit_start(self) -> None:
         # Only now is it known that no checkpoint has been loaded.
         if self._fit is None:
             self._begin(self._stored)
+        self.solution.double = self.trainer.precision == "64-true"
+        self.hparams.update(self._described())
+        requeue.warn_of_stray_checkpoint(self.trainer)
 
     def _state(self) -> dict[str, Any] | None:
         return self._fit.state() if self._fit else self._stored
@@ -168,48 +180,58 @@ class GameDynamics(LightningModule):
         problem = Problem(asked.sde, *settings, network, self.solver, self.group)
         self._fit = Fit(problem, self.solution, stored, field, asked)
         self._as_begun = resuming.Likeness(self.game, self.initial, asked.domain)
-        attached = self._trainer is not None
-        self.solution.double = (
-            self.trainer.precision == "64-true" if attached else bool(stored and stored["double"])
-        )
+        self.solution.double = bool(stored and stored["double"])
 
-    def train_dataloader(self) -> "_Ticks":
-        return _Ticks()
+    def train_dataloader(self) -> loop.Ticks:
+        return loop.Ticks(endless=loop.has_own_epochs(self.trainer))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return _NaturalGradient(self.parameters(), {})
+        return loop.NaturalGradient(self.parameters())
 
     def on_train_start(self) -> None:
-        self.trainer.should_stop = self.finished
+        self._requeue = requeue.DeferredRequeue()
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, WandbLogger):
-                logger.experiment.define_metric("t")
-                logger.experiment.define_metric("*", step_metric="t")
-        if self.t == 0:
-            described = {"game": self.game.spec(), "start": self.initial.describe()[0], "t_end": self.t_end}
-            for logger in self.loggers if not self.hparams else []:
-                logger.log_hyperparams(described | self._settings())
+                # The logger puts its prefix before every key, and has no public name for it.
+                clock = "-".join(filter(None, [getattr(logger, "_prefix", ""), "t"]))
+                logger.experiment.define_metric(clock)
+                logger.experiment.define_metric("*", step_metric=clock)
+        for logger in self.loggers if self.t == 0 else []:
+            logger.log_hyperparams(dict(self.hparams))
         self._observe()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        # Here, the last step's checkpoints and counters are all in order.
+        self._requeue.act(self.group)
         return -1 if self.finished else None
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
-        self.optimizers().step(closure=self._step)  # type: ignore[union-attr]
-        self.record(self.last_metrics, self.t)
-        self._observe()
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """Take one time step. The loss is its projection error, which the step has minimised."""
+        self._in_step = True
+        try:
+            self._as_begun.check(self.game, self.initial)
+            self.last_metrics = self.current_fit.step() | {"t": self.t}
+            self.record(self.last_metrics, self.t)
+            self._observe()
+        finally:
+            self._in_step = False
         self.trainer.progress_bar_metrics["t"] = self.t
-        self.trainer.should_stop = self.trainer.should_stop or self.finished
+        self.trainer.optimizers[0].param_groups[0]["lr"] = self.last_metrics["solver/dt"]
+        return torch.tensor(self.last_metrics["solver/projection_error"], device="cpu")
 
-    def _step(self) -> None:
-        self._as_begun.check(self.game, self.initial)
-        self.last_metrics = self.current_fit.step() | {"t": self.t}
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """A step solves for its update, so there is no gradient to find."""
+
+    def _call_own_hook(self, name: str, *args: Any) -> None:
+        for callback in self.trainer.callbacks:
+            if hasattr(callback, name):
+                getattr(callback, name)(*args)
 
     def _observe(self) -> None:
         # A hook of our own, since the checks must be complete before on_train_batch_end saves a checkpoint.
-        for callback in self.trainer.callbacks:
-            if hasattr(callback, "on_model_time"):
-                callback.on_model_time(self.trainer, self)
+        self._call_own_hook("on_model_time", self.trainer, self)
+        if self.finished:
+            loop.stop(self.trainer)
         self.current_fit.compare()
         check = self.solution.check_density() if self.finished and self._shows_density_error() else None
         if check and check.value is not None:
@@ -223,6 +245,52 @@ class GameDynamics(LightningModule):
         )
         return to_wandb or in_report
 
+    def val_dataloader(self) -> loop.Ticks:
+        return loop.Ticks()
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        """Run the checks afresh. Within a fit, which runs them as it goes, give their latest figures."""
+        if batch_idx > 0:
+            # A loader of the user's has nothing that the checks need.
+            return
+        fitting = self.trainer.state.fn == "fit"
+        figures = validation.recorded(self.solution) if fitting else self.run_checks()
+        for name, value in figures.items():
+            on_device = torch.tensor(value, device=self.group.device)
+            self.log(
+                name,
+                on_device,
+                batch_size=1,
+                logger=False if fitting else None,
+                sync_dist=True,
+                reduce_fx="max",
+            )
+
+    def on_validation_model_train(self) -> None:
+        super().on_validation_model_train()
+        if self.trainer.state.fn != "fit":
+            self.on_fit_end()
+
+    def run_checks(self) -> dict[str, float]:
+        """Hold the solution against new paths of the SDE, and return the figures of every check."""
+        if self.t == 0:
+            raise InputError(
+                "There is nothing to validate at t = 0. Fit the model first, or give a ckpt_path."
+            )
+        with recording():
+            if self._fit is None:
+                self._begin(self._stored)
+            return self.current_fit.validate()
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """The law takes points from any device."""
+        return batch
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Return the log-density of a batch of points, at the time reached."""
+        with recording(), torch.no_grad():
+            return self.solution.at(self.t).log_prob(loop.points_of(batch))
+
     def on_fit_end(self) -> None:
         # As Lightning does with parameters, hand the result back on the CPU.
         if self.solution.path.device.type != "cpu":
@@ -234,67 +302,70 @@ class GameDynamics(LightningModule):
         plain = {name: getattr(self, name) for name in ("tolerance", "dt", "seed", "samples", "chunk_size")}
         return plain | {"solver": asdict(self.solver)}
 
-    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+    def _described(self) -> dict[str, Any]:
+        """Return the arguments as plain data. A start's points may be millions, so it is put in words."""
+        field, start = self._field[0], self.initial.spec()
+        if "source" in start["init_args"]:
+            start = {"class_path": start["class_path"]}
+        words = {"start": self.initial.describe()[0], "field": None if field is None else repr(field)}
+        return {"game": self.game.spec(), "initial": start, "t_end": self.t_end} | words | self._settings()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """Return the solution, and all that is needed to go on, for ``state_dict``."""
         if self._fit is None and self._stored is None:
             self._begin(None)
+        return (self._state() or {}) | {"settings": self._settings()}
+
+    def set_extra_state(self, state: Any) -> None:
+        stored = checkpoint.entry({checkpoint.KEY: state}, "The state")
+        with recording(), checkpoint.undamaged("The checkpoint"):
+            self._begin(stored)
+
+    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
         if self.finished and rebuild(self.game.spec()) is None:
             # Whoever loads this will not have the game's code, which finding a density takes.
             self.solution.check_density()
+            content["state_dict"][_EXTRA_STATE] = self.get_extra_state()
         # Lightning would import the classes that these name.
         content.pop("hyper_parameters", None)
-        content[checkpoint.KEY] = (self._state() or {}) | {"settings": self._settings()}
+        # One object under two keys, which the file holds once.
+        content[checkpoint.KEY] = content.get("state_dict", {}).get(_EXTRA_STATE) or self.get_extra_state()
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:
-        stored = checkpoint.entry(content, "The checkpoint")
-        with checkpoint.undamaged("The checkpoint"):
-            self._begin(stored)
+        content["state_dict"][_EXTRA_STATE] = checkpoint.entry(content, "The checkpoint")
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        # Spawned processes hand nothing back to their parent but the state dict.
-        trainer = self._trainer
-        if (
-            trainer
-            and trainer.state.finished
-            and isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
-        ):
-            destination[prefix + checkpoint.KEY] = self._state()
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if stored := state_dict.pop(prefix + checkpoint.KEY, None):
-            self._begin(stored)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy goes on from the stored state, with no Trainer, callbacks or other ranks.
+        apart = {"listeners": [], "group": Group(), "_requeue": None, "_restore_trainer": None}
+        return super().__getstate__() | apart | {"_fit": None, "_stored": self._state()}
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: str | os.PathLike, **arguments: Any) -> Self:  # type: ignore[override]
-        """Return a run's model, ready to go on. Pass what is to change, and any game or field of yours."""
-        content = checkpoint.read(checkpoint_path)
-        stored = content[checkpoint.KEY]
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: str | os.PathLike | IO[bytes],
+        map_location: Any = None,
+        hparams_file: str | os.PathLike | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """Return a run's model, ready to go on. Pass what is to change, and any game or field of yours.
+
+        A device as ``map_location`` gets the solution. The file is read as plain data, whatever
+        ``weights_only`` says.
+        """
+        is_device = isinstance(map_location, str | torch.device | int)
+        device = device_of("map_location", map_location) if is_device else "cpu"
+        content, changes = checkpoint.read(checkpoint_path), restoring.read_hparams(hparams_file)
         with checkpoint.undamaged(checkpoint_path):
-            solution = schema.read_solution(stored, rebuild(stored["game"]), arguments.get("field"), "cpu")
-            own = stored["settings"] | {"solver": SolverOptions(**stored["settings"]["solver"])}
-        network = solution.path.network
-        own |= {"game": solution.game, "initial": solution.initial, "t_end": solution.t_goal}
-        model = cls(**(own | {"field": MLP(**network.mlp) if network and network.mlp else None} | arguments))
+            own = restoring.stored_arguments(content[checkpoint.KEY], changes)
+        if (own | arguments)["game"] is None:
+            raise InputError(
+                "This run's game is a class of your own, and a checkpoint holds no code. Pass it, as in "
+                "load_from_checkpoint(path, game=MyGame())."
+            )
+        model = cls(**own | arguments)
+        model.group = Group(device=device)
         model.on_load_checkpoint(content)
+        model.load_state_dict(content["state_dict"], strict=strict is not False)
         return model
-
-
-class _Ticks:
-    """An endless loader with nothing to load. Its empty state tells Lightning that it resumes exactly."""
-
-    def __iter__(self) -> Iterator[int]:
-        return itertools.repeat(0)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
-
-
-class _NaturalGradient(torch.optim.Optimizer):
-    """Runs the update θ += Δt Ĝ†b as its closure, so that Lightning counts it as a step."""
-
-    def step(self, closure: Callable[[], Any]) -> None:  # type: ignore[override]
-        closure()

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 _READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}
+_NONDETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "bincount", "put_"}
 # A GPU tensor takes CPU indices, and copies from anywhere.
 _MAY_MIX = {"__getitem__", "copy_", "new_tensor", "_has_compatible_shallow_copy_type", "__set__"}
 
@@ -31,6 +32,7 @@ class PretendDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.host_reads = 0
+        self.nondeterministic = set()
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -41,6 +43,9 @@ class PretendDevice(TorchFunctionMode):
             return DEVICE if func.__self__.__name__ == "device" else False
         if name == "numpy" and far:
             raise TypeError("numpy() on a tensor that is not on the CPU")
+        # With deterministic=True, these raise on CUDA.
+        if far and name in _NONDETERMINISTIC:
+            self.nondeterministic.add(name)
         self.host_reads += far and name in _READS | {"cpu"}
         asked = [torch.device(leaf) == DEVICE for leaf in leaves if _is_device(leaf)]
         if name in ("to", "cpu"):

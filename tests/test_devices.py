@@ -30,7 +30,7 @@ def test_the_pretend_device_refuses_to_mix():
 def test_every_tensor_is_made_on_the_fits_device(name):
     game, start, t = CASES[name]
     expected = solve(game, start, t, samples=128)
-    with PretendDevice():
+    with PretendDevice() as device:
         fit = begin(game, start, t, samples=128, device=DEVICE)
         fit.step()
         fit = finish(Fit(fit.problem, fit.solution, fit.state(), None))
@@ -39,6 +39,7 @@ def test_every_tensor_is_made_on_the_fits_device(name):
         log_prob, score = law.log_prob(POINTS), law.score(POINTS)
         pushed = schema.read_solution(fit.state(), game, None, "cpu").push(POINTS, t)
         assert log_prob.is_cpu and pushed.is_cpu
+    assert device.nondeterministic == set()
     law = expected.at(t)
     torch.testing.assert_close(
         (pushed, log_prob, score), (law.push(POINTS), law.log_prob(POINTS), law.score(POINTS))

@@ -20,7 +20,7 @@ from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.cli.misplaced import MODEL_KEYS
-from lightning_gamedyn.cli.run_folder import RunFolder
+from lightning_gamedyn.cli.run_folder import Plan, RunFolder
 from lightning_gamedyn.io.run_files import read_rows
 
 QUICK = ("fit", "--config", "rotation", "--config", "minimal", "--model.t_end", 0.1, "--model.dt", 0.05)
@@ -129,7 +129,7 @@ def test_online_goes_online_and_never_prompts(gamedyn, monkeypatch):
 
     gamedyn(*QUICK, "--trainer.logger", "WandbLogger", "--trainer.logger.project", "mine").ok()
     given = init.call_args.kwargs
-    assert (given["mode"], given["project"], given["dir"].parent.name) == ("offline", "mine", "runs")
+    assert (given["mode"], given["project"], Path(given["dir"]).parent.name) == ("offline", "mine", "runs")
 
 
 def test_a_run_is_never_overwritten(gamedyn, first_run, contents):
@@ -145,7 +145,7 @@ def test_a_run_is_never_overwritten(gamedyn, first_run, contents):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="folders are not locked on Windows")
 def test_a_folder_in_use_is_refused(gamedyn):
-    other = RunFolder("run", None, "other")
+    other = RunFolder(Plan("run", None, "other"))
     gamedyn(*QUICK, "--trainer.default_root_dir", "run").refused("Another fit is running")
     other.release()
     gamedyn(*QUICK, "--trainer.default_root_dir", "run").ok()

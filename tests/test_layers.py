@@ -12,6 +12,7 @@ LAYERS = [
     "cli",
     "callbacks",
     "module",
+    "training",
     "fit report",
     "io plots",
     "diagnostics",
@@ -54,7 +55,7 @@ def faults(module, source):
         root, _, rest = name.partition(".")
         if root == "lightning_gamedyn" and layer(rest) != own and DEPTH[layer(rest)] <= DEPTH[own]:
             yield name
-        if root == "lightning" and DEPTH[own] > DEPTH["module"]:
+        if root == "lightning" and DEPTH[own] > DEPTH["training"]:
             yield name
 
 

@@ -12,6 +12,7 @@ from lightning_gamedyn.module import GameDynamics
 class EquilibriumProximity(Observer):
     """Log the mean distance to the nearest rest point, and the share of the mass nearest to each."""
 
+    _logs = ("equilibrium/", "escaped")
     _samples = 10_000
 
     def __init__(

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from types import FrameType
@@ -12,7 +13,8 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from lightning_gamedyn.callbacks.ownership import claim
@@ -33,14 +35,32 @@ class SaveError(GameDynError):
     """The checkpoint could not be written. It is raised on all ranks."""
 
 
-class LastCheckpoint(Checkpoint):
+class _AtomicIO(TorchCheckpointIO):
+    """Lightning's own goes through the system's temporary folder, and a move from there to another disk is
+    a copy, which a kill can cut short. An error is kept and not raised, since other ranks wait.
+    """
+
+    error: OSError | None = None
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        try:
+            atomic.write(Path(path), content.getbuffer())
+        except OSError as error:
+            self.error = error
+
+
+class LastCheckpoint(ModelCheckpoint):
     """Keep ``last.ckpt`` in the trainer's ``default_root_dir``.
 
     It is written at the start, at each snapshot time, every half minute, at the end, when the solver
     cannot go on, and on Ctrl-C or SIGTERM. A write that fails leaves the previous file whole.
+    It is a ``ModelCheckpoint`` so that ``ckpt_path="last"`` and a logger's ``log_model`` find the file.
     """
 
     def __init__(self) -> None:
+        super().__init__(every_n_epochs=0)
         self._path: Path | None = None
         self._signal = 0
         self._speaks = True
@@ -48,6 +68,25 @@ class LastCheckpoint(Checkpoint):
         self._saved_t: float | None = None
         self._settled_t: float | None = None
         self._saved_at = self._stepped_at = 0.0
+
+    @property
+    def state_key(self) -> str:
+        return type(self).__qualname__
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def on_attach(self, trainer: Trainer) -> None:
+        """GameDynamics calls this before Lightning looks for the last checkpoint."""
+        self.dirpath = trainer.default_root_dir
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self.on_attach(trainer)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        """The base class's rules for saving do not apply."""
+
+    on_validation_end = on_train_epoch_end
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._path = claim(trainer, CHECKPOINT, started=pl_module.t > 0 and self._path is not None)
@@ -74,7 +113,7 @@ class LastCheckpoint(Checkpoint):
         passed = any(self._settled_t < t <= pl_module.t for t in self._times)  # type: ignore[operator]
         self._settled_t, self._stepped_at = pl_module.t, now
         if stop or late or passed:
-            self._save(trainer, pl_module)
+            self._save(trainer, pl_module, may_wait=not stop)
         if stop and not pl_module.finished:
             raise Stopped(128 + stop)
 
@@ -98,21 +137,26 @@ class LastCheckpoint(Checkpoint):
                 os.write(2, _PATIENCE)
         self._signal = number
 
-    def _save(self, trainer: Trainer, pl_module: Any) -> None:
-        # Trainer.save_checkpoint goes through the system's temporary folder, and a move from there to
-        # another disk is a copy, which a kill can cut short.
-        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
-        reason = None
-        if trainer.is_global_zero and self._path:
-            content = io.BytesIO()
-            torch.save(checkpoint, content)
-            try:
-                atomic.write(self._path, content.getbuffer())
-            except OSError as error:
-                reason = error.strerror or str(error)
-        if reason := trainer.strategy.broadcast(reason):
+    def _save(self, trainer: Trainer, pl_module: Any, may_wait: bool = False) -> None:
+        assert self._path is not None
+        usual, trainer.strategy.checkpoint_io = trainer.strategy.checkpoint_io, (writer := _AtomicIO())
+        try:
+            trainer.save_checkpoint(self._path, weights_only=False)
+        finally:
+            trainer.strategy.checkpoint_io = usual
+        error = writer.error
+        # Windows does not replace a file that another program is reading.
+        locked = isinstance(error, PermissionError) and os.access(self._path.parent, os.W_OK)
+        reason, locked = trainer.strategy.broadcast((error and (error.strerror or str(error)), locked))
+        if locked and may_wait:
+            warnings.warn(f"{self._path} is in use by another program. It will be saved later.", stacklevel=2)
+            return
+        if reason:
             raise SaveError(
                 f"{self._path} could not be written at t = {pl_module.t:.6g}: {reason}. Any earlier "
                 "checkpoint is whole. Make room, or mend the folder's permissions, and resume from it."
             )
         self._saved_t, self._saved_at = pl_module.t, time.monotonic()
+        self.last_model_path = self.best_model_path = str(self._path)
+        for logger in trainer.loggers if trainer.is_global_zero else []:
+            logger.after_save_checkpoint(self)

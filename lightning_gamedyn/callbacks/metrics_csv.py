@@ -2,6 +2,7 @@
 
 import csv
 import io
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from lightning_gamedyn.callbacks.ownership import claim
+from lightning_gamedyn.callbacks.pictures import write_or_warn
 from lightning_gamedyn.io import atomic
 from lightning_gamedyn.io.run_files import METRICS
 
@@ -17,7 +19,7 @@ class MetricsCSV(Callback):
     """Keep ``metrics.csv`` in the trainer's ``default_root_dir``, with one row for each model time ``t``.
 
     The rows are part of the checkpoint. A resumed fit therefore drops those that were written after it,
-    and computes them again.
+    and computes them again. On Windows a spreadsheet locks the file; it catches up once it is free.
     """
 
     def __init__(self) -> None:
@@ -26,6 +28,7 @@ class MetricsCSV(Callback):
         self._latest = -1.0
         self._path: Path | None = None
         self._claimed: Path | None = None
+        self._behind = False
 
     @property
     def rows(self) -> list[dict[str, float]]:
@@ -43,7 +46,16 @@ class MetricsCSV(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.is_global_zero and self._claimed:
             self._path = self._claimed
-            self._rewrite(self._path)
+            self._write(self._path)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._path and self._behind and not self._write(self._path):
+            spare = self._path.with_stem(f"{self._path.stem}_complete")
+            if write_or_warn(spare, self._whole()):
+                warnings.warn(f"{self._path} is still locked, so all rows are in {spare}.", stacklevel=2)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if self._add in pl_module.listeners:
@@ -65,14 +77,26 @@ class MetricsCSV(Callback):
         self._latest = max(t, self._latest)
         if new_columns:
             self._columns = ["t", *sorted(self._columns[1:] + new_columns)]
-        if self._path and at_the_end:
-            with self._path.open("ab") as file:
-                file.write(self._lines([row]))
-        elif self._path:
-            self._rewrite(self._path)
+        if self._path:
+            self._write(self._path, row if at_the_end and not self._behind else None)
 
-    def _rewrite(self, path: Path) -> None:
-        atomic.write(path, self._lines([{name: name for name in self._columns}, *self.rows]))
+    def _write(self, path: Path, row: Mapping[str, float] | None = None) -> bool:
+        """Append a row, or else write the whole table. Return whether the file is up to date."""
+        try:
+            if row:
+                with path.open("ab") as file:
+                    file.write(self._lines([row]))
+            else:
+                atomic.write(path, self._whole())
+            self._behind = False
+        except PermissionError:
+            if not self._behind:
+                warnings.warn(f"{path} is locked, as by a spreadsheet. The fit goes on.", stacklevel=2)
+            self._behind = True
+        return not self._behind
+
+    def _whole(self) -> bytes:
+        return self._lines([{name: name for name in self._columns}, *self.rows])
 
     def _lines(self, rows: Iterable[Mapping[str, Any]]) -> bytes:
         text = io.StringIO()

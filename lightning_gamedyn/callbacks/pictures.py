@@ -12,6 +12,7 @@ from matplotlib.image import imread
 
 from lightning_gamedyn.io import atomic
 from lightning_gamedyn.io.run_files import PICTURES
+from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.style import render
 
 
@@ -30,14 +31,14 @@ def save(trainer: Trainer, name: str, figure: Figure) -> Path | None:
     return path if write_or_warn(path, render(figure)) else None
 
 
-def log_picture(trainer: Trainer, key: str, path: Path, t: float, step: int) -> None:
+def log_picture(module: GameDynamics, key: str, path: Path, t: float, step: int) -> None:
     """Send a PNG file to the loggers. ``step`` numbers it for those that keep one image a step."""
-    for logger in trainer.loggers:
+    for logger in module.loggers:
         if isinstance(logger, WandbLogger):
             import wandb
 
             row: dict[str, Any] = {key: wandb.Image(str(path), caption=f"t = {t:.6g}"), "t": t}
-            logger.log_metrics(row, trainer.global_step)
+            logger.log_metrics(row, module.logged_step)
         elif isinstance(logger, TensorBoardLogger):
             logger.experiment.add_image(key, np.moveaxis(imread(path)[..., :3], 2, 0), step)
         elif isinstance(logger, MLFlowLogger):

@@ -29,6 +29,7 @@ from lightning_gamedyn.plots.series import SnapshotSeries
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.simulate.paths import preview
 from lightning_gamedyn.solution.solution import Cloud
+from lightning_gamedyn.training.loop import monitored
 
 MOST_TIMES = 10_000
 
@@ -39,6 +40,7 @@ class Observer(Callback):
     Subclasses write ``_observe``, and keep whatever must outlive a resume in ``_notes``, as plain data.
     """
 
+    _logs: tuple[str, ...] = ()  # how its keys begin
     _intervals = 10
     _samples = 0
     _paths = 0
@@ -160,12 +162,19 @@ class Schedule:
             for observer in self.observers:
                 for t in observer.times_for(self.module.t_end):
                     self._agenda.setdefault(t, []).append(observer)
-        for t in sorted(t for t in self._agenda if self.state["done"] < t <= self.module.t):
+        due = {t: each for t, each in self._agenda.items() if self.state["done"] < t <= self.module.t}
+        # A callback that monitors a key reads it after every step, and would take an old value for a new one.
+        watched = [
+            each for each in self.observers if any(k.startswith(each._logs) for k in monitored(trainer))
+        ]
+        if watched and self.module.t > max(self.state["done"], 0):
+            due[self.module.t] = list(dict.fromkeys(due.get(self.module.t, []) + watched))
+        for t in sorted(due):
             with isolate_rng(include_cuda=False), torch.no_grad():
-                self._visit(Moment(self, trainer, t))
+                self._visit(Moment(self, trainer, t), due[t])
 
-    def _visit(self, moment: "Moment") -> None:
-        for observer in self._agenda[moment.t]:
+    def _visit(self, moment: "Moment", observers: list[Observer]) -> None:
+        for observer in observers:
             observer._observe(moment)
         # Nothing is logged until all have looked, so a moment that is cut short leaves no trace.
         self.state["done"] = moment.t
@@ -173,7 +182,7 @@ class Schedule:
             self.state["rows"].append({"t": moment.t, **moment.row})
             self.module.record(moment.row, moment.t)
         for key, path in moment.pictures.items():
-            pictures.log_picture(moment.trainer, key, path, moment.t, self.state["pictures"])
+            pictures.log_picture(self.module, key, path, moment.t, self.state["pictures"])
         self.state["pictures"] += bool(moment.pictures)
 
 

@@ -41,7 +41,7 @@ class Snapshots(Observer):
 
     @property
     def state_key(self) -> str:
-        return self._generate_state_key(strategies=self._strategies)
+        return type(self).__qualname__ + repr({"strategies": self._strategies})
 
     def _check(self, module: GameDynamics) -> None:
         self._projection = Projection(module.sde.domain, self._strategies, most=3)
@@ -53,7 +53,12 @@ class Snapshots(Observer):
         moment.add_to(self._series(), moment.module.initial, self.times_for(moment.module.t_end), *clouds)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if isinstance(exception, SolverError) and trainer.is_global_zero:
+        if isinstance(exception, SolverError):
+            self.on_train_end(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # A fit that was stopped early gets its overview too.
+        if not pl_module.finished and trainer.is_global_zero:
             for name, figure in self._series().close():
                 pictures.save(trainer, name, figure)
 

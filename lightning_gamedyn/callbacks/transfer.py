@@ -30,6 +30,7 @@ class Transfer(Observer):
     a narrower start stays too narrow. The exact route is a fit from the new start.
     """
 
+    _logs = ("transfer/",)
     _intervals = 5
     _samples = _DRAWN
 

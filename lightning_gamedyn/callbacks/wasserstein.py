@@ -16,6 +16,8 @@ _MOST_POINTS = 10_000
 class Wasserstein(Observer):
     """Log the distance from the map's samples to simulated paths, beside what sampling alone gives."""
 
+    _logs = ("w2/", "escaped")
+
     def __init__(
         self,
         times: Sequence[float] | None = None,

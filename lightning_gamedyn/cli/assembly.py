@@ -1,7 +1,7 @@
 """The LightningCLI that turns settings into a model and a trainer."""
 
 import json
-from pathlib import Path
+import re
 from typing import Any, NoReturn
 
 import lightning.pytorch as pl
@@ -12,13 +12,14 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_gamedyn import callbacks
-from lightning_gamedyn.cli import config_files
+from lightning_gamedyn.cli import config_files, slurm
 from lightning_gamedyn.cli.parsing import complaint, own_error
-from lightning_gamedyn.cli.run_callback import RunCallback
+from lightning_gamedyn.cli.run_callback import RunCallback, RunTrainer
+from lightning_gamedyn.cli.run_folder import Plan
 from lightning_gamedyn.cli.settings import Settings
+from lightning_gamedyn.cli.tracking import Tracking
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import checkpoint
-from lightning_gamedyn.io.run_files import checkpoint_file
 from lightning_gamedyn.module import GameDynamics
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "enable_model_summary": False, "enable_autolog_hparams": False}
@@ -31,7 +32,6 @@ _BY_DEFAULT: list[type[pl.Callback]] = [
     callbacks.Snapshots,
     callbacks.Report,
 ]
-_WANDB_LABELS = ("project", "name", "entity", "tags", "notes", "group", "job_type")
 
 
 class _Parser(LightningArgumentParser):
@@ -75,7 +75,11 @@ class FitCLI(LightningCLI):
         )
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--ckpt_path", type=str | None, help="A last.ckpt to resume from.")
+        parser.add_argument(
+            "--ckpt_path",
+            type=str | None,
+            help="A last.ckpt to resume from, or `last` for the run folder's if it has one.",
+        )
         parser.add_argument(
             "--online", action="store_true", help="Send the run to Weights & Biases as it goes."
         )
@@ -106,49 +110,54 @@ class FitCLI(LightningCLI):
             if self.settings.initial.class_path:
                 self.settings.initial.parameters()
         self.config = parser.parse_args(args)
-
-    def _set_seed(self) -> None:
-        seed = self.config.seed_everything
+        seed, self.config.seed_everything = self.config.seed_everything, False
         if not isinstance(seed, bool) and "seed" not in self.settings.model:
             self.config.model.seed = seed
+
+    def before_instantiate_classes(self) -> None:
         # The first weights of a user's own field come from the global generator.
         pl.seed_everything(self.config.model.seed % 2**32, verbose=False)
 
     def instantiate_classes(self) -> None:
         described = {"game": self.settings.game.build(), "initial": self.settings.initial.build()}
-        self.checkpoint = _checkpoint_file(self.config.ckpt_path)
+        kept, asked = self._config_to_keep(), self.config.trainer.default_root_dir
+        name = next((file.stem for file in self.settings.files if file.stem != "config"), "run")
+        plan = Plan.of(asked and str(asked), self.config.ckpt_path, name, slurm.launch_name(kept))
+        if plan.checkpoint:
+            checkpoint.read(plan.checkpoint)
+        _refuse_spawning(kept.get("trainer", {}).get("strategy"))
         try:
             self.config_init = self.parser.instantiate(self.config)
         except ValueError as error:
             raise own_error(error) or error from None
         self.model = GameDynamics(**self.config_init.model.as_dict() | described)
         options = self.config_init.trainer.as_dict()
-        labels = self._wandb_labels(options["logger"])
+        options["logger"], wandb_arguments = self._split_loggers(options["logger"])
         self.run = RunCallback(
-            self._config_to_keep(),
-            self.settings.modules,
-            name=next((file.stem for file in self.settings.files if file.stem != "config"), "run"),
-            asked=options["default_root_dir"] and str(options["default_root_dir"]),
-            checkpoint=self.checkpoint,
-            wandb_labels=labels,
-            online=self.config.online,
+            kept, self.settings.modules, plan, Tracking(self.config.online, wandb_arguments)
         )
-        if labels is not None:
-            # The run's callback adds that logger, once the folder may be written to.
-            options["logger"] = False
         if options["accelerator"] == "auto" and not CUDAAccelerator.is_available():
             # Lightning would pick an Apple GPU, which has no float64.
             options["accelerator"] = "cpu"
         options["callbacks"] = self._callbacks(options["callbacks"], options["enable_checkpointing"])
-        self.trainer = _trainer(options)
+        try:
+            self.trainer = RunTrainer(self.run, **options)
+        except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
+            raise InputError(
+                f"The trainer's settings cannot be used: {' '.join(str(error).split())}"
+            ) from None
 
-    def _wandb_labels(self, logger: Any) -> dict[str, Any] | None:
-        """Return the names for the run folder's W&B run, or None if it is to have none."""
-        if type(logger) is WandbLogger and logger.save_dir == ".":
-            spec = self.config.trainer.logger.as_dict()
-            given = spec["init_args"] | spec.get("dict_kwargs", {})
-            return {name: given[name] for name in _WANDB_LABELS if given.get(name)}
-        return {} if logger in (None, True) else None
+    def _split_loggers(self, built: Any) -> tuple[Any, dict[str, Any] | None]:
+        """Return the user's own loggers, and the arguments of the one that the run folder is to hold."""
+        if built in (None, True):
+            return False, {}
+        specs = self.config.trainer.logger
+        loggers, specs = (list(built), specs) if isinstance(specs, list) else ([built], [specs])
+        for logger, spec in zip(loggers, specs, strict=True):
+            if type(logger) is WandbLogger and logger.save_dir == ".":
+                loggers.remove(logger)
+                return loggers or False, spec.as_dict()["init_args"] | spec.as_dict().get("dict_kwargs", {})
+        return built, None
 
     def _callbacks(self, given: Any, checkpointing: bool | None) -> list[pl.Callback]:
         own = given if isinstance(given, list) else [given] * (given is not None)
@@ -180,21 +189,10 @@ class FitCLI(LightningCLI):
         return json.loads(json.dumps(kept))
 
 
-def _trainer(options: dict[str, Any]) -> pl.Trainer:
-    try:
-        trainer = pl.Trainer(**options)
-    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
-        raise InputError(f"The trainer's settings cannot be used: {' '.join(str(error).split())}") from None
-    if getattr(trainer.strategy, "_start_method", "popen") != "popen":
+def _refuse_spawning(strategy: Any) -> None:
+    method = strategy.get("init_args", {}).get("start_method") if isinstance(strategy, dict) else strategy
+    if re.search("spawn|fork|notebook", method or ""):
         raise InputError(
             "trainer.strategy spawns or forks its processes, and so would keep the result from the command. "
             "Use ddp, or leave it unset."
         )
-    return trainer
-
-
-def _checkpoint_file(name: str | None) -> Path | None:
-    if name is None:
-        return None
-    checkpoint.read(name)
-    return checkpoint_file(name).absolute()

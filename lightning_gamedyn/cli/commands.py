@@ -21,6 +21,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "NAME_OR_FILE",
         "help": "as for fit. Flags such as --model.game.sigma 0.2 change it",
     },
+    "--ckpt_path": {"metavar": "RUN", "help": "the same as RUN"},
     "--t": {"help": "the model time (default: the end of the run)"},
     "--n": {"default": 10_000, "help": "how many points to draw (default: 10000)"},
     "--h": {"help": "the Euler-Maruyama step (default: 0.001, or one that suits the game's speed)"},
@@ -73,9 +74,18 @@ _COMMANDS = {
         "--config kopel_3 --low -1 --high 1",
         ["--config", "--t", "--low", "--high", "--out"],
     ),
+    "validate": (
+        "run the checks again, on new paths, and give their figures. The exit status is 1 if one fails",
+        "runs/duopoly",
+        ["run", "--ckpt_path", "--config", "--out"],
+    ),
     "report": ("write the run's report.html again", "runs/duopoly", ["run"]),
 }
-_OTHER_HELP = {("equilibria", "--t"): "the time at which to freeze payoffs that depend on it (default: 0)"}
+_OTHERWISE: dict[tuple[str, str], dict[str, Any]] = {
+    ("equilibria", "--t"): {"help": "the time at which to freeze payoffs that depend on it (default: 0)"},
+    ("validate", "run"): {"nargs": "?"},
+    ("validate", "--config"): {"help": "the run's config.yaml, if its game is a class of your own"},
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -100,8 +110,7 @@ def _parser() -> argparse.ArgumentParser:
             **layout,
         )
         for flag in flags:
-            action = command.add_argument(flag, **_FLAGS[flag])
-            action.help = _OTHER_HELP.get((name, flag), action.help)
+            command.add_argument(flag, **_FLAGS[flag] | _OTHERWISE.get((name, flag), {}))
     return parser
 
 
@@ -127,6 +136,11 @@ def dispatch(args: list[str]) -> None:
         options = _parser().parse_args(_with_negatives_joined([args[0], *own]))
         with settings.modules.importable():
             getattr(game_commands, options.command)(settings, options)
+    elif args[:1] == ["validate"]:
+        options = _parser().parse_args(args)
+        from lightning_gamedyn.cli.validate import validate
+
+        validate(options)
     else:
         options = _parser().parse_args(_with_negatives_joined(args) or ["--help"])
         from lightning_gamedyn.cli import run_commands

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,7 @@ def parse(text: str, origin: str) -> Any:
     """Return the value of YAML text, in which ``1e-3`` is a number."""
     try:
         _refuse_repeated_keys(yaml.compose(text, yaml.SafeLoader), origin, set())
-        return get_loader("yaml")(text)
+        return get_loader("yaml")(with_nulls(text))
     except RecursionError:
         raise InputError(f"{origin} nests its lists or sections too deeply to be read. Flatten it.") from None
     except yaml.MarkedYAMLError as error:
@@ -105,6 +106,19 @@ def parse(text: str, origin: str) -> Any:
     except (yaml.YAMLError, ValueError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise InputError(f"{origin} is not YAML: {reason}. Save the config as plain text.") from None
+
+
+def with_nulls(text: str) -> str:
+    """Return YAML text with null for each bare ``None``, which is how a sweep's agent writes it.
+
+    >>> with_nulls("[0, None, 'None']")
+    "[0, null, 'None']"
+    """
+    with suppress(yaml.YAMLError):
+        for token in list(yaml.scan(text)) if "None" in text else []:
+            if isinstance(token, yaml.ScalarToken) and token.plain and token.value == "None":
+                text = f"{text[: token.start_mark.index]}null{text[token.end_mark.index :]}"
+    return text
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:

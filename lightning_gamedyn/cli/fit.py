@@ -15,7 +15,6 @@ from torch.distributed import DistError
 
 from lightning_gamedyn.callbacks import MetricsCSV
 from lightning_gamedyn.callbacks.last_checkpoint import SaveError, Stopped
-from lightning_gamedyn.cli import tracking
 from lightning_gamedyn.cli.assembly import FitCLI
 from lightning_gamedyn.cli.run_folder import resume_flags
 from lightning_gamedyn.cli.settings import Settings
@@ -26,7 +25,7 @@ from lightning_gamedyn.report import summary_lines
 def run(settings: Settings) -> None:
     with settings.modules.importable(), _quiet_lightning():
         cli = FitCLI(settings)
-        with tracking.session(cli.config.online):
+        with cli.run.tracking.session():
             _fit(cli)
 
 
@@ -36,12 +35,12 @@ def _fit(cli: FitCLI) -> None:
         if trainer.num_nodes == 1 and not _launched_from_outside(cli):
             # No other process waits to hear of a refusal, so it can come before any is launched.
             run.open()
-        trainer.fit(cli.model, ckpt_path=cli.checkpoint, weights_only=True)
+        trainer.fit(cli.model, ckpt_path=run.plan.checkpoint, weights_only=True)
     except BaseException as error:
-        tracking.finish(failed=True)
+        run.tracking.finish(failed=True)
         _end_early(cli, error)
     else:
-        tracking.finish(failed=False)
+        run.tracking.finish(failed=False)
         _summarise(cli)
         _offer_resume(cli)
     finally:

@@ -1,6 +1,7 @@
 """The callback through which ``gamedyn fit`` opens and closes a run."""
 
 import io
+import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -9,10 +10,12 @@ from typing import Any
 import numpy as np
 import yaml
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_gamedyn.callbacks import LastCheckpoint
-from lightning_gamedyn.cli import tracking
-from lightning_gamedyn.cli.run_folder import RunFolder
+from lightning_gamedyn.cli import slurm
+from lightning_gamedyn.cli.run_folder import Plan, RunFolder
+from lightning_gamedyn.cli.tracking import Tracking
 from lightning_gamedyn.cli.user_modules import UserModules
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Samples
@@ -30,33 +33,29 @@ class RunCallback(Callback):
     its choice or its refusal.
     """
 
-    def __init__(
-        self,
-        config: dict[str, Any],
-        modules: UserModules,
-        *,
-        name: str,
-        asked: str | None,
-        checkpoint: Path | None,
-        wandb_labels: dict[str, Any] | None,
-        online: bool,
-    ) -> None:
+    def __init__(self, config: dict[str, Any], modules: UserModules, plan: Plan, tracking: Tracking) -> None:
         self.folder: RunFolder | None = None
         self.start_time: float | None = None
+        self.plan, self.tracking = plan, tracking
+        # Until ``setup``, a new folder's name is not known on every rank.
+        self.root = os.path.expanduser(plan.asked or "runs")
         self._config, self._modules = config, modules
-        self._name, self._asked, self._checkpoint = name, asked, checkpoint
-        self._wandb_labels, self._online = wandb_labels, online
 
     def open(self) -> RunFolder:
         if self.folder is None:
-            self.folder = RunFolder(self._asked, self._checkpoint, self._name)
-            tracking.prepare(self.folder.path, self._online)
+            self.folder = RunFolder(self.plan)
+            self.tracking.prepare(self.folder.path)
         return self.folder
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         _on_rank_zero(trainer, self.open)
-        path = trainer.strategy.broadcast(self.folder and str(self.folder.path))
-        trainer._default_root_dir = path  # type: ignore[attr-defined]
+        self.root = trainer.strategy.broadcast(str(self.folder.path) if self.folder else "")
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, ModelCheckpoint) and callback.dirpath is None and not trainer.loggers:
+                # Lightning would name it after the W&B run, which has no id yet.
+                callback.dirpath = os.path.join(self.root, "checkpoints")
+        # Any earlier, Lightning would start the run before the model has accepted the checkpoint.
+        trainer.loggers = [*trainer.loggers, *self.tracking.loggers(Path(self.root))]
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.start_time = pl_module.t
@@ -65,18 +64,14 @@ class RunCallback(Callback):
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, LastCheckpoint):
                 callback.on_train_start(trainer, pl_module)
-        _on_rank_zero(trainer, lambda: self._start_wandb(trainer))
-
-    def _start_wandb(self, trainer: Trainer) -> None:
-        if self._wandb_labels is not None:
-            trainer.loggers = [
-                tracking.start(self.open().path, self._online, self._config, self._wandb_labels)
-            ]
+        _on_rank_zero(trainer, lambda: self.tracking.start(self._config))
 
     def _keep_inputs(self, model: Any) -> None:
         """Write the config and the files that it names, so that the folder alone can repeat the run."""
         folder = self.open()
         folder.tidy()
+        if self.plan.launch:
+            folder.keep(slurm.LAUNCH_FILE, self.plan.launch.encode())
         if isinstance(model.initial, Samples) and model.initial.path:
             array = io.BytesIO()
             np.save(array, model.initial.points(model.sde.domain).numpy())
@@ -85,12 +80,25 @@ class RunCallback(Callback):
         for origin, relative in self._modules.loaded().values():
             if origin != folder.path:
                 folder.keep(relative, (origin / relative).read_bytes())
-        if self._checkpoint and self._checkpoint.name == "last.ckpt" and not folder.resumed:
-            pictures = self._checkpoint.with_name("snapshots")
+        checkpoint = self.plan.checkpoint
+        if checkpoint and checkpoint.name == "last.ckpt" and not folder.resumed:
+            pictures = checkpoint.with_name("snapshots")
             if pictures.is_dir():
                 shutil.copytree(pictures, folder.path / "snapshots", dirs_exist_ok=True)
         text = yaml.safe_dump(self._config, sort_keys=False, default_flow_style=None, allow_unicode=True)
         folder.keep("config.yaml", (_HEADER + text).encode())
+
+
+class RunTrainer(Trainer):
+    """A Trainer whose root is the run folder, which is chosen only after the ranks have met."""
+
+    def __init__(self, run: RunCallback, **options: Any) -> None:
+        self.run = run
+        super().__init__(**options)
+
+    @property
+    def default_root_dir(self) -> str:
+        return self.run.root
 
 
 def _on_rank_zero(trainer: Trainer, job: Callable[[], object]) -> None:

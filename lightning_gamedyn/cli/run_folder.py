@@ -1,43 +1,80 @@
 """Choosing a run's folder, holding it against other fits, and leaving no trace of a refused one."""
 
 import os
+import re
 import shlex
 import shutil
 import sys
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
+from lightning_gamedyn.cli import slurm
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import atomic
-from lightning_gamedyn.io.run_files import RUN_FILES
+from lightning_gamedyn.io.run_files import CHECKPOINT, RUN_FILES, checkpoint_file
 
 
 def resume_flags(folder: Path) -> str:
-    return shlex.join(["--config", str(folder / "config.yaml"), "--ckpt_path", str(folder / "last.ckpt")])
+    words = ["--config", str(folder / "config.yaml"), "--ckpt_path", str(folder / CHECKPOINT)]
+    return " ".join(map(_windows_word if sys.platform == "win32" else shlex.quote, words))
 
 
-class RunFolder:
-    """A folder that this process alone writes to.
+def _windows_word(word: str) -> str:
+    """Quote for cmd, which knows no single quotes, and for PowerShell. Only cmd sets PROMPT."""
+    if re.search("[$`]", word) and "PROMPT" not in os.environ:
+        return "'" + word.replace("'", "''") + "'"
+    return word if re.fullmatch(r"[\w./:-]+", word) else f'"{word}"'
 
-    Args:
-        asked: The value of ``--trainer.default_root_dir``.
+
+@dataclass(frozen=True)
+class Plan:
+    """Where a fit is to run, and from what. All ranks come to the same plan.
+
+    Attributes:
+        asked: The folder, or None for a new one under ``runs/``.
         checkpoint: The checkpoint to resume from.
-        name: What to call the folder if it is a new one under ``runs/``.
+        name: What to call a new folder.
+        launch: What names this fit in a SLURM job.
     """
 
-    def __init__(self, asked: str | None, checkpoint: Path | None, name: str) -> None:
-        self._made: list[Path] = []
-        self._kept: set[str] = set()
-        self._lock: int | None = None
+    asked: str | None
+    checkpoint: Path | None
+    name: str
+    launch: str | None = None
+
+    @classmethod
+    def of(cls, asked: str | None, ckpt_path: str | None, name: str, launch: str | None) -> "Plan":
         if asked and "://" in asked:
             raise InputError(
                 f"trainer.default_root_dir is {asked}, but a run needs a local folder. Name one."
             )
-        if not asked and checkpoint and checkpoint.name == "last.ckpt":
+        if ckpt_path == "last" and not Path(ckpt_path).exists():
+            if not asked:
+                raise InputError("--ckpt_path last needs the run's folder. Give --trainer.default_root_dir.")
+            last = Path(asked, CHECKPOINT).expanduser()
+            ckpt_path = str(last) if last.exists() else None
+        checkpoint = None if ckpt_path is None else checkpoint_file(ckpt_path).absolute()
+        if not asked and checkpoint and checkpoint.name == CHECKPOINT:
             asked = str(checkpoint.parent)
+        if launch:
+            asked = asked or str(Path("runs", f"{name}-{launch}"))
+            if slurm.belongs_to(folder := Path(asked).expanduser().absolute(), launch):
+                checkpoint = slurm.newest_checkpoint(folder) or checkpoint
+        return cls(asked, checkpoint, name, launch)
+
+
+class RunFolder:
+    """A folder that this process alone writes to."""
+
+    def __init__(self, plan: Plan) -> None:
+        asked, checkpoint = plan.asked, plan.checkpoint
+        self._made: list[Path] = []
+        self._kept: set[str] = set()
+        self._lock: int | None = None
         try:
-            self.path = self._make(Path(asked).expanduser()) if asked else self._make_new(name)
+            self.path = self._make(Path(asked).expanduser()) if asked else self._make_new(plan.name)
             if not os.access(self.path, os.W_OK | os.X_OK):
                 raise PermissionError(0, "Permission denied")
         except OSError as error:
@@ -49,7 +86,10 @@ class RunFolder:
         self._hold()
         self._found = set(self.path.iterdir())
         self.resumed = checkpoint is not None and checkpoint.parent.resolve() == self.path
+        self.resumed |= slurm.belongs_to(self.path, plan.launch)
         taken = [name for name in RUN_FILES if self.path / name in self._found]
+        # Under SLURM, Lightning would resume from one of these without a word.
+        taken += [path.name for path in self.path.glob(slurm.REQUEUE_CHECKPOINTS) if plan.launch]
         if taken and not self.resumed:
             self.release()
             shown = Path(asked or self.path)
@@ -62,7 +102,9 @@ class RunFolder:
     def keep(self, name: str | Path, content: bytes) -> None:
         """Write one of the run's inputs, but not over another file that the folder came with."""
         path = self.path / name
-        if not self.resumed and path.exists() and path.read_bytes() != content:
+        if path.exists() and path.read_bytes() == content:
+            return
+        if not self.resumed and path.exists():
             raise InputError(
                 f"{path} is in the way of the run's copy of {name}. "
                 "Name a new folder with --trainer.default_root_dir."

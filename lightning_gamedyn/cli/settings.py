@@ -15,7 +15,7 @@ from typing import Any
 from lightning_gamedyn import games, initial
 from lightning_gamedyn.arguments import number, shown
 from lightning_gamedyn.cli import config_files
-from lightning_gamedyn.cli.config_files import suggestion
+from lightning_gamedyn.cli.config_files import suggestion, with_nulls
 from lightning_gamedyn.cli.misplaced import MODEL_KEYS, TOP_KEYS, built_in, home_of, refuse_stray_words
 from lightning_gamedyn.cli.user_modules import UserModules
 from lightning_gamedyn.errors import InputError
@@ -138,9 +138,10 @@ class Settings:
                 value = self.model[flag.removeprefix("--model.")] = _with_counts(
                     config_files.parse(text, flag)
                 )
-                self.rest.append(f"{flag}={value if type(value) is int else text}")
+                self.rest.append(f"{flag}={value if type(value) is int else with_nulls(text)}")
             else:
-                self.rest.append(word)
+                flag, equals, text = word.partition("=") if word.startswith("--") else ("", "", word)
+                self.rest.append(flag + equals + with_nulls(text))
         refuse_stray_words(self.rest)
         self.modules = UserModules([*(file.parent for file in reversed(self.files)), Path()])
 

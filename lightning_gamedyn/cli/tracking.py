@@ -1,12 +1,12 @@
 """The Weights & Biases run: offline unless asked, never prompting, and kept inside the run folder."""
 
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import wandb
 from lightning.pytorch.loggers import WandbLogger
 
 from lightning_gamedyn.errors import InputError
@@ -14,60 +14,111 @@ from lightning_gamedyn.errors import InputError
 _FOLDER_VARIABLES = ("WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_ARTIFACT_DIR")
 
 
-@contextmanager
-def session(online: bool) -> Iterator[None]:
-    """Set wandb's environment, which also binds a WandbLogger of the user's, and restore it afterwards."""
-    before = {name: value for name, value in os.environ.items() if name.startswith("WANDB_")}
-    os.environ["WANDB_MODE"] = "online" if online else "offline"
-    if not online:
-        os.environ.update(WANDB_SILENT="true", WANDB_ERROR_REPORTING="false")
-    try:
-        yield
-    finally:
-        wandb.teardown()
-        for name in [name for name in os.environ if name.startswith("WANDB_")]:
-            del os.environ[name]
-        os.environ.update(before)
+class Tracking:
+    """One launch's dealings with wandb, which is imported only if there is to be a run.
 
+    Args:
+        online: Whether ``--online`` was given.
+        arguments: Those of the run folder's ``WandbLogger``, or None if it is to have none.
+    """
 
-def prepare(folder: Path, online: bool) -> None:
-    """Point wandb's files at the run folder, and make sure that it will not ask for a login."""
-    os.environ.update(
-        dict.fromkeys(_FOLDER_VARIABLES, str(folder / "wandb" / "cache")), WANDB_DIR=str(folder)
-    )
-    if online and not wandb.login(prompt=False, verify=False):
-        raise InputError(
-            "--online needs a Weights & Biases login. Run `wandb login` once, or set WANDB_API_KEY. "
-            "Without --online the run is kept offline, and `wandb sync` can upload it later."
+    def __init__(self, online: bool, arguments: Mapping[str, Any] | None) -> None:
+        self._wanted = arguments is not None
+        self._given = {name: value for name, value in (arguments or {}).items() if value is not None}
+        self._in_sweep = bool(os.environ.get("WANDB_SWEEP_ID"))
+        self._logger: WandbLogger | None = None
+        self.mode = self._mode(online)
+        self._online = self.mode in ("online", "shared")
+
+    def _mode(self, online: bool) -> str:
+        environment = os.environ.get("WANDB_MODE", "").lower()
+        chosen = "offline" if self._given.get("offline") else self._given.get("mode")
+        if "disabled" in (environment, chosen):
+            return "disabled"
+        if online and chosen == "offline":
+            raise InputError("--online is given, but trainer.logger is set to be offline. Drop one of them.")
+        if chosen or online:
+            return chosen or "online"
+        # A sweep chooses its next run from the metrics that reach it.
+        return "online" if self._in_sweep and environment not in ("offline", "dryrun") else "offline"
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        """Set wandb's environment, which also binds the user's own WandbLogger, and restore it later."""
+        before = {name: value for name, value in os.environ.items() if name.startswith("WANDB_")}
+        os.environ["WANDB_MODE"] = self.mode
+        if not self._online:
+            os.environ.update(WANDB_SILENT="true", WANDB_ERROR_REPORTING="false")
+        try:
+            yield
+        finally:
+            if wandb := sys.modules.get("wandb"):
+                wandb.teardown()
+            for name in [name for name in os.environ if name.startswith("WANDB_")]:
+                del os.environ[name]
+            os.environ.update(before)
+
+    def prepare(self, folder: Path) -> None:
+        """Point wandb's files at the run folder, and make sure that it will not ask for a login."""
+        cache = str(folder / "wandb" / "cache")
+        os.environ.update(dict.fromkeys(_FOLDER_VARIABLES, cache), WANDB_DIR=str(folder))
+        if self._online:
+            import wandb
+
+            if not wandb.login(prompt=False, verify=False):
+                raise InputError(
+                    "An online run needs a Weights & Biases login. Run `wandb login` once, or set "
+                    f"WANDB_API_KEY. {self._way_out()}, and `wandb sync` can upload it later."
+                )
+
+    def loggers(self, folder: Path) -> list[WandbLogger]:
+        """Return the folder's logger, which writes nothing until ``start``. A resumed fit keeps its id."""
+        if not self._wanted:
+            return []
+        earlier = sorted(folder.glob("wandb/*run-*/run-*.wandb"))
+        # An offline run stays off the network, which wandb may ask about the machine.
+        quiet = {
+            "console": "off",
+            "x_disable_stats": not self._online,
+            "x_disable_machine_info": not self._online,
+        }
+        usual: dict[str, Any] = {
+            "project": os.environ.get("WANDB_PROJECT", "lightning-gamedyn"),
+            "name": os.environ.get("WANDB_NAME", folder.name),
+            # A sweep's agent names the run, through the environment.
+            "id": earlier[-1].stem.removeprefix("run-") if earlier and not self._in_sweep else None,
+            # Also offline: without it, syncing the second part of a run would erase the first.
+            "resume": "allow",
+        }
+        settled = {
+            "save_dir": self._given.get("dir", folder),
+            "mode": self.mode,
+            "offline": False,
+            "settings": quiet | self._given.get("settings", {}),
+        }
+        self._logger = WandbLogger(**usual | self._given | settled)
+        return [self._logger]
+
+    def start(self, config: Mapping[str, Any]) -> None:
+        if self._logger is None:
+            return
+        import wandb
+
+        try:
+            run = self._logger.experiment
+        except (wandb.Error, TypeError, ValueError) as error:
+            remedy = self._way_out() if self._online else "Check the arguments of trainer.logger"
+            raise InputError(
+                f"Weights & Biases did not start: {str(error).rstrip('.')}. {remedy}, or add "
+                "--trainer.logger false to do without it."
+            ) from None
+        run.config.update(dict(config), allow_val_change=True)
+
+    def finish(self, failed: bool) -> None:
+        if wandb := sys.modules.get("wandb"):
+            wandb.finish(exit_code=int(failed))
+
+    def _way_out(self) -> str:
+        return (
+            f"{'Set WANDB_MODE=offline' if self._in_sweep else 'Leave out --online'} to keep the run offline"
         )
-
-
-def start(folder: Path, online: bool, config: Mapping[str, Any], labels: Mapping[str, Any]) -> WandbLogger:
-    """Open the folder's run. A resumed fit goes on under the same id."""
-    earlier = sorted(folder.glob("wandb/*run-*/run-*.wandb"))
-    # An offline run stays off the network, which wandb may ask about the machine.
-    settings = wandb.Settings(console="off", x_disable_stats=not online, x_disable_machine_info=not online)
-    usual: dict[str, Any] = {
-        "project": os.environ.get("WANDB_PROJECT", "lightning-gamedyn"),
-        "name": os.environ.get("WANDB_NAME", folder.name),
-    }
-    try:
-        run = wandb.init(
-            **usual | dict(labels),
-            id=earlier[-1].stem.removeprefix("run-") if earlier else None,
-            resume="allow" if online else None,
-            mode="online" if online else "offline",
-            dir=folder,
-            settings=settings,
-        )
-    except wandb.Error as error:
-        raise InputError(
-            f"Weights & Biases did not start: {str(error).rstrip('.')}. Leave out --online to keep the run "
-            "offline, or add --trainer.logger false to do without it."
-        ) from None
-    run.config.update(dict(config), allow_val_change=True)
-    return WandbLogger(experiment=run, save_dir=folder)
-
-
-def finish(failed: bool) -> None:
-    wandb.finish(exit_code=int(failed))

@@ -13,7 +13,7 @@ from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
 
 # Enough to see 3.5% of the mass misplaced, at a small share of a fit's cost.
-PATHS, _TIMES, _SLICES = 10_000, 8, 12
+PATHS, TIMES, _SLICES = 10_000, 8, 12
 # In Kolmogorov's units. Chance passes it about once in 100,000 slices.
 _SURE = 2.5
 _SLACK = 3.0  # in tolerances
@@ -45,9 +45,13 @@ class MonteCarloCheck:
 
     def follow(self, extent: Tensor, advances: int, last: bool) -> Iterator[Check]:
         """Catch up with the solution if a comparison is due. ``extent`` is each coordinate's scale."""
-        t, goal, state, paths = self.solution.t_end, self.solution.t_goal, self.state, self.paths
-        if t <= state["checked_at"] or (t < min(state["checked_at"] + goal / _TIMES, goal) and not last):
-            return
+        t, goal, since = self.solution.t_end, self.solution.t_goal, self.state["checked_at"]
+        if t > since and (last or t >= min(since + goal / TIMES, goal)):
+            yield from self.at(t, extent, advances)
+
+    def at(self, t: float, extent: Tensor, advances: int) -> Iterator[Check]:
+        """Compare at a later time, unless the paths would cost far more than the solver's ``advances``."""
+        state, paths = self.state, self.paths
         # Steps that a callback has asked for cost this check nothing.
         if state["steps"] + (t - paths.t) / paths.h > _FREE_STEPS + _STEPS_AN_ADVANCE * advances:
             text = (

@@ -3,14 +3,15 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import IO, Any
 
 import torch
 from torch import nn
 
 from lightning_gamedyn import games
-from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.arguments import device_of, shown
 from lightning_gamedyn.errors import GameDynError, InputError
 from lightning_gamedyn.games.game import snapshot
 from lightning_gamedyn.io import migration, resuming
@@ -35,6 +36,9 @@ def load(
         device: Where the solution is to be evaluated.
         game: If the game was a class of the user's own, one built in the same way. New densities need it.
     """
+    device = device_of("device", device)
+    if not isinstance(field, nn.Module | None):
+        raise InputError(f"field is {shown(field)}. Give a module built as for the fit, or leave it out.")
     stored = read(path)[KEY]
     with undamaged(path):
         solution = read_solution(
@@ -45,17 +49,19 @@ def load(
         return solution
 
 
-def read(path: str | os.PathLike) -> dict[str, Any]:
+def read(path: str | os.PathLike | IO[bytes]) -> dict[str, Any]:
     """Return a checkpoint's content, once it is known to be one that this release can use."""
-    file = checkpoint_file(path)
-    if not file.is_file():
+    file = checkpoint_file(path) if isinstance(path, str | os.PathLike) and "://" not in str(path) else path
+    try:
+        with warnings.catch_warnings(), _opened(file) as stream:
+            warnings.filterwarnings("ignore", "Detected pickle protocol")
+            content = torch.load(stream, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise InputError(
             f"There is no checkpoint at {file}. Give a run folder, or the path of its last.ckpt."
-        )
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Detected pickle protocol")
-            content = torch.load(file, map_location="cpu", weights_only=True)
+        ) from None
+    except ImportError as error:
+        raise InputError(f"{file} cannot be opened: {error}") from None
     except PermissionError:
         raise InputError(f"{file} cannot be read. Check its permissions.") from None
     except Exception:  # a damaged file can fail in any way
@@ -65,6 +71,15 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
         ) from None
     entry(content, file)
     return content
+
+
+def _opened(file: Any) -> AbstractContextManager[IO[bytes]]:
+    """Open a local file, or as in Lightning a URL or a stream."""
+    if isinstance(file, str):
+        import fsspec
+
+        return fsspec.open(file, "rb")
+    return file.open("rb") if isinstance(file, Path) else nullcontext(file)
 
 
 def entry(content: Any, source: object) -> dict[str, Any]:

@@ -14,6 +14,10 @@ def upgrade(content: Data) -> None:
     """Rewrite a whole checkpoint in place, so that Lightning hands the result to the callbacks too."""
     if content["gamedyn"]["format"] == 1:
         _from_1(content["gamedyn"], content.get("gamedyn_watch", {}))
+        # Format 1 stepped its optimizer by hand, and Lightning counts those steps elsewhere.
+        if loop := content.get("loops", {}).get("fit_loop"):
+            steps = loop["epoch_loop.manual_optimization.optim_step_progress"]
+            loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"] = steps
 
 
 def _from_1(entry: Data, shared: Data) -> None:

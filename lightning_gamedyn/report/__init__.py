@@ -1,6 +1,7 @@
 """What a run tells people: one offline page, and a few closing lines."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from lightning_gamedyn.errors import InputError
@@ -20,9 +21,10 @@ def write_report(run_folder: str | os.PathLike) -> Path:
         solution.check_density()
     notes = checkpoint.read(given).get(checkpoint.CALLBACKS_KEY, {})
     folder = given if given.is_dir() else given.parent
-    table = folder / METRICS
-    # After a kill, the table may be ahead of the checkpoint.
-    logged = [row for row in read_rows(table) if row["t"] <= solution.t_end] if table.is_file() else []
+    # After a kill, the table may be ahead of the checkpoint. A spreadsheet may lock it, or save it otherwise.
+    logged = []
+    with suppress(OSError, KeyError, TypeError, ValueError):
+        logged = [row for row in read_rows(folder / METRICS) if row["t"] <= solution.t_end]
     rows = {row["t"]: row for row in notes.get("rows", [])}
     rows |= {row["t"]: rows.get(row["t"], {}) | row for row in logged}
     text = page(solution, list(rows.values()), notes, folder)

@@ -1,0 +1,1 @@
+"""What makes a Lightning Trainer take time steps."""
