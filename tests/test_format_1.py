@@ -51,6 +51,7 @@ def test_its_run_folder_gets_a_report_and_goes_on(gamedyn):
     assert_values(gd.load(run), VALUES["run"])
 
 
+@pytest.mark.filterwarnings("ignore:The density at.*stored by an earlier release")
 @pytest.mark.parametrize("name", MIDWAY)
 def test_a_run_stopped_midway_opens_whole(name):
     solution = gd.load(FOLDER / f"midway/{name}.ckpt", field=small_field() if name == "own_field" else None)

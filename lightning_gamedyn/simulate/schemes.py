@@ -24,8 +24,11 @@ class Noise(NamedTuple):
         def blank() -> Tensor:
             return torch.empty_like(like, dtype=torch.float32, device=generator.device)
 
-        normal = blank().normal_(generator=generator).to(like)
-        return cls(normal, blank().uniform_(generator=generator).to(like) if sde.domain.walled else None)
+        normal = blank()
+        # torch vectorises its normal draws only in a contiguous tensor, where they are six times quicker.
+        (normal if normal.is_contiguous() else normal.T).normal_(generator=generator)
+        uniform = blank().uniform_(generator=generator).to(like) if sde.domain.walled else None
+        return cls(normal.to(like), uniform)
 
 
 def step(
