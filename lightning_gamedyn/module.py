@@ -101,8 +101,8 @@ class GameDynamics(LightningModule):
     @property
     def sde(self) -> SDE:
         """The equation that is being solved."""
-        assert self.solution.sde is not None
-        return self.solution.sde
+        assert self.solution.game is not None
+        return self._fit.problem.sde if self._fit else SDE.of(self.solution.game)
 
     @property
     def finished(self) -> bool:
@@ -176,8 +176,8 @@ class GameDynamics(LightningModule):
         field, network = self._field
         settings = self.t_end, self.tolerance, self.dt, self.seed, self.samples, self.chunk_size
         asked = unfitted(self.game, self.initial, self.t_end, self.tolerance, self.seed)
-        assert asked.sde is not None
-        problem = Problem(asked.sde, *settings, network, self.solver, self.group)
+        assert asked.game is not None
+        problem = Problem(SDE.of(asked.game), *settings, network, self.solver, self.group)
         self._fit = Fit(problem, self.solution, stored, field, asked)
         self._as_begun = resuming.Likeness(self.game, self.initial, asked.domain)
         self.solution.double = bool(stored and stored["double"])

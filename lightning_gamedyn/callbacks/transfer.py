@@ -49,6 +49,11 @@ class Transfer(Observer):
         self._initial = initial
 
     def _check(self, module: GameDynamics) -> None:
+        if module.sde.drift.interacting:
+            raise InputError(
+                "Transfer has no meaning for payoffs that read the population: another start would change "
+                "the drift itself. Remove the callback, and fit from the new start."
+            )
         self._initial.check(module.sde.domain)
         self._own_paths: Paths | None = None
 

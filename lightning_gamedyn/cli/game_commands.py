@@ -15,7 +15,7 @@ from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.dynamics.preflight import undefined_inside
-from lightning_gamedyn.equilibria import EquilibriumWarning, search_box
+from lightning_gamedyn.equilibria import UNANIMOUS, EquilibriumWarning, search_box
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import check_start
 from lightning_gamedyn.initial import Initial
@@ -24,6 +24,7 @@ from lightning_gamedyn.simulate import Paths
 
 _STAGES = 100
 _LEAST_PATHS_A_BLOCK = 10_000
+_MOST_INTERACTING = 2**22  # numbers in one population. Further paths form others.
 
 
 def simulate(settings: Settings, options: Namespace) -> None:
@@ -43,6 +44,8 @@ def simulate(settings: Settings, options: Namespace) -> None:
 
 def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed: int) -> Iterator[Tensor]:
     size, lost, undefined = max(block_rows(sde.dim) // 4, _LEAST_PATHS_A_BLOCK), 0, 0
+    if sde.drift.interacting:
+        size = max(size, _MOST_INTERACTING // sde.dim)
     with progress(count, "paths") as bar:
         for begin in range(0, count, size):
             paths = min(size, count - begin)
@@ -86,7 +89,10 @@ def equilibria(settings: Settings, options: Namespace) -> None:
         note(f"note: {remark.message}")
     if not found:
         note("note: no rest point was found. --low and --high search elsewhere.")
-    if options.t is None and not game.autonomous:
+    drift = SDE.of(game).drift
+    if drift.interacting:
+        note(f"note: {UNANIMOUS}")
+    if options.t is None and not drift.autonomous:
         note("note: the payoffs change with time, and these are the rest points at t = 0. --t picks another.")
 
 

@@ -4,8 +4,6 @@ import torch
 
 from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.solution import Solution
-from lightning_gamedyn.solution.averages import sobol_cube
-from lightning_gamedyn.solution.solution import Cloud
 
 MEAN, PAYOFF = "mean/", "payoff/"
 
@@ -19,7 +17,7 @@ class Means:
 
     def __init__(self, solution: Solution) -> None:
         self._solution = solution
-        self._cloud = Cloud(solution, sobol_cube(_POINTS, solution.path.start.columns))
+        self._cloud = solution.even_cloud(_POINTS)
 
     @torch.no_grad()
     def at(self, t: float) -> dict[str, float]:
@@ -30,6 +28,6 @@ class Means:
         means = zip(solution.names[:_MOST_COLUMNS], x.mean(0).tolist(), strict=False)
         row = {f"{MEAN}{name}": mean for name, mean in means}
         if solution.sde is not None:
-            payoffs = solution.sde.drift.payoffs(x, t)[:, :_MOST_COLUMNS].double().nanmean(0)
+            payoffs = solution.sde.drift.among(x).payoffs(x, t)[:, :_MOST_COLUMNS].double().nanmean(0)
             row |= {f"{PAYOFF}{player}": payoff for player, payoff in enumerate(payoffs.tolist(), 1)}
         return row

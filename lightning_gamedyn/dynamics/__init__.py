@@ -1,6 +1,7 @@
 """The equation of play, apart from any way of solving it."""
 
 from lightning_gamedyn.dynamics.domain import Box
-from lightning_gamedyn.dynamics.sde import SDE, DiagonalNoise, GradientPlay
+from lightning_gamedyn.dynamics.drift import GradientPlay
+from lightning_gamedyn.dynamics.sde import SDE, DiagonalNoise
 
 __all__ = ["SDE", "Box", "DiagonalNoise", "GradientPlay"]

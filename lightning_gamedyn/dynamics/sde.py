@@ -4,59 +4,11 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics.domain import Box
+from lightning_gamedyn.dynamics.drift import GradientPlay, play_of
 from lightning_gamedyn.games import Game
-
-
-@dataclass(frozen=True, eq=False)
-class GradientPlay:
-    """The drift of players who each climb their own payoff. Points are ``(n, dim)``."""
-
-    game: Game
-
-    def __call__(self, x: Tensor, t: float) -> Tensor:
-        """Return the ``(n, dim)`` drift, in the precision of x."""
-        try:
-            return self.game.drift(x, t).to(x.dtype)
-        except RuntimeError:
-            if x.element_size() == 8:
-                raise
-            # A user's own drift may multiply by a float64 matrix.
-            return self.game.drift(x.double(), t).to(x.dtype)
-
-    def jacobian(self, x: Tensor, t: float) -> Tensor:
-        """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift i in strategy j."""
-        return self.game.jacobian(x, t)
-
-    def rates(self, x: Tensor, t: float) -> Tensor:
-        """Return the Jacobian's complex eigenvalues, a row for each point where it is finite."""
-        jacobians = self.jacobian(x, t)
-        return torch.linalg.eigvals(jacobians[jacobians.isfinite().flatten(1).all(1)])
-
-    @cached_property
-    def autonomous(self) -> bool:
-        """Whether the drift is known not to depend on time."""
-        return self.game.autonomous
-
-    def payoffs(self, x: Tensor, t: float) -> Tensor:
-        """Return the ``(n, players)`` payoffs, of which the drift holds the slopes."""
-        return self.game.checked_payoffs(x, t)
-
-    def undefined(self, x: Tensor, t: float) -> Tensor:
-        """Return at which finite points a payoff is NaN. Its slope may be finite there, as for log(x)."""
-        finite = x.isfinite().all(1)
-        result = torch.zeros_like(finite)
-        if finite.any():
-            result[finite] = self.payoffs(x[finite].double(), t).isnan().any(1)
-        return result
-
-    @property
-    def owners(self) -> list[int]:
-        """The player of each strategy."""
-        return self.game.owners
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +54,7 @@ class SDE:
     def of(cls, game: Game) -> "SDE":
         """Return a game's equation. Nothing else reads a game's noise and walls."""
         domain = Box(list(game.names), game.lower.clone(), game.upper.clone())
-        return cls(GradientPlay(game), DiagonalNoise(game.sigma.clone()), domain)
+        return cls(play_of(game), DiagonalNoise(game.sigma.clone()), domain)
 
     @property
     def dim(self) -> int:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,8 +24,13 @@ from lightning_gamedyn.games import Game
 __all__ = ["Equilibrium", "EquilibriumWarning", "find_equilibria"]
 
 MAX_STARTS = 1_000_000
+UNANIMOUS = (
+    "At these rest points the whole population plays the same. Those at which it is spread out, by noise or "
+    "by indifference, are not listed: the law itself shows them."
+)
 
 _REPRESENTATIVES = 7
+_ORDER = ("stable", "degenerate", "unstable")
 
 
 class EquilibriumWarning(UserWarning):
@@ -133,17 +139,26 @@ def _listed(field: Field, roots: Roots) -> list[Equilibrium]:
 
 
 def _classified(field: Field, point: Tensor, radius: float, isolated: bool) -> Equilibrium:
-    near = Neighbourhood(field, point, radius)
-    stability, eigenvalues = near.stability()
-    if stability == "stable" and not isolated:
-        stability = "degenerate"
+    # A population may move as one, or spread out as each player moves alone. Otherwise the fields are one.
+    alone = field.under(field.sde.drift.among(point[None]))
+    views = [Neighbourhood(each, point, radius) for each in dict.fromkeys((field, alone))]
+    verdicts, spectra = zip(*map(_stability, views), strict=True)
+    stability: Any = max(*verdicts, "stable" if isolated else "degenerate", key=_ORDER.index)
+    eigenvalues = torch.cat(spectra)
+    eigenvalues = eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)]
     if isinstance(field, Ramped):
-        # The steepest modes are the ramps', and say only how narrow the window is.
-        ramps = int(field.on_ramp(point[None])[0].any(1)[~near.pressed].sum())
-        eigenvalues = eigenvalues[eigenvalues.abs().argsort(descending=True)[ramps:].sort().values]
         point = field.closing(point[None], 0.0)[0]
-    on_wall = bool(near.inward.any())
-    return Equilibrium(point.clone(), stability, near.is_nash(), isolated, eigenvalues, on_wall)
+    on_wall = bool(views[0].inward.any())
+    return Equilibrium(point.clone(), stability, views[-1].is_nash(), isolated, eigenvalues, on_wall)
+
+
+def _stability(near: Neighbourhood) -> tuple[Stability, Tensor]:
+    stability, eigenvalues = near.stability()
+    if isinstance(near.field, Ramped):
+        # The steepest modes are the ramps', and say only how narrow the window is.
+        ramps = int(near.field.on_ramp(near.point[None])[0].any(1)[~near.pressed].sum())
+        eigenvalues = eigenvalues[eigenvalues.abs().argsort(descending=True)[ramps:].sort().values]
+    return stability, eigenvalues
 
 
 def _with_replies(field: Field, found: list[Equilibrium], is_guess: bool) -> list[Equilibrium]:
@@ -177,4 +192,4 @@ def _caveats(found: list[Equilibrium], shares_kink: bool, lone_hits: int, starts
 
 def _rank(field: Field, equilibrium: Equilibrium) -> tuple[int, list[float]]:
     place = ((equilibrium.point - field.centre) / field.width).round(decimals=6)
-    return ("stable", "degenerate", "unstable").index(equilibrium.stability), place.tolist()
+    return _ORDER.index(equilibrium.stability), place.tolist()

@@ -5,6 +5,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import RestPoint, nearest, positions
@@ -26,6 +27,7 @@ class Attraction(TypedDict):
 
 def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> Attraction:
     """Follow samples with no noise, and with the payoffs frozen, until they settle or the steps run out."""
+    field = field.under(play_of(field.sde.drift.game))
     samples = samples[: max(_FEWEST_POINTS, _NUMBERS // samples.shape[1])]
     result = Attraction(t=field.t, horizon=0.0, shares={rest.number: 0.0 for rest in rest_points})
     sinks = [rest for rest in rest_points if rest.stability != "unstable"]
@@ -40,11 +42,13 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
         for _ in range(_STEPS_A_ROUND):
             x = _runge_kutta(field, x, h)
         result["horizon"] += _STEPS_A_ROUND * h
-        distances, numbers = nearest(x, sinks, field)
+        distances, numbers = nearest(x, sinks, field.under(field.sde.drift.unanimous()))
         settled = distances <= _SETTLED * field.width.min()
         if rounds_left:
             # Play may linger at a degenerate point and still move on.
             settled &= ~torch.isin(numbers, passable)
+            # Those who have settled still move the others, and are moved by them.
+            settled &= not field.sde.drift.interacting or bool(settled.all())
         for number in numbers[settled].unique().tolist():
             result["shares"][number] += (numbers[settled] == number).sum().item() / len(samples)
         x = x[~settled]

@@ -1,19 +1,26 @@
 """A game's drift at one time, measured in widths of the search box, so that nothing depends on units."""
 
+import copy
+from dataclasses import replace
+from typing import Self
+
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics import SDE, GradientPlay
 
 EPS = torch.finfo(torch.float64).eps
 HUGE = 1e150
 
 
 class Field:
-    """The drift of ``sde`` at time ``t``. Points keep the game's units, and distances are in box widths."""
+    """The drift of ``sde`` at time ``t``. Points keep the game's units, and distances are in box widths.
+
+    If the payoffs read the population, all of it plays the point in question.
+    """
 
     def __init__(self, sde: SDE, t: float, low: Tensor, high: Tensor) -> None:
-        self.sde, self.t = sde, t
+        self.sde, self.t = replace(sde, drift=sde.drift.unanimous()), t
         self.low, self.high = low, high
         self.centre = low / 2 + high / 2
         width = high - low
@@ -23,6 +30,14 @@ class Field:
         )
         self.domain = sde.domain
         self.lower, self.upper = sde.domain.lower, sde.domain.upper
+
+    def under(self, drift: GradientPlay) -> Self:
+        """Return the field of another drift, in the same box."""
+        if drift is self.sde.drift:
+            return self
+        field = copy.copy(self)
+        field.sde = replace(self.sde, drift=drift)
+        return field
 
     def drift(self, x: Tensor) -> Tensor:
         """Return the drift at ``(..., dim)`` points. An infinite one becomes huge."""

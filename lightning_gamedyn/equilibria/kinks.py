@@ -60,7 +60,7 @@ class Ramped(Field):
         return torch.stack([self.moved(x, step), self.moved(x, -step)]).reshape(2, -1, len(step))
 
     def _payoff(self, ends: Tensor, column: int) -> Tensor:
-        payoffs = self.sde.drift.payoffs(ends.flatten(0, 1), self.t)
+        payoffs = self.sde.drift.payoffs_on_leaving(ends.mean(0).repeat(2, 1), ends.flatten(0, 1), self.t)
         return payoffs[:, self.sde.drift.owners[column]].reshape(2, -1)
 
     def drift(self, x: Tensor) -> Tensor:
@@ -76,8 +76,8 @@ class Ramped(Field):
         for column in self.columns if x.numel() else []:
             with recording():
                 ends = self._window_ends(x, column).clone().requires_grad_()
-                (gradients,) = torch.autograd.grad(self._payoff(ends, column).sum(), ends)
-            quotient = gradients.diff(dim=0) / ends.detach()[:, :, column, None].diff(dim=0)
+                (gradients,) = torch.autograd.grad(self._payoff(ends, column).diff(dim=0).sum(), ends)
+            quotient = gradients.sum(0) / ends.detach()[:, :, column, None].diff(dim=0)
             slopes[..., column, :] = (quotient * self.width).nan_to_num(0.0, 0.0, 0.0).reshape(x.shape)
         return slopes
 

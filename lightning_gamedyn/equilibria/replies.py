@@ -102,8 +102,8 @@ class _Search:
         # The gain must hold wherever nearby the true rest point lies.
         near = self.field.moved(points[:, None], _UNCERTAINTY * self.field.directions(3))
         near = torch.cat([points[:, None], near], dim=1)
-        before = self._payoff_at(near)
-        gains = self._payoff_at(torch.where(self.own, there[:, None], near)) - before
+        before = self._payoff_at(near, near)
+        gains = self._payoff_at(near, torch.where(self.own, there[:, None], near)) - before
         wobble = (gains - gains[:, :1]).abs().nan_to_num(0.0, 0.0).amax(1)
         # A jump in the payoff is no doubt about the point, so the wobble counts only up to a small one.
         doubt = _LEAST_GAIN * spread + 64 * EPS * before[:, 0].abs() + (2 * wobble).minimum(0.01 * spread)
@@ -129,12 +129,13 @@ class _Search:
     def _payoffs(self, points: Tensor, trials: Tensor) -> Tensor:
         profiles = points[:, None].repeat(1, trials.shape[1], 1)
         profiles[:, :, self.own] = trials
-        payoffs = self._payoff_at(profiles)
+        payoffs = self._payoff_at(points[:, None].expand_as(profiles), profiles)
         # A payoff that is undefined, or that has overflowed, is no offer.
         return payoffs.masked_fill(~payoffs.isfinite(), -torch.inf)
 
-    def _payoff_at(self, profiles: Tensor) -> Tensor:
-        payoffs = self.field.sde.drift.payoffs(profiles.flatten(0, 1), self.field.t)
+    def _payoff_at(self, origins: Tensor, profiles: Tensor) -> Tensor:
+        drift = self.field.sde.drift
+        payoffs = drift.payoffs_on_leaving(origins.flatten(0, 1), profiles.flatten(0, 1), self.field.t)
         return payoffs[:, self.player].double().reshape(profiles.shape[:2])
 
 

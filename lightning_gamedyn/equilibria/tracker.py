@@ -13,7 +13,7 @@ from torch.quasirandom import SobolEngine
 from lightning_gamedyn.arguments import Numbers, per_coordinate
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows
-from lightning_gamedyn.equilibria import Equilibrium, EquilibriumWarning, search_box
+from lightning_gamedyn.equilibria import UNANIMOUS, Equilibrium, EquilibriumWarning, search_box
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.newton import linearised, solve
 from lightning_gamedyn.equilibria.roots import on_continuum
@@ -89,6 +89,7 @@ class EquilibriumTracker:
         """Make sure that the rest points around ``samples``, or between ``low`` and ``high``, are known."""
         if "moving" not in self.state:
             self.state.update(moving=not sde.drift.autonomous, found={}, remarks=[], count=0)
+            self.state["remarks"] += [UNANIMOUS] * sde.drift.interacting
         box = self._box(sde, samples, t_end, low, high)
         if self.at(t) is not None and (self.moving or box.tolist() == self.state["box"]):
             return

@@ -7,9 +7,10 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.formula import Formula
 from lightning_gamedyn.games.game import Game
 from lightning_gamedyn.games.kopel import Kopel
+from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.quadratic import Quadratic
 
-__all__ = ["Formula", "Game", "Kopel", "Quadratic"]
+__all__ = ["Formula", "Game", "Kopel", "Population", "Quadratic"]
 
 
 def rebuild(spec: Mapping[str, Any]) -> Game | None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from lightning_gamedyn.games.expression import Graph, Node
+from lightning_gamedyn.games.separation import expectation
 
 
 def _one_plus(g: Graph, weight: float, a: int) -> int:
@@ -95,6 +96,8 @@ class _ForwardPass:
         if node.kind == "sum":
             terms = zip(node.weights, node.operands, strict=True)
             return g.sum([(weight, self.slopes[term]) for weight, term in terms if term in self.slopes])
+        if node.kind == "pair":
+            return expectation(g, self.slope(node.operands[0]))
         if len(node.operands) == 2:
             return self._binary_rule(y, node.kind, *node.operands)
         (a,) = node.operands

@@ -67,6 +67,9 @@ class Node(NamedTuple):
 
     ``value`` is the constant, the variable's column, the sum's constant term or the exponent. In a formula
     that all players share, ``own`` is each one's strategy number ``value``, and ``list`` their ``weights``.
+
+    ``theirs`` is node number ``value`` at an independent draw from the population, and ``moment`` is its
+    mean. ``pair`` is the mean of an operand that reads both the player and the draw.
     """
 
     kind: str
@@ -88,26 +91,37 @@ class Graph:
         self.inputs: list[int] = []
         self.reads: list[int] = []  # For each node, a bit for every input that it depends on directly.
         self.by_player: list[bool] = []  # For each node, whether it has a value for each player.
+        self.primed: list[bool] = []  # For each node, whether it reads a draw that no mean has taken out.
+        self.levels: list[int] = []  # For each node, how many means lie within each other in it.
         self._index: dict[Node, int] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
         self.time = self._add(Node("time"))
 
     def _add(self, node: Node) -> int:
-        index = self._index.get(node)
-        if index is None:
-            if not math.isfinite(node.value) or not all(map(math.isfinite, node.weights)):
-                raise ArithmeticError
-            reads = 0
-            for operand in node.operands:
-                reads |= self.reads[operand]
-            index = self._index[node] = len(self.nodes)
-            if node.kind in ("variable", "own") or (node.kind in OVER_PLAYERS and reads):
-                reads = 1 << len(self.inputs)
-                self.inputs.append(index)
-            self.nodes.append(node)
-            self.reads.append(reads)
-            inherited = node.kind not in _ONE_FOR_ALL and any(self.by_player[i] for i in node.operands)
-            self.by_player.append(inherited or node.kind in ("own", "list"))
+        if (index := self._index.get(node)) is not None:
+            return index
+        if not math.isfinite(node.value) or not all(map(math.isfinite, node.weights)):
+            raise ArithmeticError
+        reads, primed = 0, False
+        for operand in node.operands:
+            reads, primed = reads | self.reads[operand], primed or self.primed[operand]
+        if primed and not reads:
+            # So the largest part that reads the draw alone is always a single node.
+            plain = tuple(int(self.nodes[i].value) if self.primed[i] else i for i in node.operands)
+            return self.theirs(self._add(node._replace(operands=plain)))
+        index = self._index[node] = len(self.nodes)
+        if node.kind in ("variable", "own") or (node.kind in OVER_PLAYERS and reads):
+            reads = 1 << len(self.inputs)
+            self.inputs.append(index)
+        sources = (int(node.value),) if node.kind in ("theirs", "moment") else node.operands
+        inherited = node.kind not in _ONE_FOR_ALL and any(self.by_player[i] for i in sources)
+        self.nodes.append(node)
+        self.reads.append(reads)
+        self.by_player.append(inherited or node.kind in ("own", "list"))
+        self.primed.append(node.kind == "theirs" or (primed and node.kind != "pair"))
+        self.levels.append(
+            max((self.levels[i] for i in sources), default=0) + (node.kind in ("moment", "pair"))
+        )
         return index
 
     def constant(self, value: float) -> int:
@@ -131,6 +145,20 @@ class Graph:
         if kind in ("total", "others"):
             return self.scale(self.players - (kind == "others"), a)
         return self.power(a, self.players) if kind == "product" else a
+
+    def theirs(self, a: int) -> int:
+        """Return a node's value at an independent draw from the population."""
+        return self._add(Node("theirs", value=a)) if self.reads[a] else a
+
+    def mean(self, a: int) -> int:
+        """Return the mean over that draw, of the node as it stands."""
+        if not self.primed[a]:
+            return a
+        return self._add(Node("pair", (a,)) if self.reads[a] else Node("moment", value=self.nodes[a].value))
+
+    def is_paired(self, index: int) -> bool:
+        """Whether a node reads both the player's strategies and the draw's."""
+        return self.primed[index] and self.reads[index] != 0
 
     def inputs_of(self, index: int) -> list[int]:
         bits = reversed(f"{self.reads[index]:b}")

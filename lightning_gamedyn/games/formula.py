@@ -22,6 +22,7 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.aggregates import own_slope
 from lightning_gamedyn.games.derivative import derivative
 from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.program import Program
 from lightning_gamedyn.games.scope import Parameter, Scope
 from lightning_gamedyn.games.setting import MAX_STRATEGIES, Strategies, check_name
@@ -133,11 +134,14 @@ class Formula(Game):
                 slopes.append(own_slope(scope.graph, payoff, slot, len(self._stems)))
         return [payoff], slopes
 
-    def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        return self._current().payoffs(x, t)
+    def payoffs(self, x: Tensor, t: Any, population: Population | None = None) -> Tensor:
+        return self._current().payoffs(x, t, population)
 
-    def drift(self, x: Tensor, t: float) -> Tensor:
-        return self._current().drift(x, t)
+    def drift(self, x: Tensor, t: float, population: Population | None = None) -> Tensor:
+        return self._current().drift(x, t, population)
+
+    def _reads_population(self) -> bool:
+        return self._current().payoffs.reads_population or super()._reads_population()
 
     @property
     def autonomous(self) -> bool:

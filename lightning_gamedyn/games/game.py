@@ -1,6 +1,8 @@
 """The base class, which derives the drift from payoffs written in torch."""
 
+import inspect
 from collections import Counter
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import torch
@@ -10,6 +12,7 @@ from lightning_gamedyn.arguments import Numbers, Walls, counted, shown, whole
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
+from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.scope import Scope
 from lightning_gamedyn.games.setting import Strategies
 from lightning_gamedyn.games.user_code import (
@@ -23,6 +26,7 @@ from lightning_gamedyn.games.user_code import (
 
 _JACOBIAN_ENTRIES_A_PASS = 2**19
 _UNSET: Any = Unset()
+_signature = lru_cache(maxsize=64)(inspect.signature)
 
 
 class Game:
@@ -128,7 +132,8 @@ class Game:
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
         """Return ``(n, players)`` payoffs at ``(n, dim)`` strategies, each row from that row alone.
 
-        ``t`` arrives as a tensor with no dimensions, which suits ``torch.sin`` and ``math.sin`` alike.
+        ``t`` arrives as a tensor with no dimensions, which suits ``torch.sin`` and ``math.sin`` alike. To
+        play against the law itself, add a third argument called ``population``: see ``Population``.
         """
         raise NotImplementedError
 
@@ -219,6 +224,11 @@ class Game:
             call(x, t)
         return not watch.read
 
+    def _reads_population(self) -> bool:
+        # With a default, an argument of that name is the user's own constant.
+        arguments = _population_arguments(self).values()
+        return any(argument.default is argument.empty for argument in arguments)
+
     def _scope(self) -> Scope:
         return Scope(self.names)
 
@@ -278,6 +288,27 @@ def snapshot(game: Game) -> Game:
 def scope_of(game: Game) -> Scope:
     """Return the names that a formula about the game may use. A public method could clash with a user's."""
     return game._scope()
+
+
+def reads_population(game: Game) -> bool:
+    return game._reads_population()
+
+
+def against(game: Game, population: Population) -> Game:
+    """Return a game whose payoffs read the population as an ordinary game, in which that is fixed."""
+    result = object.__new__(type(game))
+    vars(result).update(vars(game))
+    for name in _population_arguments(game):
+        vars(result)[name] = partial(getattr(result, name), population=population)
+    return result
+
+
+def _population_arguments(game: Game) -> dict[str, inspect.Parameter]:
+    """Return by their methods' names the arguments called ``population``."""
+    signatures = {name: _signature(getattr(type(game), name)) for name in ("payoffs", "drift", "jacobian")}
+    return {
+        name: s.parameters["population"] for name, s in signatures.items() if "population" in s.parameters
+    }
 
 
 def is_built_in(kind: type) -> bool:

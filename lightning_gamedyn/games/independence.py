@@ -6,15 +6,20 @@ would make the result depend on the batches, and on nothing that the user meant.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import product
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games.game import Game, is_built_in
+from lightning_gamedyn.games.game import Game, against, is_built_in, reads_population
+from lightning_gamedyn.games.population import Population, Unanimous
 
 ROWS = 24
+_AXES = (
+    " Its means may have a row for each row of x, so pick a strategy as population.mean[:, 0] or y[..., 0]."
+)
 
 # Above rounding in float32, and the tolerance of a solver inside the payoffs that stops for all rows at once.
 _OF_SPREAD, _OF_SIZE = 1e-4, 1e-6
@@ -24,18 +29,22 @@ def check_rows_independent(game: Game, points: Tensor, times: Sequence[float]) -
     """Raise an InputError if batching ``ROWS`` distinct points in another way changes their values."""
     if is_built_in(type(game)):
         return
-    methods: dict[str, Callable[[Tensor, float], Tensor]] = {
-        "payoffs": game.checked_payoffs,
-        "drift": game.drift,
-    }
-    for (name, method), t in product(methods.items(), times):
+    views: list[Callable[[Tensor], Game]] = [lambda x: game]
+    if reads_population(game):
+        views = [lambda x: against(game, Population(points)), lambda x: against(game, Unanimous(x))]
+    for view, name, t in product(views, ("payoffs", "drift"), times):
+        method = partial(_called, view, "checked_payoffs" if name == "payoffs" else name)
         # The points are made up, and a user's code may refuse them. Its faults show where they matter.
         fault = None
         with suppress(Exception), torch.random.fork_rng(devices=[]), torch.no_grad():
             fault = _fault(method, points[:ROWS], t)
         if fault:
             written = name if type(game).drift is not Game.drift else "payoffs"
-            raise InputError(f"{type(game).__name__}.{written} {fault}")
+            raise InputError(f"{type(game).__name__}.{written} {fault}{_AXES * (view is not views[0])}")
+
+
+def _called(view: Callable[[Tensor], Game], name: str, x: Tensor, t: float) -> Tensor:
+    return getattr(view(x), name)(x, t)
 
 
 def _fault(method: Callable[[Tensor, float], Tensor], points: Tensor, t: float) -> str | None:
@@ -57,7 +66,8 @@ def _fault(method: Callable[[Tensor, float], Tensor], points: Tensor, t: float) 
         return (
             "gives a row other values when the other rows of x change, but rows must be independent: each is "
             "a separate sample, and the players are the columns. Reduce over dimension 1, as in "
-            "x.mean(1, keepdim=True), and not over dimension 0 or the whole of x. Do not use len(x)."
+            "x.mean(1, keepdim=True), and not over dimension 0 or the whole of x. Do not use len(x). "
+            "For a mean over the law, give payoffs a third argument, population."
         )
     return None
 

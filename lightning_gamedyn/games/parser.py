@@ -3,7 +3,7 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} atom [("^" | "**") signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | name ["'"] | function "(" sum {"," sum} ")" | "(" sum ")"
 
 A question about a law may also hold conditions, which are 1 where true and 0 where not. They stand
 wherever a whole formula, a bracket or an argument does.
@@ -24,10 +24,13 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import remedies
 from lightning_gamedyn.games.expression import Graph
 from lightning_gamedyn.games.remedies import Vocabulary
+from lightning_gamedyn.games.separation import expectation
 from lightning_gamedyn.games.tokens import END, is_name, is_number, tokenize
 
 MAX_LENGTH = 1_000_000
 MAX_NESTING = 100
+# Each mean within another is a further pass over the population, and a level of Python's stack.
+MAX_LEVELS = 20
 
 _ONE_ARGUMENT = (
     *("abs", "sign", "exp", "expm1", "log", "log1p", "erf", "sigmoid", "softplus"),
@@ -97,6 +100,7 @@ class _Parser:
         self.tokens, self.starts = tokenize(text)
         self.at = 0
         self.depth = -1
+        self.primes: list[int] = []  # How many each open E(...) holds so far.
         self._inner = self._either if vocabulary.conditions else self._sum
 
     def whole(self) -> int:
@@ -168,9 +172,11 @@ class _Parser:
                     f"{token}(...) may be the function or a product with your {token}",
                     f"Write {token}*(...), or give your {token} another name.",
                 )
+        if token == "E" and self.tokens[self.at + 1] == "(":
+            return self._expectation()
         if token in self.symbols:
             self.at += 1
-            return self.symbols[token]
+            return self._primed(token) if self._take("'") else self.symbols[token]
         if is_number(token):
             self._refuse_hidden_product(token)
             self.at += 1
@@ -186,6 +192,26 @@ class _Parser:
         if token != END:
             self._unexpected(token)
         return self._fail("the formula ends too early", "Add the missing term, or remove the last operator.")
+
+    def _primed(self, name: str) -> int:
+        if not self.primes:
+            remedy = f"Take its mean, as in E({name[:30]}'). If it is a slope, write that out."
+            self._fail("a primed name is a draw from the population", remedy, self.at - 1)
+        self.primes[-1] += 1
+        return self.graph.theirs(self.symbols[name])
+
+    def _expectation(self) -> int:
+        start, self.at = self.at, self.at + 2
+        self.primes.append(0)
+        inner = self._inner()
+        self._expect(")")
+        if not self.primes.pop():
+            self._fail("E(...) holds no primed name", remedies.for_no_prime(self.vocabulary), start)
+        result = expectation(self.graph, inner)
+        if self.graph.levels[result] > MAX_LEVELS:
+            problem = f"means lie within each other deeper than the limit of {MAX_LEVELS} levels"
+            self._fail(problem, "Use fewer.", start)
+        return result
 
     def _call(self, name: str) -> int:
         start = self.at
@@ -209,6 +235,12 @@ class _Parser:
         if len(operands) != (count or max(2, len(operands))):
             wanted = counted(count, "argument") if count else "2 or more arguments"
             self._fail(f"{name} is given {counted(len(operands), 'argument')}", f"Give it {wanted}.", start)
+        if name == "sign" and self.graph.is_paired(operands[0]) and not self.vocabulary.conditions:
+            self._fail(
+                "the mean of a jump between the player and a draw has a slope that cannot be computed",
+                "Smooth the jump, as in tanh((x1 - x1')/0.05).",
+                start,
+            )
         return build(self.graph, *operands)
 
     def _aggregate(self, name: str, operands: list[int], start: int) -> int:
@@ -224,6 +256,12 @@ class _Parser:
             self._fail(
                 f"{name} runs over the players, but is given one player's strategy",
                 "Leave out the player's number.",
+                start,
+            )
+        if self.graph.is_paired(operand):
+            self._fail(
+                f"{name} runs over both primed and unprimed strategies",
+                "Put E inside it, as in sum(E(x*x')), or keep the two apart, as in E(sum(x)*sum(x')).",
                 start,
             )
         return AGGREGATES[name](self.graph, operand)

@@ -17,6 +17,7 @@ _FOR_SIGNS = {
     ",": "Write decimals with a point and no thousands separator, and give each player their own payoff.",
     ";": "Separate arguments with commas, and give each player their own payoff.",
     ".": _NO_PREFIX,
+    "'": "Put one prime on a name, inside a mean, as in E(x1').",
     "|": "Write an absolute value as abs(...).",
     "√": "Write a root as sqrt(...).",
     "%": "Write a percentage as a fraction, as in 0.05.",
@@ -84,11 +85,19 @@ def for_aggregate(name: str, takes_several: bool, vocabulary: Vocabulary) -> str
     return f"{plain}. For {name}(x) over all players, give players, and one payoff for them all."
 
 
+def for_no_prime(vocabulary: Vocabulary) -> str:
+    name = _stem(vocabulary.strategies[0]) if vocabulary.shared else vocabulary.strategies[0]
+    product = " For a product with your E, write E*(...)." * ("E" in vocabulary.names)
+    return f"{name} is the player's own strategy. For the population's mean, write E({name}').{product}"
+
+
 def for_name(name: str, following: str, functions: Collection[str], vocabulary: Vocabulary) -> str:
     """Return the remedy for an unknown name, given the token after it."""
     name, strategies = name[:_LONGEST_NAME], vocabulary.strategies
     numbered = [strategy for strategy in strategies if _stem(strategy) == name.rstrip("_")]
     power = f" {for_sign(following, name, END)}" if following[:1] and following[0] in SUPERSCRIPTS else ""
+    if following in ("[", "{") and name == "E":
+        return "Write a mean over the population with round brackets, as in E(x1')."
     if following in ("[", "{") and name.casefold() in functions:
         return f"Write it in small letters and with round brackets, as in {name.casefold()}(...)."
     if following in ("[", "{"):

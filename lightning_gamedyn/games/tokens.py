@@ -6,7 +6,7 @@ END = ""
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 
 # Signs as word processors and PDFs write them. One character stands for one, so positions stay true.
-_TYPESET = str.maketrans("−–‐‑×·⋅∗÷⁄∕\u200b\ufeff", "----****///  ")
+_TYPESET = str.maketrans("−–‐‑×·⋅∗÷⁄∕\u200b\ufeff′’", "----****///  ''")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NAME = rf"[^\W\d{SUPERSCRIPTS}][^\W{SUPERSCRIPTS}]*"
 _TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|[{SUPERSCRIPTS}]+|\*\*|[<>=]=|\S")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from lightning_gamedyn.diagnostics.measurements import times_until
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
 from lightning_gamedyn.equilibria.basins import Attraction, attraction
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint, nearest
@@ -30,6 +31,7 @@ class History:
     @torch.no_grad()
     def __init__(self, solution: Solution, tracker: EquilibriumTracker) -> None:
         self.solution, self.tracker = solution, tracker
+        self._sde = None if solution.game is None else SDE.of(solution.game)
         self.frames: list[dict[str, Any]] = []
         self.shares: dict[int, dict[float, float]] = {}
         self._extents: list[np.ndarray] = []
@@ -40,8 +42,8 @@ class History:
         bulk: dict[str, Any] = {}
         for t in self._times():
             (self._last,) = blank_escaped([cloud.at(t)], bulk)
-            if solution.sde is not None and (unsearched or tracker.at(t) is None):
-                tracker.update(solution.sde, t, self._last, solution.t_goal)
+            if self._sde is not None and (unsearched or tracker.at(t) is None):
+                tracker.update(self._sde, t, self._last, solution.t_goal)
             self._count_shares(t, tracker.at(t) or [])
             self.frames.append(self._frame(t))
         self.widths = np.subtract(self.frames[-1]["high"], self.frames[-1]["low"]).tolist()
@@ -49,7 +51,7 @@ class History:
     @torch.no_grad()
     def attraction(self, noted: Attraction | None) -> Attraction | None:
         """Return where the final law would settle, if that was noted or can be worked out."""
-        sde, t = self.solution.sde, self.solution.t_end
+        sde, t = self._sde, self.solution.t_end
         if noted is not None and noted["t"] == t:
             return noted
         rest_points = self.tracker.at(t)
@@ -74,7 +76,7 @@ class History:
         }
 
     def _times(self) -> list[float]:
-        sde, t_end = self.solution.sde, self.solution.t_end
+        sde, t_end = self._sde, self.solution.t_end
         if not (self.tracker.moving if self.tracker.times or sde is None else not sde.drift.autonomous):
             return times_until(t_end, None, _INTERVALS)
         # Rest points that move need a search at every stop, so the stops are those already searched.

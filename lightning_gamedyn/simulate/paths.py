@@ -16,6 +16,9 @@ from lightning_gamedyn.simulate.step_size import choose_step, is_reviewed, pilot
 
 # Each block of paths has its own stream of noise, so that a rank draws little more than its share.
 _BLOCK = 2560
+# The fewest interacting particles, however few are asked for. Their means are then right to 1% of the spread.
+PARTICLES = 10_000
+_MORE_DRAWS = 25  # times as many, which give the mean of their start to 0.2%
 _PREVIEW_PATHS, _PREVIEW_STEPS = 500, 2000  # enough to frame a picture, in a fraction of a second
 
 
@@ -63,9 +66,14 @@ class Paths:
         """
         self.sde, self.count, self.seed, self.scheme, self.horizon = sde, count, seed, scheme, horizon
         self._group, self._fixed_step = group or Group(), h
-        self._rows = range(count)[self._group.rows(count)]
+        self._total = count
+        if sde.drift.interacting:
+            # Each rank carries the whole population, which costs less than gathering it at every step.
+            self._group, self._total = Group(device=self._group.device), max(count, PARTICLES)
+        self._rows = range(self._total)[self._group.rows(self._total)]
         self._settings = [count, h, seed, scheme, fingerprint(initial, sde.domain)]
-        self.start = initial.draw(count, sde.domain, self._generator("start"))
+        self._start = self._first_points(initial)
+        self.start = self._start[:count]
         # The step is chosen from a few extra paths that every rank carries, so ranks agree without talking.
         self._first_pilots = initial.draw(
             0 if h else pilot_count(sde.dim), sde.domain, self._generator("pilots")
@@ -86,7 +94,7 @@ class Paths:
         whole = self._gathered(self._x)
         self._note(whole)
         # The last part of a step is not kept, so that a look at the paths does not shift their grid.
-        return self._gathered(self._step(t - self.t)) if t > self.t else whole.clone()
+        return (self._gathered(self._step(t - self.t)) if t > self.t else whole.clone())[: self.count]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state at the last look. It is whole on every rank, so saving it needs no collective."""
@@ -98,10 +106,19 @@ class Paths:
             self._place(state["points"], state["pilots"])
             self.t, self.steps, self.h, self._state = state["t"], state["steps"], state["h"], dict(state)
 
+    def _first_points(self, initial: Initial) -> Tensor:
+        domain, generator = self.sde.domain, self._generator("start")
+        points = initial.draw(self._total, domain, generator)
+        if not self.sde.drift.interacting:
+            return points
+        # All particles share the sampling error of their mean, and an unstable population amplifies it.
+        errors = [(points - initial.draw(self._total, domain, generator)).mean(0) for _ in range(_MORE_DRAWS)]
+        return domain.clamp(points - torch.stack(errors).mean(0))
+
     def _restart(self) -> None:
         self.t, self.steps, self.h = 0.0, 0, self._fixed_step or 0.0
         self._state = {}
-        self._place(self.start, self._first_pilots)
+        self._place(self._start, self._first_pilots)
         self._review_step()
 
     def _place(self, points: Tensor, pilots: Tensor) -> None:
@@ -125,6 +142,9 @@ class Paths:
 
     def _step(self, h: float) -> Tensor:
         noise = None if self.sde.diffusion.vanishes or len(self._x) == 0 else self._noise()
+        if noise and self.sde.drift.interacting:
+            # The mean of a true population takes no random walk, as that of finitely many would.
+            noise.normal.sub_(noise.normal.mean(0))
         return step(self.sde, self._x, self.t, h, noise, self.scheme)
 
     def _noise(self) -> Noise:
@@ -136,7 +156,7 @@ class Paths:
             return [part[rows].T for part in drawn if part is not None]
 
         blocks = [
-            block(begin, min(_BLOCK, self.count - begin), slice(max(first - begin, 0), last - begin))
+            block(begin, min(_BLOCK, self._total - begin), slice(max(first - begin, 0), last - begin))
             for begin in range(first - first % _BLOCK, last, _BLOCK)
         ]
         blocks.append(block("pilots", len(self._first_pilots), slice(None)))

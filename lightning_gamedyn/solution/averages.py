@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.dynamics.preflight import NEGLIGIBLE_SHARE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.games import Game, Population
 from lightning_gamedyn.games.game import scope_of
 from lightning_gamedyn.games.scope import Scope
 
@@ -76,14 +77,16 @@ class Averages:
                 "This run's game is a class of your own, and a checkpoint holds no code. Pass it, as in "
                 "load(path, game=MyGame()), or read the payoffs in metrics.csv."
             )
+        play = play_of(game).among(self.points)
         with torch.no_grad():
-            return self._values(lambda x: game.checked_payoffs(x, self._t), "A payoff")
+            return self._values(lambda x: play.payoffs(x, self._t), "A payoff")
 
     def of_formula(self, text: str) -> Tensor:
         """Return a formula's values at the points: one each, or a row if it has one for each player."""
         scope = Scope(self._names) if self._game is None else scope_of(self._game)
         program = scope.program([scope.question(text, "The formula")])
-        values = self._values(lambda x: program(x, self._t), shown(text))
+        population = Population(self.points) if program.reads_population else None
+        values = self._values(lambda x: program(x, self._t, population), shown(text))
         return values if program.by_player else values[:, 0]
 
     def expect(self, f: str | Callable[[Tensor], Any], dtype: torch.dtype) -> Tensor:

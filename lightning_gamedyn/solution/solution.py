@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number
-from lightning_gamedyn.dynamics import SDE, Box, DiagonalNoise, GradientPlay
+from lightning_gamedyn.dynamics import SDE, Box, DiagonalNoise
+from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.solution.averages import Averages
+from lightning_gamedyn.solution.averages import Averages, sobol_cube
 from lightning_gamedyn.solution.check import Check
+from lightning_gamedyn.solution.course import Course
 from lightning_gamedyn.solution.densities import Answer, Densities
 from lightning_gamedyn.solution.law import Law, uniform_cube
 
@@ -61,8 +63,10 @@ class Solution:
 
     @cached_property
     def sde(self) -> SDE | None:
-        """The equation that was solved, if the game is at hand."""
-        return None if self.game is None else SDE(GradientPlay(self.game), self.diffusion, self.domain)
+        """The equation that was solved, if the game is at hand. A population in it is the fitted law."""
+        if self.game is None:
+            return None
+        return SDE(play_of(self.game).following(Course(self)), self.diffusion, self.domain)
 
     @property
     def t_end(self) -> float:
@@ -124,6 +128,10 @@ class Solution:
         """Return n fixed draws that follow the law through time, or the given rows of them."""
         cube = uniform_cube(n, self.path.start.columns, torch.Generator().manual_seed(seed))
         return Cloud(self, cube[rows])
+
+    def even_cloud(self, n: int) -> "Cloud":
+        """Return n Sobol points that follow the law. They suit a mean better than random draws do."""
+        return Cloud(self, sobol_cube(n, self.path.start.columns))
 
     def _checked(self, t: float) -> float:
         t = number("t", t)

@@ -22,7 +22,7 @@ class Velocity:
     """f on the samples of a segment that begins at time t. The samples that are escaping lose weight."""
 
     def __init__(self, problem: Problem, frame: Frame, ensemble: Ensemble, state: State, t: float) -> None:
-        self.problem, self.frame, self.t = problem, frame, t
+        self.problem, self.frame, self.ensemble, self.t = problem, frame, ensemble, t
         self.diffusion = (problem.sde.diffusion.sigma.to(frame.scale) / frame.scale) ** 2 / 2
         self.blur = (2 * self.diffusion * state.tau).sqrt() if t < state.tau else None
         drift = self._free_drift(ensemble.x, t).nan_to_num(0)
@@ -112,9 +112,8 @@ class Velocity:
         return _SCORE_MARGIN * torch.maximum(held, edge).nan_to_num(0, 0).maximum(bell)
 
     def _free_drift(self, x: Tensor, t: float) -> Tensor:
-        return (
-            torch.cat([self.problem.sde.drift(part, t) for part in x.split(_DRIFT_ROWS)]) / self.frame.scale
-        )
+        drift = self.problem.sde.drift.among(x, self.ensemble.weight, self.problem.group)
+        return torch.cat([drift(part, t) for part in x.split(_DRIFT_ROWS)]) / self.frame.scale
 
     def _layer(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
         """Return the distance to the wall ahead, and the depth of the layer that noise fails to supply."""

@@ -1,0 +1,140 @@
+"""The law of play as a payoff sees it: something to take means over, which no one player moves."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import quadrature
+
+Kernel = Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor]
+
+# Of the mass, where a mean's terms may be NaN. With none allowed, one far sample would stop a fit.
+_NEGLIGIBLE_SHARE = 0.002
+_PAIRS_A_PASS = 2**19  # few enough to stay in the cache
+# The draws that stand for the law in a mean over pairs: when each point meets them all, and when only the
+# nodes of a table do.
+_PARTNERS, _PARTNERS_OF_A_TABLE = 512, 2048
+
+
+class Population:
+    """The law of the strategies at one time, for ``Game.payoffs(x, t, population)``.
+
+    >>> population = Population(torch.tensor([[1.0], [3.0]]))
+    >>> population.mean.item(), population.expect(lambda y: torch.minimum(torch.tensor([[2.0]]), y)).item()
+    (2.0, 1.5)
+    """
+
+    def __init__(self, points: Tensor, weights: Tensor | None = None) -> None:
+        """Take ``(m, dim)`` draws, of which any leading part is a fair sample, and their ``(m,)`` weights."""
+        points = points.detach().double()
+        weights = points.new_ones(len(points)) if weights is None else weights.detach().to(points)
+        if not (points.sum().isfinite() and weights.all()):
+            kept = points.isfinite().all(1) & (weights > 0)
+            # If all are lost, every mean is NaN.
+            points, weights = (points[kept], weights[kept]) if kept.any() else (points[:1], weights[:1])
+        self.points, self.weights = points.T.contiguous().T, weights / weights.sum()
+        self.memo: dict[Any, Any] = {}  # what a formula has worked out, for its next batch
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean strategies, as ``(1, dim)``."""
+        return self.average(self.points.T).T
+
+    def expect(self, f: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return the mean of ``f(y)`` over the first axis, for independent draws y of shape ``(m, 1, dim)``.
+
+        That shape broadcasts against the players' own ``(n, dim)`` strategies. So the result has one row, or
+        n if f uses those too.
+        """
+        trial = _applied(f, self.points[:2, None])
+        points, weights = (self.points, self.weights) if trial.shape[1] == 1 else self._partners
+        rows = max(1, _PAIRS_A_PASS // max(1, trial[0].numel()))
+        parts = zip(points[:, None].split(rows), weights.split(rows), strict=True)
+        return torch.stack([torch.tensordot(w, _applied(f, y).double(), 1) for y, w in parts]).sum(0)
+
+    @cached_property
+    def _partners(self) -> tuple[Tensor, Tensor]:
+        values, weights = quadrature.condensed(self.points.T, self.weights, _PARTNERS)
+        return values.T, weights
+
+    def to(self, device: torch.device) -> "Population":
+        return self if self.points.device == device else Population(self.points.to(device), self.weights)
+
+    def average(self, values: Tensor) -> Tensor:
+        """Return the ``(..., 1)`` mean of values that have an entry for each point."""
+        return _average(values, self.weights)[..., None]
+
+    def over_pairs(
+        self, kernel: Kernel, own: Sequence[Tensor], theirs: Sequence[Tensor]
+    ) -> Callable[[Sequence[Tensor]], Tensor]:
+        """Return the function from a player's arguments of a kernel to its mean over a draw's arguments.
+
+        ``own`` and ``theirs`` are the values of both at the points. With one argument of the player's, the
+        mean is tabulated where the law lies, and then costs the same however many points there are.
+        """
+        is_tabulated = len(own) == 1 and len(self.points) > quadrature.NODES
+        most = _PARTNERS_OF_A_TABLE if is_tabulated else _PARTNERS
+        defined = torch.stack([*own, *theirs]).isfinite().all(0)
+        if self.weights @ defined.double() < 1 - _NEGLIGIBLE_SHARE:
+            defined, is_tabulated = slice(None), False  # type: ignore[assignment]
+        weights = self.weights[defined] / self.weights[defined].sum()
+        partners, weights = quadrature.condensed(torch.stack(list(theirs))[:, defined], weights, most)
+        direct = _Direct(kernel, partners, weights)
+        return quadrature.Table(direct, own[0][defined]) if is_tabulated else direct
+
+
+class Unanimous(Population):
+    """For each of ``(n, dim)`` points, the population that all plays that point. Gradients do reach it."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.points, self.memo = points, {}
+
+    def expect(self, f: Callable[[Tensor], Tensor]) -> Tensor:
+        return _applied(f, self.points[None])[0].double()
+
+    def average(self, values: Tensor) -> Tensor:
+        return values
+
+    def over_pairs(
+        self, kernel: Kernel, own: Sequence[Tensor], theirs: Sequence[Tensor]
+    ) -> Callable[[Sequence[Tensor]], Tensor]:
+        return lambda arguments: kernel(arguments, theirs)
+
+
+class _Direct:
+    """A kernel's mean, by meeting every one of the ``(arguments, m)`` partners."""
+
+    def __init__(self, kernel: Kernel, partners: Tensor, weights: Tensor) -> None:
+        self.kernel, self.partners, self.weights = kernel, partners, weights
+
+    def __call__(self, own: Sequence[Tensor]) -> Tensor:
+        partners, weights = self.partners.to(own[0]).unbind(), self.weights.to(own[0])
+        parts = torch.stack(list(own))[..., None].split(max(1, _PAIRS_A_PASS // len(weights)), dim=1)
+        return torch.cat([_average(self.kernel(part.unbind(), partners), weights) for part in parts])
+
+
+def _average(values: Tensor, weights: Tensor) -> Tensor:
+    mean = values @ weights
+    if not mean.sum().isnan():
+        return mean
+    defined = ~values.isnan()
+    share = defined.to(weights) @ weights
+    return torch.where(
+        share >= 1 - _NEGLIGIBLE_SHARE, values.where(defined, 0.0) @ weights / share, torch.nan
+    )
+
+
+def _applied(f: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    values = f(y)
+    if not isinstance(values, Tensor) or values.ndim < 2 or len(values) != len(y):
+        got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else shown(values)
+        raise InputError(
+            f"The function given to population.expect returned {got} for y of shape {tuple(y.shape)}. Keep "
+            "y's first two axes: pick a strategy as y[..., 0], and reduce over axis -1."
+        )
+    return values

@@ -1,0 +1,81 @@
+"""Means over pairs of players at less than the square of their number.
+
+Everything here is continuous in the points, so the solver's steps see no noise from it.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+# On a line. The error falls with their square, and is about 1e-4 of the range of a step such as x' > x.
+NODES = 256
+
+_SORTED = 1024  # leading values whose ranks place the nodes
+_MOST_MOMENTS = 64  # that are matched. More would make the weights swing.
+
+
+def nodes(values: Tensor) -> Tensor:
+    """Return rising nodes over the range of the values. Half are even, and half follow the mass."""
+    ranked = values[:_SORTED].sort().values
+    every = max(1, 2 * len(ranked) // NODES)
+    shares = torch.linspace(0, 1, NODES // 2, dtype=values.dtype, device=values.device)
+    return torch.cat([ranked[every // 2 :: every], torch.lerp(*values.aminmax(), shares)]).unique()
+
+
+def condensed(values: Tensor, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Return few weighted points that stand for ``(k, m)`` values, as ``(k, fewer)`` and their weights."""
+    if len(values) == 1 and len(weights) > NODES and values.isfinite().all():
+        return _binned(values[0], weights)
+    if len(weights) <= most:
+        return values, weights
+    return values[:, :most], _calibrated(values, weights, most)
+
+
+def _binned(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Share each weight between the nodes on both sides, which keeps the mean."""
+    grid = nodes(values)
+    if len(grid) == 1:
+        return grid[None], weights.new_ones(1)
+    left, share = _located(grid, values)
+    masses = torch.zeros_like(grid).index_add_(0, left, weights * (1 - share))
+    return grid[None], masses.index_add_(0, left + 1, weights * share)
+
+
+def _calibrated(values: Tensor, weights: Tensor, count: int) -> Tensor:
+    """Return weights for the leading points that give them the means and covariances of all.
+
+    This is the regression estimator of survey sampling: the least change that matches those moments.
+    """
+    centred = (values - (values @ weights)[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    z = centred / (centred.square() @ weights).sqrt().clamp(min=1e-300)[:, None]
+    i, j = torch.triu_indices(len(z), len(z), device=z.device) if len(z) ** 2 <= _MOST_MOMENTS else ([], [])
+    features = torch.cat([torch.ones_like(z[:1]), z, z[i] * z[j]])[:_MOST_MOMENTS]
+    few, first = features[:, :count], weights[:count] / weights[:count].sum()
+    inverse = torch.linalg.pinv((few * first) @ few.T, rtol=1e-10, hermitian=True)
+    return first * (1 + (inverse @ (features @ weights - few @ first)) @ few)
+
+
+class Table:
+    """A function of one argument, interpolated over the range of some values, and called outside it."""
+
+    def __init__(self, f: Callable[[Sequence[Tensor]], Tensor], values: Tensor) -> None:
+        # Between the nodes, where a kernel that jumps as the two players meet gives the right mean.
+        grid = nodes(values)
+        self.f, self.grid = f, (grid[1:] + grid[:-1]) / 2
+        self.heights = f([self.grid]) if len(self.grid) > 1 else None
+
+    def __call__(self, arguments: Sequence[Tensor]) -> Tensor:
+        if self.heights is None:
+            return self.f(arguments)
+        x = arguments[0].double()
+        left, share = _located(self.grid, x)
+        result = torch.lerp(self.heights[left], self.heights[left + 1], share).to(arguments[0].dtype)
+        (outside,) = ((share < 0) | (share > 1) | ~result.isfinite()).nonzero(as_tuple=True)
+        return result.index_put((outside,), self.f([arguments[0][outside]])) if len(outside) else result
+
+
+def _located(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each point's cell, and its share of the way through."""
+    left = torch.searchsorted(grid[1:-1], x.detach().contiguous())
+    return left, (x - grid[left]) / grid.diff().clamp(min=1e-300)[left]
