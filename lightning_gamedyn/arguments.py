@@ -1,40 +1,18 @@
 """Checks that turn what users pass, from Python or YAML, into numbers and tensors."""
 
 import math
-import reprlib
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.quoting import shown, unwrapped
 
 Numbers = float | Sequence[float]
 Walls = float | Sequence[float | None] | None
-
-_SHORT = reprlib.Repr()
-_SHORT.maxstring = _SHORT.maxother = 60
-_SHORT.maxlist = _SHORT.maxtuple = 8
-_SHORT.maxlevel = 3
-_LONGEST_SHOWN = 200
-
-
-def shown(value: Any) -> str:
-    """Return the value as an error message quotes it: short, whatever its size."""
-    text = _SHORT.repr(unwrapped(value))
-    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
-
-
-def unwrapped(value: Any) -> Any:
-    """Return arrays, tensors and their scalars as lists and Python numbers, and the rest as it is."""
-    if isinstance(value, Tensor | np.ndarray | np.generic):
-        return value.tolist()
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        return np.asarray(value).tolist()
-    return value
 
 
 def is_list(value: Any) -> bool:

@@ -1,7 +1,6 @@
 """gamedyn fit: the run folder, Weights & Biases, and bad input."""
 
 import contextlib
-import inspect
 import json
 import shutil
 import subprocess
@@ -19,7 +18,6 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.cli.misplaced import MODEL_KEYS
 from lightning_gamedyn.cli.run_folder import Plan, RunFolder
 from lightning_gamedyn.io.run_files import read_rows
 
@@ -225,10 +223,6 @@ def test_help(gamedyn):
     text = gamedyn("fit", "--help").ok().out
     assert "gamedyn fit --config kopel_2" in text and "--online" in text and "--model.tolerance" in text
     assert "--model.game.payoffs" in gamedyn("fit", "--model.game.help", "Formula").ok().out
-
-
-def test_configs_may_set_every_argument_of_the_model():
-    assert set(MODEL_KEYS) == set(inspect.signature(gd.GameDynamics).parameters)
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,8 @@ LAYERS = [
     "initial",
     "dynamics io.tables",
     "games",
-    "arguments autodiff group io.atomic io.run_files",
-    "errors",
+    "arguments autodiff group io.atomic io.run_files io.text",
+    "errors quoting",
 ]
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row.split()}
 MODULES = {

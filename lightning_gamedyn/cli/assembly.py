@@ -101,10 +101,9 @@ class FitCLI(LightningCLI):
         parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER_DEFAULTS.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        flags = [word.partition("=")[0] for word in args]
-        if "--print_config" in flags:
+        if any(word.partition("=")[0] == "--print_config" for word in args):
             parser.set_defaults({c.key: c.spec() for c in (self.settings.game, self.settings.initial)})
-        elif not any(flag in ("-h", "--help") or flag.endswith(".help") for flag in flags):
+        elif not self.settings.only_asks:
             # The parser would say only that t_end is missing, of a bare command or a t_end indented too far.
             self.settings.game.parameters()
             if self.settings.initial.class_path:

@@ -7,6 +7,7 @@ import sys
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.errors import InputError
 
 _OVERVIEW = """examples:
@@ -119,15 +120,20 @@ def dispatch(args: list[str]) -> None:
         # A strategy called θ must not fail on a console that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
     if args[:1] == ["fit"]:
+        from lightning_gamedyn.cli import spelling
         from lightning_gamedyn.cli.settings import Settings
 
-        # A fault in a config is reported before the wait for Lightning.
+        # A fault in a config is reported before the wait for torch and Lightning.
         settings = Settings(args[1:])
-        from lightning_gamedyn.cli import fit
+        with settings.modules.importable():
+            spelling.check_fit(settings.rest)
+            if not settings.only_asks:
+                settings.check_spelling()
+        with importing("lightning"):
+            from lightning_gamedyn.cli import fit
 
         fit.run(settings)
     elif args[:1] in (["simulate"], ["equilibria"]) and not {"-h", "--help"} & set(args):
-        from lightning_gamedyn.cli import game_commands
         from lightning_gamedyn.cli.settings import Settings
 
         settings = Settings(args[1:])
@@ -135,15 +141,21 @@ def dispatch(args: list[str]) -> None:
         own = [word for word in settings.rest if not word.startswith(("--config=", "--model.t_end="))]
         options = _parser().parse_args(_with_negatives_joined([args[0], *own]))
         with settings.modules.importable():
+            settings.check_spelling()
+        with importing("torch"):
+            from lightning_gamedyn.cli import game_commands
+        with settings.modules.importable():
             getattr(game_commands, options.command)(settings, options)
     elif args[:1] == ["validate"]:
         options = _parser().parse_args(args)
-        from lightning_gamedyn.cli.validate import validate
+        with importing("torch"):
+            from lightning_gamedyn.cli.validate import validate
 
         validate(options)
     else:
         options = _parser().parse_args(_with_negatives_joined(args) or ["--help"])
-        from lightning_gamedyn.cli import run_commands
+        with importing("torch"):
+            from lightning_gamedyn.cli import run_commands
 
         getattr(run_commands, options.command)(options)
 

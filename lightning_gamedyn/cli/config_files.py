@@ -10,9 +10,9 @@ from typing import Any
 import yaml
 from jsonargparse import get_loader
 
-from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.io.tables import decode
+from lightning_gamedyn.io.text import decode
+from lightning_gamedyn.quoting import shown
 
 MAX_BYTES = 100_000_000
 

@@ -1,49 +1,26 @@
 """Words and keys that are right in themselves, but stand in the wrong place."""
 
-import inspect
 import re
 from collections.abc import Sequence
-from types import ModuleType
 
-from lightning_gamedyn import games, initial
-from lightning_gamedyn.cli import config_files
+from lightning_gamedyn.cli import config_files, declared
 from lightning_gamedyn.errors import InputError
 
 TOP_KEYS = ("model", "trainer", "default_callbacks", "ckpt_path", "online", "seed_everything")
-MODEL_KEYS = (
-    "game",
-    "initial",
-    "t_end",
-    "tolerance",
-    "dt",
-    "seed",
-    "samples",
-    "chunk_size",
-    "field",
-    "solver",
-)
-# The usual ones. Asking the Trainer for all would mean the wait for Lightning.
-_TRAINER_KEYS = (
-    "accelerator",
-    "callbacks",
-    "default_root_dir",
-    "devices",
-    "logger",
-    "max_steps",
-    "max_time",
-    "num_nodes",
-    "precision",
-    "strategy",
-)
+GAMES, STARTS = "lightning_gamedyn.games", "lightning_gamedyn.initial"
 
 
-def built_in(home: ModuleType, base: type) -> dict[str, type]:
-    """Return the module's public subclasses of ``base`` by name."""
-    return {
-        name: kind
-        for name, kind in vars(home).items()
-        if isinstance(kind, type) and issubclass(kind, base) and kind is not base and name[0] != "_"
-    }
+def model_keys() -> list[str]:
+    return declared.arguments("lightning_gamedyn.GameDynamics") or []
+
+
+def trainer_keys() -> list[str]:
+    return declared.arguments("lightning.pytorch.Trainer") or []
+
+
+def built_in(home: str) -> list[str]:
+    """Return the names of the games, or of the starts."""
+    return [name for name in declared.exported(home) if name not in ("Game", "Initial")]
 
 
 def home_of(name: str, found_under: str) -> str:
@@ -51,10 +28,10 @@ def home_of(name: str, found_under: str) -> str:
     if name in TOP_KEYS:
         return f" {name} belongs at the top level, with no indentation."
     sections = {
-        "model": MODEL_KEYS,
-        "trainer": _TRAINER_KEYS,
-        "model.game.init_args": _arguments(games, games.Game),
-        "model.initial.init_args": _arguments(initial, initial.Initial),
+        "model": model_keys(),
+        "trainer": trainer_keys(),
+        "model.game.init_args": _arguments(GAMES),
+        "model.initial.init_args": _arguments(STARTS),
         "model.game": ("class_path", "init_args"),
         "model.initial": ("class_path", "init_args"),
     }
@@ -76,5 +53,5 @@ def refuse_stray_words(words: Sequence[str]) -> None:
         )
 
 
-def _arguments(home: ModuleType, base: type) -> list[str]:
-    return [name for kind in built_in(home, base).values() for name in inspect.signature(kind).parameters]
+def _arguments(home: str) -> list[str]:
+    return [name for kind in built_in(home) for name in declared.arguments(f"{home}.{kind}") or []]

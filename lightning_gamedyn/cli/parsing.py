@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from lightning_gamedyn import callbacks
 from lightning_gamedyn.cli.config_files import suggestion
+from lightning_gamedyn.cli.spelling import SEE_HELP, unknown
 from lightning_gamedyn.errors import InputError
 
 _KINDS = {"float": "a number", "int": "a whole number", "bool": "true or false", "Sequence": "a list"}
-_SEE_HELP = "`gamedyn fit --help` lists the options."
 
 
 def own_error(error: BaseException | None) -> InputError | None:
@@ -37,9 +37,9 @@ def complaint(message: str, options: Sequence[str]) -> str:
         if keys:
             helper = f"--{keys[0]}.help {owners[-1]}" if owners else "--help"
             return f"{place} has no argument {found[1] or found[2]}. `gamedyn fit {helper}` lists them."
-        return _unknown(found[1] or found[2], options)
+        return unknown(found[1] or found[2], options)
     if found := re.search(r"Group '([^']+)' does not accept option '([^']+)'", message):
-        return _unknown(".".join(found.groups()), options)
+        return unknown(".".join(found.groups()), options)
     if found := re.search(r"arguments are required: ([\w., ]+)", message):
         return f"{place or 'The fit'} needs {found[1]}. Give it in the config, or as a flag."
     values = re.findall(r"(?:Got|Given) value: (.*)", message)
@@ -48,13 +48,7 @@ def complaint(message: str, options: Sequence[str]) -> str:
         kinds = [text for name, text in _KINDS.items() if re.search(rf"class '[\w.]*\b{name}'", innermost)]
         if choices := dict.fromkeys(re.findall(r"Literal\[(.*?)\]", innermost)):
             kinds.append(f"one of {', '.join(choices)}")
-        remedy = f"Give {' or '.join(dict.fromkeys(kinds))}." if kinds else _SEE_HELP
+        remedy = f"Give {' or '.join(dict.fromkeys(kinds))}." if kinds else SEE_HELP
         subject = f"{place}'s {keys[-1]}" if owners and keys[1:] else place
         return f"{subject} cannot be {values[0][:80]}. {remedy}"
-    return f"{' '.join(message.split())[:500].rstrip('.')}. {_SEE_HELP}"
-
-
-def _unknown(name: str, options: Sequence[str]) -> str:
-    same_end = [option for option in options if option.endswith("." + name.lstrip("-"))]
-    hint = f" Did you mean {same_end[0]}?" if same_end else suggestion(name.lstrip("-"), options)
-    return f"{name} is not a setting.{hint} {_SEE_HELP}"
+    return f"{' '.join(message.split())[:500].rstrip('.')}. {SEE_HELP}"

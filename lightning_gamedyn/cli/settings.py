@@ -2,6 +2,7 @@
 
 Those two are not left to jsonargparse. Its checks copy a list once for every entry, which takes minutes
 for a matrix of 100 players, and the classes check their own arguments with better messages.
+Nothing here imports torch until a class is needed, so that a misspelt key is reported at once.
 """
 
 import importlib
@@ -9,24 +10,29 @@ import inspect
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-from lightning_gamedyn import games, initial
-from lightning_gamedyn.arguments import number, shown
-from lightning_gamedyn.cli import config_files
+from lightning_gamedyn.cli import config_files, declared
 from lightning_gamedyn.cli.config_files import suggestion, with_nulls
-from lightning_gamedyn.cli.misplaced import MODEL_KEYS, TOP_KEYS, built_in, home_of, refuse_stray_words
+from lightning_gamedyn.cli.misplaced import (
+    GAMES,
+    STARTS,
+    TOP_KEYS,
+    built_in,
+    home_of,
+    model_keys,
+    refuse_stray_words,
+)
 from lightning_gamedyn.cli.user_modules import UserModules
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.quoting import shown
 
 
 class Choice:
     """A class and its arguments, as a config's ``class_path`` and ``init_args`` give them."""
 
-    def __init__(self, key: str, home: ModuleType, base: type) -> None:
-        self.key, self._base = key, base
-        self._built_in = built_in(home, base)
+    def __init__(self, key: str, home: str, base: str) -> None:
+        self.key, self._home, self._base = key, home, base
         self.class_path: str | None = None
         self.init_args: dict[str, Any] = {}
 
@@ -47,19 +53,14 @@ class Choice:
     def spec(self) -> dict[str, Any]:
         return {"class_path": self.class_path, "init_args": self.init_args}
 
+    def check_spelling(self) -> None:
+        path = self._full_path()
+        if (known := declared.arguments(path)) is not None:
+            self._refuse_other_than(known, path.rpartition(".")[2])
+
     def kind(self) -> type:
-        own = ", or your own class as file_name.ClassName" * (self._base is games.Game)
-        choices = f"Use {', '.join(self._built_in)}{own}."
-        if self.class_path is None:
-            raise InputError(f"{self.key} has no class_path. Give a --config that sets it. {choices}")
-        module, _, name = self.class_path.rpartition(".")
+        module, _, name = self._full_path().rpartition(".")
         problem = f"{self.key}.class_path is {shown(self.class_path)}"
-        if not module:
-            if name not in self._built_in:
-                raise InputError(f"{problem}, which is unknown.{suggestion(name, self._built_in)} {choices}")
-            return self._built_in[name]
-        if not all(part.isidentifier() for part in self.class_path.split(".")):
-            raise InputError(f"{problem}, which is not the name of a class. {choices}")
         try:
             kind = getattr(importlib.import_module(module), name, None)
         except ModuleNotFoundError as error:
@@ -67,12 +68,11 @@ class Choice:
                 raise
             raise InputError(
                 f"{problem}, but there is no {module.replace('.', '/')}.py beside the config or in the "
-                f"working directory. {choices}"
+                f"working directory. {self._choices()}"
             ) from None
-        if not isinstance(kind, type) or not issubclass(kind, self._base):
-            raise InputError(
-                f"{problem}, but {module} has no subclass of {self._base.__name__} called {name}."
-            )
+        base = getattr(importlib.import_module(self._home), self._base)
+        if not isinstance(kind, type) or not issubclass(kind, base):
+            raise InputError(f"{problem}, but {module} has no subclass of {self._base} called {name}.")
         return kind
 
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -80,17 +80,39 @@ class Choice:
         kind = self.kind()
         parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
         named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-        for name in self.init_args:
-            if name not in named and not takes_any:
-                raise InputError(
-                    f"{self.key}: {kind.__name__} has no argument {name}.{suggestion(name, named)}"
-                    f"{home_of(name, f'{self.key}.init_args')} "
-                    f"{kind.__name__} takes {', '.join(named) or 'none'}."
-                )
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            self._refuse_other_than(list(named), kind.__name__)
         return named
 
+    def _choices(self) -> str:
+        own = ", or your own class as file_name.ClassName" * (self._home == GAMES)
+        return f"Use {', '.join(built_in(self._home))}{own}."
+
+    def _full_path(self) -> str:
+        path, known = self.class_path, built_in(self._home)
+        if path is None:
+            near = [name for name in self.init_args if suggestion(name, ["class_path"])]
+            remedy = f"Is {near[0]} meant to be it?" if near else "Give a --config that sets it."
+            raise InputError(f"{self.key} has no class_path. {remedy} {self._choices()}")
+        problem = f"{self.key}.class_path is {shown(path)}"
+        if "." not in path and path not in known:
+            raise InputError(f"{problem}, which is unknown.{suggestion(path, known)} {self._choices()}")
+        if not all(part.isidentifier() for part in path.split(".")):
+            raise InputError(f"{problem}, which is not the name of a class. {self._choices()}")
+        return path if "." in path else f"{self._home}.{path}"
+
+    def _refuse_other_than(self, known: list[str], kind: str) -> None:
+        for name in self.init_args:
+            if name not in known:
+                raise InputError(
+                    f"{self.key}: {kind} has no argument {name}."
+                    f"{suggestion(name, [*known, 'init_args'])}{home_of(name, f'{self.key}.init_args')} "
+                    f"{kind} takes {', '.join(known) or 'none'}."
+                )
+
     def build(self) -> Any:
+        from lightning_gamedyn.arguments import number
+
         kind, named = self.kind(), self.parameters()
         arguments = dict(self.init_args)
         for name, value in self.init_args.items():
@@ -118,8 +140,8 @@ class Settings:
     """
 
     def __init__(self, args: Sequence[str]) -> None:
-        self.game = Choice("model.game", games, games.Game)
-        self.initial = Choice("model.initial", initial, initial.Initial)
+        self.game = Choice("model.game", GAMES, "Game")
+        self.initial = Choice("model.initial", STARTS, "Initial")
         self.model: dict[str, Any] = {}
         self.rest: list[str] = []
         self.files: list[Path] = []
@@ -144,6 +166,18 @@ class Settings:
                 self.rest.append(flag + equals + with_nulls(text))
         refuse_stray_words(self.rest)
         self.modules = UserModules([*(file.parent for file in reversed(self.files)), Path()])
+
+    def check_spelling(self) -> None:
+        """Refuse a class or an argument of the game or the start that is not there."""
+        self.game.check_spelling()
+        if self.initial.class_path or self.initial.init_args:
+            self.initial.check_spelling()
+
+    @property
+    def only_asks(self) -> bool:
+        """Whether the command is to print its help or its config."""
+        flags = [word.partition("=")[0] for word in self.rest]
+        return any(flag in ("-h", "--help", "--print_config") or flag.endswith(".help") for flag in flags)
 
     def _config(self, name: str) -> dict[str, Any]:
         if name.lstrip().startswith("{") or "\n" in name:
@@ -195,9 +229,10 @@ _TAKEN: dict[str, Any] = {}
 
 def _check_key(path: list[str]) -> None:
     # Commands that use only the game must not pass over a wall that was indented too little.
-    known, name = (MODEL_KEYS, path[1]) if path[0] == "model" and path[1:] else (TOP_KEYS, path[0])
+    in_model = path[0] == "model" and len(path) > 1
+    known, name = (model_keys(), path[1]) if in_model else (TOP_KEYS, path[0])
     if name not in known:
-        remedy = home_of(name, "model" if known is MODEL_KEYS else "") or (
+        remedy = home_of(name, "model" if in_model else "") or (
             f"{suggestion(name, known)} At that level a config has {', '.join(known)}. "
             "Check the spelling and the indentation."
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 from lightning.pytorch.loggers import WandbLogger
 
+from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.errors import InputError
 
 _FOLDER_VARIABLES = ("WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_ARTIFACT_DIR")
@@ -102,9 +103,13 @@ class Tracking:
     def start(self, config: Mapping[str, Any]) -> None:
         if self._logger is None:
             return
-        import wandb
+        with importing("wandb"):
+            import wandb
 
         try:
+            if not self._online:
+                # This applies WANDB_SILENT. Otherwise init warns of an argument that the logger always gives.
+                wandb.setup()
             run = self._logger.experiment
         except (wandb.Error, TypeError, ValueError) as error:
             remedy = self._way_out() if self._online else "Check the arguments of trainer.logger"

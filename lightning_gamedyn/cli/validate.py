@@ -4,6 +4,7 @@ import sys
 import warnings
 from argparse import Namespace
 
+from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.cli.output import Output, note
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.errors import AccuracyWarning, InputError
@@ -28,8 +29,9 @@ def validate(options: Namespace) -> None:
             f"Add --config {file.with_name('config.yaml')}."
         )
     # The wait for Lightning comes after the quick refusals.
-    from lightning_gamedyn.diagnostics.verdict import judge
-    from lightning_gamedyn.module import GameDynamics
+    with importing("lightning"):
+        from lightning_gamedyn.diagnostics.verdict import judge
+        from lightning_gamedyn.module import GameDynamics
 
     with settings.modules.importable(), warnings.catch_warnings():
         # The verdict below tells of every check.

@@ -12,9 +12,9 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io.tables import workbook
 from lightning_gamedyn.io.tables.header import column_order, wrong_count
 from lightning_gamedyn.io.tables.rows import read_table
-from lightning_gamedyn.io.tables.text import decode
+from lightning_gamedyn.io.text import decode
 
-__all__ = ["decode", "read_points"]
+__all__ = ["read_points"]
 
 MAX_BYTES = 2 * 2**30
 
