@@ -54,8 +54,7 @@ def test_conjugate_gradient_reads_only_its_stopping_test():
         metric = fit.solver.restarts.projection(state).metric(state.rate)
         device.host_reads = 0
         solve = conjugate_gradient(metric, metric(state.rate), torch.clone, None, 1e-30, 7)
-    # One more read brings the residual out at the end.
-    assert (solve.iterations, device.host_reads) == (7, 8)
+    assert (solve.iterations, device.host_reads) == (7, 7)
 
 
 def test_no_product_of_matrices_is_taken_in_float32():

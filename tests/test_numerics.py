@@ -70,9 +70,7 @@ def test_the_error_estimate_covers_the_step_and_its_interpolation(rule):
     first = logistic(1.0, exact(1.0))
     step = rule(logistic, 1.0, exact(1.0), first, 0.2)
     last = logistic(1.2, step.theta)
-    track = DenseOutput(None, (1.0,), (exact(1.0),)).extended(
-        1.2, step.theta, torch.stack(step.slopes or (first, last))
-    )
+    track = DenseOutput(None, (1.0,), (exact(1.0),)).extended(1.2, step.theta, torch.stack(step.slopes(last)))
     errors = [abs(track.theta(t) - exact(t)).item() for t in (1.0, 1.05, 1.1, 1.2)]
     assert max(errors) < 3 * step.error(last).abs().item() < 0.02
 

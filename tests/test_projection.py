@@ -66,7 +66,7 @@ def build(kind, game, count=64, scored=True, **settings):
 
 
 def right_side(projection, theta):
-    return projection.right_side(0.0, theta, projection.metric(theta))[0]
+    return projection.right_side(0.0, theta, projection.metric(theta)).b
 
 
 def log_density(segment, theta, start, x):
@@ -176,12 +176,12 @@ def test_oblique_features_are_fitted_to_the_solvers_own_objective(walls, scored)
     ridges = ObliqueRidges.of(base)
     rate = projection(0.0, 0 * theta)
     samples, damping = replace(ensemble, x=velocity.s), projection.ansatz.damping(velocity)
-    fit = Regression(base, ridges, Aim(samples, rate.target, velocity.form.by_parts, 0.1, damping))
-    torch.testing.assert_close(fit.theta.flatten(), rate.value, rtol=1e-5, atol=1e-6)
+    fit = Regression(base, ridges, Aim(samples, rate.side.target, velocity.form.by_parts, 0.1, damping))
+    rate = Projection(projection.ansatz, velocity, fit.segment)(0.0, 0 * theta)
+    torch.testing.assert_close(fit.theta, rate.value.view(-1, 2)[3:7], rtol=1e-5, atol=1e-6)
 
     nudge = 1e-5 * random(3, 4)
     ahead, behind = (
         fit.with_ridges(replace(ridges, weights=ridges.weights + sign * nudge)).loss for sign in (1, -1)
     )
-    gradient = fit.gauss_newton(torch.arange(4))[1]
-    assert (behind - ahead) / 4 == pytest.approx(float(gradient[:, 0] @ nudge.T.flatten()), rel=1e-3)
+    assert (behind - ahead) / 4 == pytest.approx(float((fit.gradient() * nudge).sum()), rel=1e-3)

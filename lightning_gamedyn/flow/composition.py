@@ -19,10 +19,11 @@ class Composition:
         self.rows = min((segment.rows(8 * _ENTRIES) for segment, _ in self.parts), default=2**16)
 
     def forward(self, x: Tensor, first: int = 0, last: int | None = None) -> Tensor:
+        x = x.T.contiguous().T  # a column at a time is quicker
         for segment, theta in self.parts[first:last]:
-            rows = max(_ENTRIES // segment.width, segment.rows(_ENTRIES)) * (1 if x.is_cpu else 16)
-            x = torch.cat([segment.forward(part, theta) for part in x.split(rows)])
-        return x
+            rows = segment.rows(_ENTRIES, jacobians=False)
+            x = torch.cat([segment.forward(part, theta).T for part in x.split(rows)], dim=1).T
+        return x.contiguous()
 
     def inverse(self, x: Tensor) -> tuple[Tensor, Tensor]:
         log_det = x.new_zeros(len(x))

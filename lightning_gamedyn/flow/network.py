@@ -2,15 +2,18 @@
 
 import copy
 import inspect
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torchdiffeq import odeint
 
 from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.segment import Segment, Tangent
+from lightning_gamedyn.flow.jacobians import inverted, times
+from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
 
 
 class MLP(nn.Module):
@@ -98,16 +101,19 @@ class Network:
 
 
 class NetworkSegment(Segment):
-    method = "rk4"
-
     def __init__(self, frame: Frame, network: Network, steps: int) -> None:
         super().__init__(frame)
         self.network, self.steps = network, steps
         self.size = sum(network.sizes)
         self.width = 4 * steps * round(self.size**0.5)
 
-    def field(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
-        return self.network(time, s, theta)
+    def shift(self, s: Tensor, theta: Tensor) -> Tensor:
+        def velocity(time: Tensor, moved: Tensor) -> Tensor:
+            v = self.network(time, s + moved, theta)
+            return v * self.frame.gate(s + moved) if self.frame.walled else v
+
+        grid = torch.linspace(0, 1, self.steps + 1, dtype=s.dtype, device=s.device)
+        return odeint(velocity, torch.zeros_like(s), grid, method="rk4")[-1]
 
     def patch(self, s: Tensor) -> "AutogradPatch":
         return AutogradPatch(self, s)
@@ -123,6 +129,10 @@ class AutogradPatch:
             shift, jacobian = self._jacobian(_leaf(self.s), theta.clone(), keep)
         return (shift, jacobian) if keep else (shift.detach(), jacobian.detach())
 
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        shift, jacobian = self.differentiate(theta)
+        return shift, times(jacobian)
+
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         keep = torch.is_grad_enabled() and self.s.requires_grad
         with recording():
@@ -133,6 +143,14 @@ class AutogradPatch:
         if not keep:
             shift, jacobian = shift.detach(), jacobian.detach()
         return shift, jacobian, torch.linalg.solve_ex(jacobian.mT, score - rise)[0]
+
+    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+        with recording():
+            theta = theta.clone().requires_grad_()
+            shift, jacobian = self.differentiate(theta)
+            cotangent = weight[:, :, None] * inverted(jacobian.detach()).nan_to_num(0, 0, 0).mT
+            (b,) = torch.autograd.grad(jacobian, theta, cotangent)
+        return Divergence(shift.detach(), times(jacobian.detach()), b)
 
     def tangent(self, theta: Tensor) -> Tangent:
         # The VJP is linear in its cotangent, so differentiating it gives the JVP from the same graph.

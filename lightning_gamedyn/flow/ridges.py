@@ -1,11 +1,14 @@
 """The default field: one hidden layer of ridge features beside an affine term, taken in one Euler step.
 
-With ``u`` the whitened point, the field is ``[1, u, φ] @ θ``. Each feature ``φ = sqrt(z² + width²)`` bends
-where a linear function z is 0, and is straight far from there, so the map is affine where it has no samples.
-The hidden layer is fixed within a segment. That makes the map linear in θ, and its Jacobian and score
-a few matrix products.
+With ``u`` the whitened point, output i of the field is ``[1, u, oblique, axialᵢ] @ θ[:, i]``. Each feature
+``sqrt(z² + width²)`` bends where a linear function z is 0, and is straight far from there, so the map is
+affine where it has no samples. The hidden layer is fixed within a segment. That makes the map linear in θ,
+and its Jacobian and score a few matrix products.
+
+Inside this file the points lie along the last axis, where a CPU is two to three times as quick.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,163 +16,186 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.segment import Segment, Tangent
+from lightning_gamedyn.flow.jacobians import inverted, times
+from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
+
+# Up to this dimension, a Jacobian for each point costs no more than the sweeps that stand in for it.
+DENSE_DIM = 8
+_SWEEPS = 3  # each divides the error of J⁻¹ by the deformation, which is about 4 on average
 
 
 @dataclass(frozen=True, eq=False)
 class Ridges:
     """The hidden layer, in standard coordinates."""
 
-    knots: Tensor  # (d, k): features across each coordinate's own axis
+    knots: Tensor  # (d, k): axial features, which read one coordinate and move only that one
     knot_widths: Tensor  # (d, k)
-    normals: Tensor  # (d, h): features in any direction, with z = s @ normals + offsets
+    normals: Tensor  # (d, h): oblique features, with z = s @ normals + offsets, which move all coordinates
     offsets: Tensor  # (h,)
     widths: Tensor  # (h,)
 
 
 def ridge(z: Tensor, width: Tensor) -> Tensor:
-    square = torch.addcmul(width * width, z, z)
+    """Return the features at ``(..., n)`` values of z, for ``(...)`` widths."""
+    square = torch.addcmul(width[..., None] ** 2, z, z)
     return square * square.rsqrt()  # on CPUs, quicker than sqrt
 
 
 class RidgeSegment(Segment):
-    method, steps = "euler", 1
-
     def __init__(self, frame: Frame, ridges: Ridges) -> None:
         super().__init__(frame)
-        self.ridges = ridges
-        self.dim = len(frame.centre)
-        self.blocks = [1, self.dim, ridges.knots.numel(), len(ridges.offsets)]
-        self.width = sum(self.blocks)
-        self.size = self.width * self.dim
+        self.ridges, self.dim = ridges, len(frame.centre)
+        self.directions = torch.cat([frame.whitening, ridges.normals], dim=1)  # of u, and of the oblique z
+        self.blocks = [1, self.directions.shape[1], ridges.knots.shape[1]]  # of θ's rows
+        self.size = sum(self.blocks) * self.dim
+        self.width = 1 + self.directions.shape[1] + ridges.knots.numel()
+        self.is_affine = self.width == 1 + self.dim and not frame.walled
 
-    def field(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
-        patch = self.patch(s)
-        constant, affine, axial, oblique = theta.view(-1, self.dim).split(self.blocks)
-        v = torch.addmm(constant, s, self.frame.whitening @ affine)
-        return v + patch.axial.flatten(1) @ axial + patch.oblique @ oblique
+    def shift(self, s: Tensor, theta: Tensor) -> Tensor:
+        ridges, points = self.ridges, s.T.contiguous()
+        constant, sloped, axial = theta.view(-1, self.dim).split(self.blocks)
+        v = torch.addmm(constant.T, (self.frame.whitening @ sloped[: self.dim]).T, points)
+        if not self.is_affine:
+            z = torch.addmm(ridges.offsets[:, None], ridges.normals.T, points)
+            v = torch.addmm(v, sloped[self.dim :].T, ridge(z, ridges.widths))
+            v = v + _combined(axial, ridge(points[:, None] - ridges.knots[:, :, None], ridges.knot_widths))
+        return v.T * self.frame.gate(points.T) if self.frame.walled else v.T
 
     def patch(self, s: Tensor) -> "RidgePatch":
-        affine = self.width == 1 + self.dim and not self.frame.walled
-        return AffinePatch(self, s) if affine else RidgePatch(self, s)
+        return AffinePatch(self, s) if self.is_affine else RidgePatch(self, s)
 
 
 class RidgePatch:
     """The hidden layer's values and derivatives on fixed points, each computed once."""
 
     def __init__(self, segment: RidgeSegment, s: Tensor) -> None:
-        self.segment, self.frame, self.ridges, self.s = segment, segment.frame, segment.ridges, s
-
-    def _axial_z(self) -> Tensor:
-        return self.s[:, :, None] - self.ridges.knots
-
-    def _oblique_z(self) -> Tensor:
-        return torch.addmm(self.ridges.offsets, self.s, self.ridges.normals)
-
-    @property
-    def axial(self) -> Tensor:
-        return ridge(self._axial_z(), self.ridges.knot_widths)
-
-    @property
-    def oblique(self) -> Tensor:
-        return ridge(self._oblique_z(), self.ridges.widths)
+        self.segment, self.frame, self.points = segment, segment.frame, s.T.contiguous()
+        ridges, d = segment.ridges, segment.dim
+        self._z = torch.addmm(ridges.offsets[:, None], ridges.normals.T, self.points)
+        rows = [torch.ones_like(self.points[:1]), self.frame.whitening.T @ self.points]
+        self.shared = torch.cat([*rows, ridge(self._z, ridges.widths)])  # (1 + d + h, n)
+        self.oblique = self.shared[1 + d :]
+        self.axial = ridge(self.points[:, None] - ridges.knots[:, :, None], ridges.knot_widths)  # (d, k, n)
+        self.gate = self.frame.gate(self.points.T).T if self.frame.walled else None
 
     @cached_property
-    def features(self) -> Tensor:
-        ones = self.s.new_ones(len(self.s), 1)
-        return torch.cat([ones, self.s @ self.frame.whitening, self.axial.flatten(1), self.oblique], dim=1)
-
-    def _ridge_values(self) -> tuple[Tensor, Tensor]:
-        _, _, axial, oblique = self.features.split(self.segment.blocks, dim=1)
-        return axial.unflatten(1, self.ridges.knots.shape), oblique
+    def slopes(self) -> Tensor:
+        """Of u and the oblique features, each along its own direction."""
+        return torch.cat([torch.ones_like(self.points), self._z / self.oblique])
 
     @cached_property
-    def slopes(self) -> tuple[Tensor, Tensor]:
-        axial, oblique = self._ridge_values()
-        return self._axial_z() / axial, self._oblique_z() / oblique
-
-    @cached_property
-    def curvatures(self) -> tuple[Tensor, Tensor]:
-        axial, oblique = self._ridge_values()
-        return self.ridges.knot_widths**2 / axial**3, self.ridges.widths**2 / oblique**3
-
-    @cached_property
-    def gate(self) -> Tensor | None:
-        return self.frame.gate(self.s) if self.frame.walled else None
+    def axial_slopes(self) -> Tensor:
+        return (self.points[:, None] - self.segment.ridges.knots[:, :, None]) / self.axial
 
     @cached_property
     def gate_derivatives(self) -> tuple[Tensor, Tensor]:
-        return self.frame.gate_derivatives(self.s)
+        first, second = self.frame.gate_derivatives(self.points.T)
+        return first.T, second.T
+
+    @cached_property
+    def _curvatures(self) -> tuple[Tensor, Tensor]:
+        ridges = self.segment.ridges
+        return ridges.widths[:, None] ** 2 / self.oblique**3, ridges.knot_widths[
+            ..., None
+        ] ** 2 / self.axial**3
+
+    def gated(self, v: Tensor) -> Tensor:
+        return v if self.gate is None else v * self.gate
 
     def tangent(self, theta: Tensor | None = None) -> Tangent:
-        def gated(v: Tensor) -> Tensor:
-            return v if self.gate is None else v * self.gate
-
-        return Tangent(
-            push=lambda step: gated(self.features @ step.view(-1, self.segment.dim)),
-            pull=lambda v: (gated(v).T @ self.features).T.flatten(),
-        )
+        return Tangent(lambda step: self.gated(self._field(step)).T, lambda v: self._pull(self.gated(v.T)))
 
     def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        return self._gated(*self._field(theta))
+        v = self._field(theta)
+        return self.gated(v).T, self._jacobian(v, self._gradient(theta))
+
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        if self.segment.dim <= DENSE_DIM or self.segment.is_affine:
+            shift, jacobian = self.differentiate(theta)
+            return shift, times(jacobian)
+        shift, diagonal, rest = self._structured(theta)
+        return shift, lambda w: (diagonal * w.T + rest(w.T)).T
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # ∂ₘ log det J = Σ J⁻¹[k, i] ∂ₘ J[i, k], and a ridge's second derivative has rank one.
-        v, gradient = self._field(theta)
-        shift, jacobian = self._gated(v, gradient)
-        inverse = torch.linalg.inv_ex(jacobian)[0]
-        _, axial, oblique = self._weights(theta)
-        gated = inverse if self.gate is None else inverse * self.gate[:, None, :]
-        axial_curvature, oblique_curvature = self.curvatures
-        rise = (torch.bmm(gated.transpose(0, 1), axial.mT).transpose(0, 1) * axial_curvature).sum(2)
-        if len(oblique):
-            rise = rise + (gated.flatten(1) @ oblique.T * oblique_curvature) @ self.ridges.normals.T
+        v, gradient, d = self._field(theta), self._gradient(theta), self.segment.dim
+        jacobian = self._jacobian(v, gradient)
+        inverse = inverted(jacobian).permute(1, 2, 0)
+        own, normals = inverse.diagonal().T, self.segment.ridges.normals
+        _, sloped, axial = self._blocks(theta)
+        along = (normals.T[:, :, None] * sloped[d:, None]).flatten(1) @ self.gated(inverse).flatten(0, 1)
+        rise = normals @ (along * self._curvatures[0]) + self.gated(own) * _combined(
+            axial, self._curvatures[1]
+        )
         if self.gate is not None:
             first, second = self.gate_derivatives
-            own = inverse.diagonal(dim1=1, dim2=2)
-            rise = rise + first * (inverse.mT * gradient).sum(2) + own * second * v
-            rise = rise + ((own * first)[:, :, None] * gradient).sum(1)
-        return shift, jacobian, ((score - rise)[:, :, None] * inverse).sum(1)
+            rise = rise + first * (inverse.transpose(0, 1) * gradient).sum(1) + own * second * v
+            rise = rise + ((own * first)[:, None] * gradient).sum(0)
+        return self.gated(v).T, jacobian, ((score.T - rise)[:, None] * inverse).sum(0).T
 
-    def divergence_weights(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what a feature's value and its slope count for in ``Σ weight ∂ᵢ(gateᵢ feature)``."""
-        if self.gate is None:
-            return torch.zeros_like(weight), weight
-        return weight * self.gate_derivatives[0], weight * self.gate
+    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+        if self.segment.dim > DENSE_DIM:
+            return self._probed_divergence(theta, weight)
+        shift, jacobian = self.differentiate(theta)
+        d, cotangent = self.segment.dim, inverted(jacobian).permute(1, 2, 0).nan_to_num(0, 0, 0) * weight.T
+        moments = (self.gated(cotangent).flatten(0, 1) @ self.slopes.T).view(d, d, -1)
+        sloped = (moments * self.segment.directions[:, None]).sum(0).T
+        return Divergence(shift, times(jacobian), self._divergence(cotangent.diagonal().T, sloped))
 
-    def divergences(self, weight: Tensor) -> Tensor:
-        """Return ``Σ weight ∂ᵢ(gateᵢ feature)`` over the points, for each feature and each output i."""
-        on_value, on_slope = self.divergence_weights(weight)
-        axial, oblique = self.slopes
-        slopes = [
-            torch.zeros_like(weight[:1]),
-            self.frame.whitening * on_slope.sum(0),
-            torch.diag_embed((axial * on_slope[:, :, None]).sum(0).T).transpose(0, 1).flatten(0, 1),
-            oblique.T @ on_slope * self.ridges.normals.T,
-        ]
-        return torch.cat(slopes) + self.features.T @ on_value
+    def first_divergence(self, weight: Tensor) -> Tensor:
+        """Return the divergence's b at θ = 0, where it needs no Jacobian."""
+        return self._divergence(weight.T, self._along_axes(weight.T))
 
-    def _weights(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return what each slope adds to the field's transposed gradient."""
-        d = self.segment.dim
-        _, affine, axial, oblique = theta.view(-1, d).split(self.segment.blocks)
-        outer = self.ridges.normals.T[:, :, None] * oblique[:, None, :]
-        return self.frame.whitening @ affine, axial.view(d, -1, d), outer.flatten(1)
+    def _structured(self, theta: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """Return the shift, and J as a diagonal plus a product that costs no more than the field does."""
+        v, directions, (_, sloped, axial) = self._field(theta), self.segment.directions, self._blocks(theta)
+        diagonal = 1 + self.gated(_combined(axial, self.axial_slopes))
+        diagonal = diagonal if self.gate is None else diagonal + self.gate_derivatives[0] * v
+        return self.gated(v).T, diagonal, lambda w: self.gated(sloped.T @ (directions.T @ w * self.slopes))
 
-    def _field(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        n, d = self.s.shape
-        affine, axial, oblique = self._weights(theta)
-        axial_slope, oblique_slope = self.slopes
-        transposed = torch.baddbmm(affine[:, None], axial_slope.transpose(0, 1), axial).transpose(0, 1)
-        if len(oblique):
-            transposed = (oblique_slope @ oblique).view(n, d, d) + transposed
-        return self.features @ theta.view(-1, d), transposed.mT
+    def _probed_divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+        """Take J⁻¹ as a diagonal, plus Hutchinson's estimate of the rest from one random sign vector."""
+        (shift, diagonal, rest), directions = self._structured(theta), self.segment.directions
+        # Far digits of the points serve as random signs that any rank, or a resumed fit, finds again.
+        signs = 1 - 2 * ((self.points * 2**14).floor() % 2)
+        scale, correction = 1 / diagonal.clamp(min=0.05), torch.zeros_like(signs)
+        for _ in range(_SWEEPS):
+            correction = -scale * rest(torch.addcmul(correction, scale, signs))
+        own, probed = scale * weight.T, signs * weight.T
+        sloped_part = self._along_axes(own) + (directions.T @ correction * self.slopes) @ self.gated(probed).T
+        b = self._divergence(own + correction * probed, sloped_part)
+        return Divergence(shift, lambda w: (diagonal * w.T + rest(w.T)).T, b)
 
-    def _gated(self, v: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        if self.gate is None:
-            return v, gradient + torch.eye(v.shape[1], dtype=v.dtype, device=v.device)
-        own = torch.diag_embed(1 + self.gate_derivatives[0] * v)
-        return self.gate * v, torch.addcmul(own, self.gate[:, :, None], gradient)
+    def _along_axes(self, weight: Tensor) -> Tensor:
+        return self.slopes @ self.gated(weight).T * self.segment.directions.T
+
+    def _divergence(self, own: Tensor, sloped: Tensor) -> Tensor:
+        """Return b from the weighted diagonal of J⁻¹, and from the part that the shared slopes give."""
+        axial = _summed(self.axial_slopes, self.gated(own))
+        b = torch.cat([torch.zeros_like(sloped[:1]), sloped, axial]).flatten()
+        return b if self.gate is None else b + self._pull(own * self.gate_derivatives[0])
+
+    def _blocks(self, theta: Tensor) -> tuple[Tensor, ...]:
+        return theta.view(-1, self.segment.dim).split(self.segment.blocks)
+
+    def _field(self, theta: Tensor) -> Tensor:
+        weights, shared = theta.view(-1, self.segment.dim), len(self.shared)
+        return torch.addmm(_combined(weights[shared:], self.axial), weights[:shared].T, self.shared)
+
+    def _pull(self, v: Tensor) -> Tensor:
+        return torch.cat([self.shared @ v.T, _summed(self.axial, v)]).flatten()
+
+    def _gradient(self, theta: Tensor) -> Tensor:
+        """Return the field's slopes, as ``[output, input, point]``."""
+        d, (_, sloped, axial) = self.segment.dim, self._blocks(theta)
+        gradient = ((sloped.T[:, None] * self.segment.directions).flatten(0, 1) @ self.slopes).view(d, d, -1)
+        gradient.diagonal().add_(_combined(axial, self.axial_slopes).T)
+        return gradient
+
+    def _jacobian(self, v: Tensor, gradient: Tensor) -> Tensor:
+        jacobian = gradient.clone() if self.gate is None else gradient * self.gate[:, None]
+        jacobian.diagonal().add_(1 if self.gate is None else (1 + self.gate_derivatives[0] * v).T)
+        return jacobian.permute(2, 0, 1)
 
 
 class AffinePatch(RidgePatch):
@@ -177,8 +203,22 @@ class AffinePatch(RidgePatch):
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         shift, jacobian = self.differentiate(theta)
-        return shift, jacobian, score @ torch.linalg.inv_ex(jacobian[0])[0]
+        return shift, jacobian, score @ inverted(jacobian)[0]
 
-    def _field(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        weights = theta.view(-1, self.segment.dim)
-        return self.features @ weights, (self.frame.whitening @ weights[1:]).T[None]
+    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+        shift, jacobian = self.differentiate(theta)
+        sloped = self.frame.whitening.T @ inverted(jacobian)[0] * weight.sum(0)
+        return Divergence(shift, times(jacobian), torch.cat([torch.zeros_like(sloped[:1]), sloped]).flatten())
+
+    def _gradient(self, theta: Tensor) -> Tensor:
+        return (self.frame.whitening @ self._blocks(theta)[1]).T[:, :, None]
+
+
+def _combined(weights: Tensor, axial: Tensor) -> Tensor:
+    """Return ``(d, n)`` sums of ``(d, k, n)`` features with ``(k, d)`` weights."""
+    return torch.bmm(weights.T.contiguous()[:, None], axial)[:, 0]
+
+
+def _summed(axial: Tensor, v: Tensor) -> Tensor:
+    """Return ``(k, d)`` sums over the points of ``(d, k, n)`` features times ``(d, n)`` values."""
+    return torch.bmm(v.contiguous()[:, None], axial.mT)[:, 0].T

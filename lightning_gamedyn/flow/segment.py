@@ -5,7 +5,6 @@ from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
 from lightning_gamedyn.flow.frame import Frame
 
@@ -20,6 +19,14 @@ class Tangent(NamedTuple):
     pull: Callable[[Tensor], Tensor]
 
 
+class Divergence(NamedTuple):
+    """The map on fixed points, and ``b = Σ weight[n, i] ∂(∂θTᵢ)/∂yᵢ`` over the points n and outputs i."""
+
+    shift: Tensor
+    stretch: Callable[[Tensor], Tensor]  # multiplies each point's vector by its Jacobian
+    b: Tensor
+
+
 class Patch(Protocol):
     """A segment on fixed points, in standard coordinates. Jacobians are ``[point, output, input]``.
 
@@ -29,8 +36,13 @@ class Patch(Protocol):
     def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return each point's shift, and the Jacobian of the map. Both are differentiable."""
 
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Return each point's shift, and the function that multiplies a vector there by the Jacobian."""
+
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the shift, the Jacobian J, and the image's score ``J⁻ᵀ (score - ∇ log det J)``."""
+
+    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence: ...
 
     def tangent(self, theta: Tensor) -> Tangent: ...
 
@@ -38,34 +50,25 @@ class Patch(Protocol):
 class Segment:
     """A field in a frame. Subclasses give the field and its derivatives."""
 
-    method: str
-    steps: int
     size: int  # entries of θ
     width: int  # entries that one point needs while the field is evaluated
+    is_affine = False
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
 
-    def field(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
+    def shift(self, s: Tensor, theta: Tensor) -> Tensor:
+        """Integrate the ODE from ``s``, and return how far each point went."""
         raise NotImplementedError
 
     def patch(self, s: Tensor) -> Patch:
         raise NotImplementedError
 
-    def rows(self, entries: int) -> int:
+    def rows(self, entries: int, jacobians: bool = True) -> int:
         """Return how many points fill about that many entries. A GPU takes more, to stay busy."""
         centre = self.frame.centre
-        return max(64, entries * (1 if centre.is_cpu else 4) // max(self.width, len(centre) ** 2))
-
-    def shift(self, s: Tensor, theta: Tensor) -> Tensor:
-        """Integrate the ODE from ``s``, and return how far each point went."""
-
-        def velocity(time: Tensor, moved: Tensor) -> Tensor:
-            v = self.field(time, s + moved, theta)
-            return v * self.frame.gate(s + moved) if self.frame.walled else v
-
-        grid = torch.linspace(0, 1, self.steps + 1, dtype=s.dtype, device=s.device)
-        return odeint(velocity, torch.zeros_like(s), grid, method=self.method)[-1]
+        each = max(self.width, len(centre) ** 2 * (jacobians and not self.is_affine))
+        return max(64, entries * (1 if centre.is_cpu else 16) // each)
 
     def forward(self, x: Tensor, theta: Tensor) -> Tensor:
         return self.frame.displaced(x, self.shift(self.frame.standard(x), theta))

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+
 from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.io.schema import CHECK
 from lightning_gamedyn.solution import Check
@@ -41,6 +43,8 @@ def _from_1(entry: Data, shared: Data) -> None:
     entry["map"] = entry.pop("path")
     for track in entry["map"]["tracks"]:
         track["segment"]["kind"] = "network" if entry["map"]["network"] else "ridge"
+        if not entry["map"]["network"]:
+            _ridges_from_1(track["segment"]["ridges"])
     entry["solver"] = _solver_from_1(entry["solver"])
     entry["format"] = 2
 
@@ -64,6 +68,16 @@ def _checks_from_1(entry: Data, rows: list[Data]) -> Iterator[Check]:
     ]
     yield from sorted(escapes, key=lambda check: -(check.value or 0))[:1]
     yield from filter(None, [checks.of_wasserstein(rows)])
+
+
+def _ridges_from_1(ridges: Data) -> None:
+    """Axial features moved every coordinate, as oblique ones do. Becoming such, they keep their rows of θ."""
+    knots, widths = ridges["knots"], ridges["knot_widths"]
+    axes = torch.eye(len(knots), dtype=knots.dtype).repeat_interleave(knots.shape[1], dim=1)
+    ridges["normals"] = torch.cat([axes.to(knots), ridges["normals"]], dim=1)
+    ridges["offsets"] = torch.cat([-knots.flatten(), ridges["offsets"]])
+    ridges["widths"] = torch.cat([widths.flatten(), ridges["widths"]])
+    ridges["knots"], ridges["knot_widths"] = knots[:, :0], widths[:, :0]
 
 
 def _solver_from_1(state: Data) -> Data:

@@ -113,6 +113,7 @@ def _write_segment(segment: Segment) -> Data:
     frame = FRAME.write(segment.frame)
     if isinstance(segment, RidgeSegment):
         return {"kind": "ridge", "frame": frame, "ridges": RIDGES.write(segment.ridges)}
+    assert isinstance(segment, NetworkSegment)
     return {"kind": "network", "frame": frame, "steps": segment.steps}
 
 

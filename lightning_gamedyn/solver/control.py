@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,6 +24,9 @@ _AIMED_DEFORMATION, _MOST_DEFORMATION = 0.45, 0.6
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 4.0
 # No error estimate sees a pulse that falls between its stages, so a game that reads t gets more steps.
 _FEWEST_STEPS, _FEWEST_TIMED_STEPS = 4, 40
+# The noise's modes are held to this share of the step's or the drift's rate, where they are in the way.
+_SLOWED = 0.25
+_UNSTABLE = 3.0  # an error this many times what is allowed suggests instability, and not just a long step
 _MOST_REJECTIONS = 40  # by then a step that keeps breaking down is below the rounding of t
 
 
@@ -33,6 +35,7 @@ class Step(NamedTuple):
     theta: Tensor
     slopes: Tensor
     rate: Rate  # at the end
+    residual: float  # of the projection there
     error: float  # in spreads
     excess: float  # the error over what is allowed
     stiff: bool
@@ -59,7 +62,8 @@ class StepControl:
             try:
                 if suspect and not measured:
                     measured, seed = True, derived_seed(self.problem.seed, state.advances, 2)
-                    state = replace(state, radius=projection.decay_rate(state.t, state.chain[-1].last, seed))
+                    radius = projection.decay_rate(state.t, state.chain[-1].last, seed, _SLOWED / dt)
+                    state = replace(state, radius=radius if radius * dt > RK4_STABILITY / 2 else 0.0)
                 end = _even_end(state.t, self.stable_length(state, dt), goal)
                 if end <= state.t:
                     break
@@ -71,11 +75,11 @@ class StepControl:
                     break
                 continue
             state = replace(state, stiff_dt=dt * step.factor) if step.stiff else state
-            whole = step.rate.deformation <= _MOST_DEFORMATION or not self.problem.options.new_segments
+            whole = step.rate.side.deformation <= _MOST_DEFORMATION or not self.problem.options.new_segments
             if whole and self.is_accurate(step, measured):
                 return _with_next_length(state, step, goal), step, rejected
             dt *= self.retry_factor(state, step, measured)
-            suspect = suspect or step.excess > 1
+            suspect = suspect or (step.excess > _UNSTABLE and whole) or (step.excess > 1 and rejected > 0)
         raise Stall(state) from breakdown
 
     def goal(self, began: float) -> float:
@@ -96,7 +100,9 @@ class StepControl:
         return step.excess <= 1
 
     def retry_factor(self, state: State, step: Step, measured: bool) -> float:
-        room = (_AIMED_DEFORMATION - state.deformation) / max(step.rate.deformation - state.deformation, 1e-9)
+        room = (_AIMED_DEFORMATION - state.deformation) / max(
+            step.rate.side.deformation - state.deformation, 1e-9
+        )
         return max(_LEAST_FACTOR, min(_SAFETY, room))
 
     def _time_to(self, deformation: float, state: State) -> float:
@@ -106,18 +112,36 @@ class StepControl:
     def _attempt(self, projection: Projection, state: State, end: float) -> Step:
         dt = end - state.t
         stiff = state.radius * dt > RK4_STABILITY
-        rule = partial(integrators.chebyshev, radius=state.radius) if stiff else integrators.runge_kutta
-        rule = integrators.euler if self.problem.options.integrator == "euler" else rule
         projection.warm_start(state.rate)
-        move = rule(
-            lambda t, theta: projection(t, theta).value, state.t, state.chain[-1].last, state.rate, dt
-        )
+        move = self._move(projection, state, dt, stiff)
         rate = projection(end, move.theta, deformation=True)
         error = rate.metric.rms(rate.metric.push(move.error(rate.value)) @ state.statistics.error_norm)
+        error, residual = torch.stack([error, projection.residual(rate)]).tolist()
+        if not math.isfinite(error):
+            raise Breakdown
         usual, most_lasting = _STIFF_ERROR if stiff else _PLAIN_ERROR
         allowed = usual * self.problem.tolerance / min(max(projection.velocity.memory / 2, 1), most_lasting)
-        slopes = torch.stack(move.slopes or (state.rate, rate.value))
-        return Step(end, move.theta, slopes, rate, error, error / allowed, stiff)
+        slopes = torch.stack(move.slopes(rate.value))
+        return Step(end, move.theta, slopes, rate, residual, error, error / allowed, stiff)
+
+    def _move(self, projection: Projection, state: State, dt: float, stiff: bool) -> integrators.Move:
+        def rate(t: float, theta: Tensor) -> Tensor:
+            return projection(t, theta).value
+
+        t, theta, modes = state.t, state.chain[-1].last, projection.modes
+        if self.problem.options.integrator == "euler":
+            return integrators.euler(rate, t, theta, state.rate, dt)
+        if stiff and modes:
+            most = _SLOWED * state.radius
+            first = modes.slowed(state.rate, most)
+            return integrators.chebyshev(
+                lambda *at: modes.slowed(rate(*at), most), t, theta, first, dt, state.radius + most
+            )
+        if stiff:
+            return integrators.chebyshev(rate, t, theta, state.rate, dt, state.radius)
+        if modes:
+            return integrators.exponential(rate, t, theta, state.rate, dt, modes)
+        return integrators.runge_kutta(rate, t, theta, state.rate, dt)
 
 
 class AdaptiveSteps(StepControl):

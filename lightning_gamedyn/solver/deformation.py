@@ -1,5 +1,7 @@
 """How far a segment is from the identity. At a deformation of 1 it may fold, or cross a wall."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,14 +11,14 @@ POWER = 8  # samples are averaged in this power: nearly their maximum, yet no si
 _ITERATIONS = 2, 4  # to warm up, and to measure. An even count evens out a rotation's two phases.
 
 
-def deformations(frame: Frame, s: Tensor, shift: Tensor, jacobian: Tensor) -> Tensor:
+def deformations(frame: Frame, s: Tensor, shift: Tensor, stretch: Callable[[Tensor], Tensor]) -> Tensor:
     """Estimate the spectral radius of J - I at each point. Unlike a norm, it ignores harmless shear."""
     v = torch.arange(1, s.shape[1] + 1, dtype=s.dtype, device=s.device).sin()[None]
     sizes = []
     for count in _ITERATIONS:
         for _ in range(count):
-            v = (jacobian * v[:, None, :]).sum(2) - v
-        sizes.append(v.norm(dim=1))
+            v = stretch(v) - v
+        sizes.append(v.square().sum(1).sqrt())
     radius = (sizes[1] / sizes[0].clamp(min=1e-30)) ** (1 / _ITERATIONS[1])
     if frame.walled:
         room = torch.where(shift < 0, s - frame.standard(frame.lower), frame.standard(frame.upper) - s)

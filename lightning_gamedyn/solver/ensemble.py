@@ -1,6 +1,7 @@
 """The weighted samples on which the solver takes its averages."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ class Ensemble:
     score: Tensor | None
     count: int
     group: Group
+    origin: Tensor | None = None  # where the samples were before the last segment that carried them
 
     @classmethod
     def draw(cls, base: BaseDistribution, count: int, seed: int, scored: bool, group: Group) -> "Ensemble":
@@ -47,7 +49,7 @@ class Ensemble:
             xs.append(base.sample(cube))
             weights.append(((1 - z * z).sum(1) * (stretch**2 - 1) / 2).exp())
             scores += [base.score(xs[-1])] if scored else []
-        ensemble = cls(torch.cat(xs), torch.cat(weights), torch.cat(scores) if scored else None, count, group)
+        ensemble = cls(joined(xs), torch.cat(weights), joined(scores) if scored else None, count, group)
         return ensemble.reweighted(1.0)
 
     def reweighted(self, factor: Tensor | float) -> "Ensemble":
@@ -58,10 +60,12 @@ class Ensemble:
         """Return the samples at the end of a segment."""
         segment, theta = link.segment, link.last
         if self.score is None:
-            return replace(self, x=torch.cat([segment.forward(x, theta) for x in self.x.split(rows)]))
+            return replace(
+                self, x=joined(segment.forward(x, theta) for x in self.x.split(rows)), origin=self.x
+            )
         parts = zip(self.x.split(rows), self.score.split(rows), strict=True)
         xs, scores = zip(*(segment.transport(x, theta, score) for x, score in parts), strict=True)
-        return replace(self, x=torch.cat(xs), score=torch.cat(scores))
+        return replace(self, x=joined(xs), score=joined(scores), origin=self.x)
 
     def leading(self, count: int) -> "Ensemble":
         if count >= self.count:
@@ -77,6 +81,11 @@ class Ensemble:
         table = group.gather(torch.cat([order[:, None], *(part[: len(order)] for part in columns)], dim=1))
         weight, *rest = table[table[:, 0].argsort(), 1:].split([part.shape[1] for part in columns], dim=1)
         return [weight[:, 0] / weight.sum(), *rest]
+
+
+def joined(parts: Iterable[Tensor]) -> Tensor:
+    """Concatenate ``(n, d)`` arrays, stored a column at a time. For few columns that is the quicker order."""
+    return torch.cat([part.T for part in parts], dim=1).T
 
 
 def power_of_two(count: float) -> int:

@@ -1,11 +1,11 @@
 """The noise's part of b, ``E[∂θTᵀ (−½ D ∇log ρ)]``, in its strong and its weak form."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.flow.jacobians import times
 from lightning_gamedyn.flow.segment import Patch
 
 
@@ -13,7 +13,7 @@ class Spreading(NamedTuple):
     """The map on some samples, and what the noise adds there to the velocity, or else directly to b."""
 
     shift: Tensor
-    jacobian: Tensor
+    stretch: Callable[[Tensor], Tensor]  # multiplies each sample's vector by its Jacobian
     velocity: Tensor | float = 0.0
     b: Tensor | float = 0.0
 
@@ -22,9 +22,10 @@ class Form:
     """No noise: the game has none, or the base distribution is taking it."""
 
     by_parts: Tensor | None = None  # the part of ½ D that does not show in the velocity
+    first_velocity: Tensor | float = 0.0  # what does show, at θ = 0
 
     def __call__(self, patch: Patch, theta: Tensor, rows: slice) -> Spreading:
-        return Spreading(*patch.differentiate(theta))
+        return Spreading(*patch.linearise(theta))
 
 
 class StrongForm(Form):
@@ -32,10 +33,11 @@ class StrongForm(Form):
 
     def __init__(self, diffusion: Tensor, score: Tensor, steepest: Tensor) -> None:
         self.diffusion, self.score, self.steepest = diffusion, score, steepest
+        self.first_velocity = -diffusion * score.clamp(-steepest, steepest)
 
     def __call__(self, patch: Patch, theta: Tensor, rows: slice) -> Spreading:
         shift, jacobian, score = patch.transport(theta, self.score[rows])
-        return Spreading(shift, jacobian, -self.diffusion * score.clamp(-self.steepest, self.steepest))
+        return Spreading(shift, times(jacobian), -self.diffusion * score.clamp(-self.steepest, self.steepest))
 
 
 class WeakForm(Form):
@@ -45,10 +47,5 @@ class WeakForm(Form):
         self.by_parts, self.diffusion, self.weight = diffusion, diffusion, weight
 
     def __call__(self, patch: Patch, theta: Tensor, rows: slice) -> Spreading:
-        with recording():
-            theta = theta.clone().requires_grad_()
-            shift, jacobian = patch.differentiate(theta)
-            inverse = torch.linalg.inv_ex(jacobian.detach())[0].nan_to_num(0, 0, 0)
-            cotangent = self.weight[rows, None, None] * self.diffusion[:, None] * inverse.mT
-            (b,) = torch.autograd.grad(jacobian.expand_as(cotangent), theta, cotangent)
-        return Spreading(shift.detach(), jacobian.detach(), b=b)
+        shift, stretch, b = patch.divergence(theta, self.weight[rows, None] * self.diffusion)
+        return Spreading(shift, stretch, b=b)

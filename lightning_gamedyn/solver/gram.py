@@ -1,6 +1,10 @@
-"""The inverse of a ridge segment's metric, which is one Gram matrix of the features for each output."""
+"""A ridge segment's metric, which is one Gram matrix of the features for each output.
 
-from collections.abc import Iterable
+Arrays of such matrices are ``(outputs, rows, rows)``. Where all outputs share one, it stands alone.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,40 +12,136 @@ from torch import Tensor
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.group import Group
 
+Parts = Iterable[tuple[RidgePatch, Tensor]]  # chunks of samples, with their weights
+
 _AFFINE_DAMPING = 1e-11  # all but none, which keeps normal laws exact
-_MOST_WALL_FACTORS = 12  # beyond it, more iterations cost less than a Gram matrix for each wall
+_MOST_EXACT_WALLS = 8  # beyond it, a few more iterations cost less than a whole Gram matrix for each wall
+_BLOCK = 64  # rows of a symmetric product taken at once. Smaller blocks skip more of it, less efficiently.
 
 
 class GramFactors:
-    """Outputs with no wall share a Cholesky factor, and each of the others has its own.
+    """The Cholesky factors of the damped metric. They are exact unless there are many walls."""
 
-    With many walls, those share one under their mean gate, and conjugate gradient makes up the difference.
-    """
-
-    def __init__(
-        self, segment: RidgeSegment, parts: Iterable[tuple[RidgePatch, Tensor]], damping: float, group: Group
-    ) -> None:
-        walled, self.dim = segment.frame.walled, segment.dim
-        free = [i for i in range(self.dim) if i not in walled]
-        families = [[i] for i in walled] if len(walled) <= _MOST_WALL_FACTORS else [walled]
-        self.families = [torch.tensor(f, device=segment.frame.centre.device) for f in [*families, free] if f]
-        widths = torch.cat([segment.ridges.knot_widths.flatten(), segment.ridges.widths])
-        self.damping = torch.cat([widths.new_tensor([0] + [_AFFINE_DAMPING] * self.dim), damping / widths])
-        grams = widths.new_zeros(len(self.families), segment.width, segment.width)
-        for patch, weight in parts:
-            for gram, family in zip(grams, self.families, strict=True):
-                gated = weight if patch.gate is None else weight * (patch.gate[:, family] ** 2).mean(1)
-                gram.addmm_(patch.features.T, gated[:, None] * patch.features)
-        grams = group.sum(grams)
+    def __init__(self, segment: RidgeSegment, parts: Parts, damping: float, group: Group) -> None:
+        self.segment, self.group, ridges, d = segment, group, segment.ridges, segment.dim
+        self.exact = len(segment.frame.walled) <= _MOST_EXACT_WALLS
+        affine = ridges.widths.new_tensor([0] + [_AFFINE_DAMPING] * d)
+        shared = torch.cat([affine, damping / ridges.widths])[:, None].expand(-1, d)
+        self.damping = torch.cat([shared, damping / ridges.knot_widths.T]).flatten()
+        self._on_axial: Tensor | None = None
+        grams = self._expected(parts, _values, _axial_values)
         # The relative term keeps the factorisation alive where rounding exceeds the damping.
         diagonal = grams.diagonal(dim1=1, dim2=2)
-        diagonal += self.damping + 1e-13 * diagonal + 1e-30
+        diagonal += self.damping.view(-1, d).T[: len(grams)] + 1e-13 * diagonal + 1e-30
         self.factors = torch.linalg.cholesky_ex(grams)[0]
 
     def __call__(self, b: Tensor) -> Tensor:
-        columns = b.view(-1, self.dim)
-        result = torch.empty_like(columns)
-        for factor, family in zip(self.factors, self.families, strict=True):
-            half = torch.linalg.solve_triangular(factor, columns[:, family], upper=False)
-            result[:, family] = torch.linalg.solve_triangular(factor.T, half, upper=True)
-        return result.flatten()
+        columns = b.view(-1, self.segment.dim).T.reshape(len(self.factors), -1, self.factors.shape[1]).mT
+        half = torch.linalg.solve_triangular(self.factors, columns, upper=False)
+        return torch.linalg.solve_triangular(self.factors.mT, half, upper=True).mT.flatten(0, 1).T.flatten()
+
+    def modes(self, parts: Parts, diffusion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the rates at which noise relaxes θ, and the matrices into and out of those modes.
+
+        They solve ``A v = rate · Ĝ v``, where ``A = E[∇φᵀ (D/2) ∇φ]`` bounds the entropy's second derivative.
+        """
+        stiffness = self._expected(
+            parts, partial(_slopes, diffusion=diffusion), partial(_axial_slopes, diffusion=diffusion)
+        )
+        eye = torch.eye(self.factors.shape[1], dtype=diffusion.dtype, device=diffusion.device)
+        whiten = torch.linalg.solve_triangular(self.factors, eye, upper=False)
+        rates, axes = torch.linalg.eigh((whiten @ stiffness @ whiten.mT).nan_to_num(0, 0, 0))
+        return rates.clamp(min=0), (self.factors @ axes).mT, whiten.mT @ axes
+
+    def _expected(self, parts: Parts, whole: Callable[..., Tensor], axial: Callable[..., Tensor]) -> Tensor:
+        """Sum ``whole`` over the samples, under each output's gate."""
+        walled = self.segment.frame.walled if self.exact else []
+        totals = None
+        for patch, weight in parts:
+            sums = [whole(patch, weight, walled)]
+            if patch.gate is not None and not self.exact:
+                sums += [axial(patch, weight), patch.gate**2 @ weight]
+            totals = sums if totals is None else [a + b for a, b in zip(totals, sums, strict=True)]
+        assert totals is not None
+        grams, *gated = self.group.sums(*totals)
+        return self._with_gates(grams, *gated) if gated else grams
+
+    def _with_gates(self, grams: Tensor, axial: Tensor, mean_gate: Tensor) -> Tensor:
+        """Gate exactly what a coordinate's own features explain, and take the rest as independent of it."""
+        k, grams = axial.shape[1], grams * mean_gate[:, None, None]
+        if self._on_axial is None:
+            own = grams[:, -k:, -k:]
+            ridge = torch.diag_embed(1e-12 * own.diagonal(dim1=1, dim2=2) + 1e-30)
+            self._on_axial = torch.linalg.solve_ex(own + ridge, grams[:, -k:])[0]
+        rest = torch.eye(grams.shape[1], dtype=grams.dtype, device=grams.device).repeat(len(grams), 1, 1)
+        rest[:, -k:] -= self._on_axial
+        return rest.mT @ grams @ rest + self._on_axial.mT @ axial @ self._on_axial
+
+
+def gram(rows: Tensor, weight: Tensor) -> Tensor:
+    """Return ``rows · diag(weight) · rowsᵀ``, computing little more than one triangle."""
+    weighted = rows * weight
+    if len(rows) < 2 * _BLOCK:
+        return weighted @ rows.T
+    lower = rows.new_zeros(len(rows), len(rows))
+    for first in range(0, len(rows), _BLOCK):
+        last = first + _BLOCK
+        lower[first:last, :last] = weighted[first:last] @ rows[:last].T
+    return lower.tril() + lower.tril(-1).T
+
+
+def _ungated(shared: Tensor, axial: Tensor, weight: Tensor) -> Tensor:
+    """Return each output's Gram matrix of ``(p, n)`` shared rows and its own of ``(d, k, n)``."""
+    common, (d, k, _) = gram(shared, weight), axial.shape
+    if k == 0:
+        return common[None]
+    weighted = axial * weight
+    cross = (weighted.flatten(0, 1) @ shared.T).view(d, k, -1)
+    upper = torch.cat([common.expand(d, -1, -1), cross.mT], dim=2)
+    return torch.cat([upper, torch.cat([cross, weighted @ axial.mT], dim=2)], dim=1)
+
+
+def _by_output(
+    patch: RidgePatch, walled: list[int], free: Callable[[], Tensor], gated: Callable[[int], Tensor]
+) -> Tensor:
+    if not walled:
+        return free()
+    d = patch.segment.dim
+    others = free().expand(d, -1, -1).unbind() if len(walled) < d else ()
+    return torch.stack([gated(i) if i in walled else others[i] for i in range(d)])
+
+
+def _values(patch: RidgePatch, weight: Tensor, walled: list[int]) -> Tensor:
+    def gated(i: int) -> Tensor:
+        assert patch.gate is not None
+        return gram(torch.cat([patch.shared, patch.axial[i]]), weight * patch.gate[i] ** 2)
+
+    return _by_output(patch, walled, lambda: _ungated(patch.shared, patch.axial, weight), gated)
+
+
+def _slopes(patch: RidgePatch, weight: Tensor, walled: list[int], diffusion: Tensor) -> Tensor:
+    """Return this chunk's part of A. A ridge's gradient is its slope times its direction."""
+    (d, k, _), shared = patch.axial.shape, torch.nn.functional.pad(patch.slopes, (0, 0, 1, 0))
+    own = torch.eye(d, dtype=weight.dtype, device=weight.device)[:, :, None].expand(-1, -1, k)
+    directions = torch.nn.functional.pad(patch.segment.directions, (1, 0)).expand(d, -1, -1)
+    directions = torch.cat([directions, own], dim=2)
+    overlaps = directions.mT @ (diffusion[:, None] * directions)
+
+    def gated(i: int) -> Tensor:
+        assert patch.gate is not None
+        slopes, normal = torch.cat([shared, patch.axial_slopes[i]]), directions[i, i, :, None]
+        across = gram(slopes, weight * patch.gate[i] ** 2) * (overlaps[i] - diffusion[i] * normal * normal.T)
+        values = torch.cat([patch.shared, patch.axial[i]]) * patch.gate_derivatives[0][i]
+        return across + gram(torch.addcmul(values, slopes * normal, patch.gate[i]), weight * diffusion[i])
+
+    return _by_output(patch, walled, lambda: _ungated(shared, patch.axial_slopes, weight) * overlaps, gated)
+
+
+def _axial_values(patch: RidgePatch, weight: Tensor) -> Tensor:
+    return patch.axial * patch.gated(patch.gated(weight))[:, None] @ patch.axial.mT
+
+
+def _axial_slopes(patch: RidgePatch, weight: Tensor, diffusion: Tensor) -> Tensor:
+    assert patch.gate is not None
+    slopes = patch.axial_slopes * patch.gate[:, None] + patch.axial * patch.gate_derivatives[0][:, None]
+    return slopes * weight @ slopes.mT * diffusion[:, None, None]

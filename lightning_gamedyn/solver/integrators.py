@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 RateFunction = Callable[[float, Tensor], Tensor]
 
 RK4_STABILITY = 2.5  # the largest stable dt times decay rate, with a margin
+# dt times the rate above which a mode leaves the plain rule. The margin is for rates set too low.
+_FAST = 1.5
 # Chebyshev steps with this damping leave at most 0.27 of a fast mode, and are stable to 0.96 stages².
 _DAMPING, _REACH = 2.0, 0.9
 
@@ -18,12 +21,31 @@ class Move(NamedTuple):
     theta: Tensor
     # From the rate at the new θ to an estimate of the step's error. That rate also starts the next step.
     error: Callable[[Tensor], Tensor]
-    # The slopes for interpolation at both ends, if the rates there will not do.
-    slopes: tuple[Tensor, Tensor] | None = None
+    # From that rate to the slopes at both ends, for interpolation.
+    slopes: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Directions of θ that decay at known ``rates``, which are ``(outputs, modes)``."""
+
+    rates: Tensor
+    analysis: Tensor
+    synthesis: Tensor
+
+    def of(self, theta: Tensor) -> Tensor:
+        return (self.analysis @ theta.view(-1, len(self.rates)).T[:, :, None])[:, :, 0]
+
+    def theta(self, amplitudes: Tensor) -> Tensor:
+        return (self.synthesis @ amplitudes[:, :, None])[:, :, 0].T.flatten()
+
+    def slowed(self, rate: Tensor, most: float) -> Tensor:
+        """Return the rate with no mode decaying faster than ``most``. The state of rest stays the same."""
+        return self.theta(self.of(rate) * (most / self.rates).clamp(max=1))
 
 
 def euler(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float) -> Move:
-    return Move(theta + dt * first, lambda last: dt / 2 * (last - first), (first, first))
+    return Move(theta + dt * first, lambda last: dt / 2 * (last - first), lambda last: (first, first))
 
 
 def runge_kutta(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float) -> Move:
@@ -32,7 +54,46 @@ def runge_kutta(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: 
     third = rate(t + 2 * dt / 3, theta + dt * (second - first / 3))
     fourth = rate(t + dt, theta + dt * (first - second + third))
     new = theta + dt / 8 * (first + 3 * (second + third) + fourth)
-    return Move(new, lambda last: dt / 24 * (3 * (second - third - fourth) - first + 4 * last))
+    known = 3 * (second - third - fourth) - first
+    return Move(new, lambda last: dt / 24 * (known + 4 * last), lambda last: (first, last))
+
+
+def exponential(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float, modes: Modes) -> Move:
+    """The 3/8 rule, whose stages also take the fast modes through three exponential steps of order 2.
+
+    Those are Cox and Matthews's ETD2RK, without its last evaluation. A fast mode is stable at any dt, and
+    keeps up with the slow ones, if its true rate is under twice the stated one.
+    """
+    fast, h = modes.rates * dt > _FAST, dt / 3
+    z = (modes.rates * h).clamp(min=_FAST / 3)
+    phi1 = -torch.expm1(-z) / z
+    phi2 = (1 - phi1) / z
+    slopes, moved, thirds = [modes.of(first)], torch.zeros_like(z), []
+    forcing = h * slopes[0]  # h times the rate, without the known decay
+    for stage, weights in enumerate(((1,), (-1, 3), (3, -3, 3)), start=1):
+        plain = h * sum(weight * slope for weight, slope in zip(weights, slopes, strict=True))
+        moved = (-z).exp() * moved + phi1 * forcing
+        slopes.append(modes.of(rate(t + stage * h, theta + modes.theta(torch.where(fast, moved, plain)))))
+        before, forcing = forcing, h * slopes[-1] + z * moved
+        moved = moved + phi2 * (forcing - before)
+        thirds.append(moved)
+    k1, k2, k3, k4 = slopes
+    moved = torch.where(fast, moved, dt / 8 * (k1 + 3 * (k2 + k3) + k4))
+
+    def error(last: Tensor) -> Tensor:
+        k5 = modes.of(last)
+        return modes.theta(
+            torch.where(fast, h * phi2 * (k5 - k4), dt / 24 * (3 * (k2 - k3 - k4) - k1 + 4 * k5))
+        )
+
+    def ends(last: Tensor) -> tuple[Tensor, Tensor]:
+        # Rates magnify what is left of the fast modes, so those take the cubic through their four values.
+        y1, y2, y3 = thirds
+        start, end = (9 * y1 - 4.5 * y2 + y3) / dt, (4.5 * y1 - 9 * y2 + 5.5 * y3) / dt
+        start, end = torch.where(fast, start, k1), torch.where(fast, end, modes.of(last))
+        return modes.theta(start), modes.theta(end)
+
+    return Move(theta + modes.theta(moved), error, ends)
 
 
 def chebyshev(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: float, radius: float) -> Move:
@@ -47,7 +108,7 @@ def chebyshev(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: fl
     halves = half + short.move(rate, *middle, rate(*middle))
     gap = (halves - long.move(rate, t, theta, first)) * short.defect / (2 * long.defect - short.defect)
     move, bulge = halves + gap, 4 * half - 2 * halves
-    return Move(theta + move, lambda last: gap, ((move + bulge) / dt, (move - bulge) / dt))
+    return Move(theta + move, lambda last: gap, lambda last: ((move + bulge) / dt, (move - bulge) / dt))
 
 
 class _Chebyshev:

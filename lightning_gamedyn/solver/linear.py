@@ -12,7 +12,7 @@ Operator = Callable[[Tensor], Tensor]
 class Solve(NamedTuple):
     value: Tensor
     iterations: int
-    residual: float  # relative to b; NaN if the solve broke down
+    residual: Tensor  # relative to b; NaN if the solve broke down
 
 
 def conjugate_gradient(
@@ -20,25 +20,25 @@ def conjugate_gradient(
 ) -> Solve:
     """Solve by preconditioned conjugate gradient, with the residual in the preconditioner's norm.
 
-    A direction with no curvature ends the solve where it stands: with a semi-definite A, rounding can
-    give one, and the textbook step along it would be infinite.
+    A direction with no curvature gets no step: with a semi-definite A, rounding can give one, and the
+    textbook step along it would be infinite. A tolerance of 0 takes every iteration, and reads nothing back.
     """
     x, r = (torch.zeros_like(b), b) if guess is None else (guess, b - product(guess))
     z = precondition(r)
     size = r @ z
     full = (size if guess is None else b @ precondition(b)).clamp(min=torch.finfo(b.dtype).tiny)
     direction, done = z, 0
-    while done < limit and size > tolerance**2 * full:
+    while done < limit and (tolerance == 0 or size > tolerance**2 * full):
         image = product(direction)
         curvature = direction @ image
         step = torch.where(curvature > 0, size / curvature, 0.0)
         x, r = x + step * direction, r - step * image
         z = precondition(r)
         size, previous = r @ z, size
-        direction = z + size / previous * direction
+        direction = z + torch.where(previous > 0, size / previous, 0.0) * direction
         done += 1
         size = torch.where(curvature > 0, size, torch.nan)
-    return Solve(x, done, float((size.abs() / full).sqrt()))
+    return Solve(x, done, (size.abs() / full).sqrt())
 
 
 def minres(
@@ -54,7 +54,7 @@ def minres(
         operator, b.cpu().numpy(), rtol=tolerance, maxiter=limit, callback=lambda _: steps.append(None)
     )
     x = b.new_tensor(value)
-    return Solve(x, len(steps), float((b - product(x)).norm() / b.norm().clamp(min=1e-300)))
+    return Solve(x, len(steps), (b - product(x)).norm() / b.norm().clamp(min=1e-300))
 
 
 SOLVERS = {"cg": conjugate_gradient, "minres": minres}

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_gamedyn.flow.segment import Tangent
 from lightning_gamedyn.group import Group
+from lightning_gamedyn.solver.ensemble import joined
 from lightning_gamedyn.solver.linear import Operator
 
 T = TypeVar("T")
@@ -46,6 +47,7 @@ class PullbackMetric:
     group: Group
     damping: Tensor | float = 0.0
     precondition: Operator = torch.clone
+    exact: bool = False  # whether the preconditioner is the inverse itself
 
     def __call__(self, v: Tensor) -> Tensor:
         """Return ``(Ĝ + damping) v``. As Ĝv = E[∂θTᵀ (∂θT v)], it is a JVP and then a weighted VJP."""
@@ -55,13 +57,13 @@ class PullbackMetric:
         return self.group.sum(total) + self.damping * v
 
     def push(self, v: Tensor) -> Tensor:
-        return torch.cat([tangent.push(v) for _, tangent in self.tangents])
+        return joined(tangent.push(v) for _, tangent in self.tangents)
 
     def pull(self, velocity: Tensor) -> Tensor:
         """Return this rank's part of ``E[∂θTᵀ velocity]``."""
         weighted = self.weight[:, None] * velocity
         return torch.stack([tangent.pull(weighted[rows]) for rows, tangent in self.tangents]).sum(0)
 
-    def rms(self, moves: Tensor) -> float:
+    def rms(self, moves: Tensor) -> Tensor:
         """Return the root mean square of per-sample vectors, for one coordinate on average."""
-        return float(self.group.sum((self.weight @ moves**2).mean()).sqrt())
+        return self.group.sum((self.weight @ moves**2).mean()).sqrt()

@@ -35,8 +35,8 @@ class NetworkAnsatz:
         segment = NetworkSegment(velocity.frame, self.network, self.problem.options.ode_steps)
         return Projection(self, velocity, segment)
 
-    def metric(self, projection: Projection) -> Callable[[Tensor], PullbackMetric]:
-        return partial(self._metric, projection.patches, projection.velocity)
+    def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], None]:
+        return partial(self._metric, projection.patches, projection.velocity), None
 
     def guess(self, rate: Tensor) -> Tensor | None:
         return rate

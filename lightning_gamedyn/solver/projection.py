@@ -7,9 +7,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.flow.ridges import DENSE_DIM
 from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.solver import linear
 from lightning_gamedyn.solver.deformation import POWER, deformations
+from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.termination import Breakdown
@@ -34,20 +36,27 @@ class Ansatz(Protocol):
     def begin(self, velocity: Velocity, state: State) -> "Projection":
         """Return the projection on a new segment, which is the identity at θ = 0."""
 
-    def metric(self, projection: "Projection") -> Callable[[Tensor], PullbackMetric]:
-        """Return the function from θ to Ĝ."""
+    def metric(self, projection: "Projection") -> tuple[Callable[[Tensor], PullbackMetric], Modes | None]:
+        """Return the function from θ to Ĝ, and the modes in which noise relaxes θ, if they are known."""
 
     def guess(self, rate: Tensor) -> Tensor | None:
         """Return where a solve starts, given the last one's answer."""
 
 
 @dataclass(frozen=True, eq=False)
-class Rate:
-    solve: linear.Solve
-    metric: PullbackMetric
+class RightSide:
+    b: Tensor
+    moved: Tensor  # the samples
     target: Tensor  # the velocity to follow, at each sample. The weak form knows only the drift's part.
     speed: float  # the size of the target's two parts, less the drift's mean
     deformation: float
+
+
+@dataclass(frozen=True, eq=False)
+class Rate:
+    solve: linear.Solve
+    metric: PullbackMetric
+    side: RightSide
 
     @property
     def value(self) -> Tensor:
@@ -59,41 +68,37 @@ class Projection:
 
     def __init__(self, ansatz: Ansatz, velocity: Velocity, segment: Segment) -> None:
         self.ansatz, self.velocity, self.segment = ansatz, velocity, segment
-        self.problem, self.group, self.weight = (
-            velocity.problem,
-            velocity.problem.group,
-            velocity.ensemble.weight,
-        )
-        rows = self.problem.chunk_size or segment.rows(ansatz.chunk_entries)
+        self.problem, self.weight = velocity.problem, velocity.ensemble.weight
+        self.group = self.problem.group
+        jacobians = velocity.ensemble.score is not None or len(velocity.frame.centre) <= DENSE_DIM
+        rows = self.problem.chunk_size or segment.rows(ansatz.chunk_entries, jacobians)
         self.patches = Chunks(
             lambda at: segment.patch(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
         )
-        self.metric = ansatz.metric(self)
+        self.metric, self.modes = ansatz.metric(self)
         self.guess: Tensor | None = None
 
     def __call__(self, t: float, theta: Tensor, deformation: bool = False) -> Rate:
         metric = self.metric(theta)
-        b, target, speed, deformed = self.right_side(t, theta, metric, deformation)
-        solve = self._solve(metric, b)
-        if not solve.value.isfinite().all():
-            raise Breakdown
+        side = self.right_side(t, theta, metric, deformation)
+        solve = self._solve(metric, side.b)
         self.warm_start(solve.value)
-        return Rate(solve, metric, target, speed, deformed)
+        return Rate(solve, metric, side)
 
     def warm_start(self, rate: Tensor) -> None:
         self.guess = self.ansatz.guess(rate)
 
     def right_side(
         self, t: float, theta: Tensor, metric: PullbackMetric, deformation: bool = False
-    ) -> tuple[Tensor, Tensor, float, float]:
-        """Return b = E[∂θTᵀ f], f at each sample, its size, and the map's deformation if asked for."""
+    ) -> RightSide:
+        """Return b = E[∂θTᵀ f] with what was seen on the way. The deformation is measured on request."""
         x, weight = self.velocity.ensemble.x, self.weight
         moved, spreading = torch.empty_like(x), torch.empty_like(x)
         b, deformed = torch.zeros_like(theta), theta.new_zeros(())
         for rows, patch in self.patches:
-            shift, jacobian, spreading[rows], by_parts = self.velocity.form(patch, theta, rows)
+            shift, stretch, spreading[rows], by_parts = self.velocity.form(patch, theta, rows)
             moved[rows], b = self.segment.frame.displaced(x[rows], shift), b + by_parts
-            deformed += self._deformed(rows, shift, jacobian) if deformation else 0
+            deformed += self._deformed(rows, shift, stretch) if deformation else 0
         drift = self.velocity.drift(torch.where(moved.isfinite(), moved, x), t)
         undefined = ~drift.isfinite().all(1)
         lost = torch.stack([undefined, ~(moved + spreading).isfinite().all(1)]).to(b) @ weight
@@ -108,42 +113,46 @@ class Projection:
             raise Breakdown(self.group.gather(moved[undefined][:1])[0])
         if no_map > _NEGLIGIBLE_MASS or not size < torch.inf:
             raise Breakdown
-        return b, target, speed, deformed ** (1 / POWER)
+        return RightSide(b, moved, target, speed, deformed ** (1 / POWER))
 
-    def residual(self, rate: Rate) -> float:
+    def residual(self, rate: Rate) -> Tensor:
         """Return the root mean square of the part of the target that the map cannot follow."""
         value, metric = rate.value, rate.metric
         if self.velocity.form.by_parts is not None:
-            value = self._solve(metric, self.group.sum(metric.pull(rate.target))).value
-        return metric.rms(rate.target - metric.push(value))
+            value = self._solve(metric, self.group.sum(metric.pull(rate.side.target))).value
+        return metric.rms(rate.side.target - metric.push(value))
 
-    def deformation_rate(self, rate: Tensor) -> float:
+    def deformation_rate(self, rate: Tensor) -> Tensor:
         """Return how fast a segment that leaves the identity at this rate becomes deformed."""
-        small = 1e-4 / max(float(rate.abs().max()), 1e-300)
-        parts = [self._deformed(rows, *patch.differentiate(small * rate)) for rows, patch in self.patches]
-        return float(self.group.sum(torch.stack(parts).sum()) ** (1 / POWER)) / small
+        small = 1e-4 / rate.abs().max().clamp(min=1e-300)
+        parts = [self._deformed(rows, *patch.linearise(small * rate)) for rows, patch in self.patches]
+        return self.group.sum(torch.stack(parts).sum()) ** (1 / POWER) / small
 
-    def decay_rate(self, t: float, theta: Tensor, seed: int) -> float:
-        """Estimate the spectral radius of the rate's Jacobian, which limits an explicit step."""
+    def decay_rate(self, t: float, theta: Tensor, seed: int, slowed: float) -> float:
+        """Estimate the spectral radius of the rate's Jacobian, with the noise's modes slowed to a rate."""
         base, generator = self(t, theta), torch.Generator().manual_seed(seed)
         metric, radius, before = base.metric, 0.0, 0.0
         v = metric.precondition(torch.randn(len(theta), generator=generator, dtype=theta.dtype).to(theta))
-        length = metric.rms(metric.push(v))
+        length = float(metric.rms(metric.push(v)))
         for done in range(_MOST_POWER_ITERATIONS):
             self.warm_start(base.value)
             v = self(t, theta + v * (_NUDGE / max(length, 1e-300))).value - base.value
-            length = metric.rms(metric.push(v))
+            v = self.modes.slowed(v, slowed) if self.modes else v
+            length = float(metric.rms(metric.push(v)))
             radius, before = length / _NUDGE, radius
             if done >= 2 and radius <= 1.05 * before:
                 break
         return _DECAY_MARGIN * max(radius, before)
 
-    def _deformed(self, rows: slice, shift: Tensor, jacobian: Tensor) -> Tensor:
-        each = deformations(self.segment.frame, self.velocity.s[rows], shift, jacobian)
+    def _deformed(self, rows: slice, shift: Tensor, stretch: linear.Operator) -> Tensor:
+        each = deformations(self.segment.frame, self.velocity.s[rows], shift, stretch)
         return (self.weight[rows] * each**POWER).sum()
 
     def _solve(self, metric: PullbackMetric, b: Tensor) -> linear.Solve:
         options = self.problem.options
+        if metric.exact and options.linear_solver == "cg":
+            # This is the first iterate of conjugate gradient, which then has nothing left to do.
+            return linear.Solve(metric.precondition(b), 1, b.new_zeros(()))
         tolerance = options.linear_tolerance or self.ansatz.linear_tolerance
         solver = linear.SOLVERS[options.linear_solver]
         return solver(metric, b, metric.precondition, self.guess, tolerance, options.max_iterations)

@@ -3,32 +3,30 @@
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.solver.linear import conjugate_gradient
 from lightning_gamedyn.solver.regression import ObliqueRidges, Regression
 
-_MOST_UNKNOWNS = 600  # in one Gauss-Newton system, whose cost grows with their square
 _CANDIDATES = 4  # for each feature added. More find better ones, but turning them is cheaper.
 _REPLACED = 0.1  # the share that a segment tries to replace, to escape from a local minimum
 # Levenberg-Marquardt's rounds, tries in a round and first damping. Few do, as segments hand them on.
 _ROUNDS, _RETRIES, _FIRST_DAMPING = 2, 3, 0.1
+_ITERATIONS, _UNEXPLAINED = 6, 0.02
 
 
 def pursue(fit: Regression, most: int, goal: float, generator: torch.Generator) -> Regression:
     """Improve the fit until its error meets the goal, or the work allowed is done."""
     if len(fit.ridges) >= most and fit.error > goal:
         count = max(1, round(_REPLACED * most))
-        renewed = _grown(fit.with_ridges(_most_useful(fit, most - count)), count, generator)
-        fit = renewed if renewed.loss < fit.loss else fit
+        renewed = _grown(
+            fit.with_ridges(fit.ridges[fit.usefulness().argsort(descending=True)[: most - count]]),
+            count,
+            generator,
+        )
+        fit = renewed if renewed.loss < fit.loss or len(fit.ridges) > most else fit
     while len(fit.ridges) < most and fit.error > goal:
         fit = _grown(fit, min(max(most // 4, 1), most - len(fit.ridges)), generator)
-        fit = _turned(fit, goal, generator)
-    return _turned(fit, goal, generator)
-
-
-def _most_useful(fit: Regression, count: int) -> ObliqueRidges:
-    """Keep the features whose removal would raise the loss most."""
-    own = slice(-len(fit.ridges), None)
-    freedom = torch.cholesky_inverse(fit.factors.factors[-1]).diagonal()[own]
-    return fit.ridges[(fit.theta[own].square().sum(1) / freedom).argsort(descending=True)[:count]]
+        fit = _turned(fit, goal)
+    return _turned(fit, goal)
 
 
 def _grown(fit: Regression, count: int, generator: torch.Generator) -> Regression:
@@ -38,20 +36,20 @@ def _grown(fit: Regression, count: int, generator: torch.Generator) -> Regressio
     gram = fit.unexplained_gram(columns)
     gram.diagonal().add_(fit.aim.damping / candidates.widths)
     overlap = fit.ensemble.group.sum(overlap)
-    free, chosen = torch.ones_like(candidates.widths, dtype=torch.bool), []
+    free, chosen = torch.ones_like(candidates.widths), list[Tensor]()
     for _ in range(count):
-        best = torch.where(free, overlap.square().sum(1) / gram.diagonal().clamp(min=1e-30), -1.0).argmax()
-        share = gram[best] / gram[best, best]
-        overlap, gram = overlap - share[:, None] * overlap[best], gram - share[:, None] * gram[best]
-        free[best] = False
-        chosen.append(best)
-    return fit.with_ridges(fit.ridges + candidates[torch.stack(chosen)])
+        gain = overlap.square().sum(1) / gram.diagonal().clamp(min=1e-30)
+        best = torch.where(free > 0, gain, -1.0).argmax(0, keepdim=True)
+        share = (gram[best] / gram[best, best]).T
+        overlap, gram = overlap - share * overlap[best], gram - share * gram[best]
+        free, chosen = free.index_fill(0, best, 0), [*chosen, best]
+    return fit.with_ridges(fit.ridges + candidates[torch.cat(chosen)])
 
 
 def _candidates(fit: Regression, count: int, generator: torch.Generator) -> ObliqueRidges:
     """Return features at badly fitted samples: across the residual, or across a few axes, or at random."""
     ensemble, d = fit.ensemble, fit.base.dim
-    weight, u, residual = ensemble.pilot(fit.inputs()[:, :-1], fit.residual)
+    weight, u, residual = ensemble.pilot(fit.inputs()[:-1].T, fit.residual)
 
     def random(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(u)
@@ -71,26 +69,31 @@ def _candidates(fit: Regression, count: int, generator: torch.Generator) -> Obli
     return ObliqueRidges(weights, 0.25 * 6 ** random(count))
 
 
-def _turned(fit: Regression, goal: float, generator: torch.Generator) -> Regression:
+def _turned(fit: Regression, goal: float) -> Regression:
     """Move the features by Levenberg-Marquardt, with the output weights solved out (variable projection)."""
-    damping, size = _FIRST_DAMPING, fit.base.dim + 1
+    damping = _FIRST_DAMPING
     for _ in range(_ROUNDS):
         if fit.error <= goal or len(fit.ridges) == 0:
             break
-        # In many dimensions only some features move in a round, which bounds the size of the system.
-        order = torch.randperm(len(fit.ridges), generator=generator, device="cpu").to(fit.theta.device)
-        moving = order[: max(1, _MOST_UNKNOWNS // size)]
-        matrix, gradient = fit.gauss_newton(moving)
-        stiffness = (
-            matrix.diagonal().view(-1, size).mean(1).repeat_interleave(size).clamp(min=0) + fit.unfitted
-        )
+        step = _step(fit, damping)
         for _ in range(_RETRIES):
-            factor = torch.linalg.cholesky_ex(matrix + torch.diag(damping * stiffness))[0]
-            step = torch.cholesky_solve(gradient, factor).view(-1, size).T.nan_to_num(0, 0, 0)
-            moved = fit.ridges.weights.index_add(1, moving, step)
-            trial = fit.with_ridges(ObliqueRidges.normalised(moved, fit.ridges.widths))
+            trial = fit.with_ridges(ObliqueRidges.normalised(fit.ridges.weights + step, fit.ridges.widths))
             if trial.loss < fit.loss:
-                fit, damping = trial, damping / 3
+                fit = trial
                 break
-            damping *= 6
+            step, damping = step / 3, damping * 4
     return fit
+
+
+def _step(fit: Regression, damping: float) -> Tensor:
+    (product, scales), gradient = fit.gauss_newton(), fit.gradient()
+    scales = (_UNEXPLAINED * scales + fit.unfitted + 1e-300).repeat(len(gradient))
+    step = conjugate_gradient(
+        lambda v: product(v) + damping * scales * v,
+        gradient.flatten(),
+        lambda r: r / scales,
+        None,
+        0,
+        _ITERATIONS,
+    )
+    return step.value.view_as(gradient).nan_to_num(0, 0, 0)

@@ -8,11 +8,13 @@ from torch import Tensor
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.flow.ridges import RidgeSegment, ridge
 from lightning_gamedyn.solver.ensemble import Ensemble
-from lightning_gamedyn.solver.gram import GramFactors
+from lightning_gamedyn.solver.gram import GramFactors, gram
+from lightning_gamedyn.solver.linear import Operator
 
 _WIDEST = 4.0  # a wider feature is all but quadratic on the samples, and only spoils the Gram matrix
 # The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
 _WEAK_UNFITTED_SHARE = 0.01
+_REFINEMENTS = 2  # of a solve with inexact factors. Ranking features needs no more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class ObliqueRidges:
     def of(cls, old: RidgeSegment) -> "ObliqueRidges":
         """Return a segment's own. Being whitened, they keep their place in the law as it moves."""
         normals = torch.linalg.solve(old.frame.whitening, old.ridges.normals)
-        return cls(torch.cat([normals, old.ridges.offsets[None]]), old.ridges.widths)
+        return cls.normalised(torch.cat([normals, old.ridges.offsets[None]]), old.ridges.widths)
 
     def placed(self, segment: RidgeSegment) -> RidgeSegment:
         """Return the segment with these features for its own."""
@@ -71,64 +73,76 @@ class Regression:
 
     def __init__(self, base: RidgeSegment, ridges: ObliqueRidges, aim: Aim) -> None:
         self.ridges = ridges = ObliqueRidges(ridges.weights, ridges.widths.clamp(aim.narrowest, _WIDEST))
-        ensemble, target, diffusion = aim.ensemble, aim.target, aim.diffusion
-        self.base, self.aim, self.ensemble, self.diffusion = base, aim, ensemble, diffusion
-        group, weight = ensemble.group, ensemble.weight[:, None]
+        self.base, self.aim, self.ensemble = base, aim, aim.ensemble
+        group, weight = aim.ensemble.group, aim.ensemble.weight[:, None]
         self.segment = ridges.placed(base)
-        self.patch = self.segment.patch(ensemble.x)
-        self.factors = GramFactors(self.segment, [(self.patch, ensemble.weight)], aim.damping, group)
+        self.patch = self.segment.patch(aim.ensemble.x)
+        self.factors = factors = GramFactors(self.segment, [(self.patch, weight[:, 0])], aim.damping, group)
         tangent = self.patch.tangent()
-        b = tangent.pull(weight * target)
-        spreading = 0 * b if diffusion is None else self.patch.divergences(weight * diffusion).flatten()
+        b = tangent.pull(weight * aim.target)
+        spreading = 0 * b if aim.diffusion is None else self.patch.first_divergence(weight * aim.diffusion)
         b, spreading = group.sums(b, spreading)
-        theta = self.factors(b + spreading)
-        self.theta, self.residual = theta.view(-1, base.dim), target - tangent.push(theta)
+        theta = factors(b + spreading)
+        for _ in range(0 if factors.exact else _REFINEMENTS):
+            fitted = group.sum(tangent.pull(weight * tangent.push(theta))) + factors.damping * theta
+            theta = theta + factors(b + spreading - fitted)
+        self.theta = theta.view(-1, base.dim)[1 + base.dim : len(self.patch.shared)]  # the oblique rows
+        self.residual = aim.target - tangent.push(theta)
         squared = group.sum((weight * self.residual**2).sum())
-        penalty = self.factors.damping @ self.theta.square().sum(1)
-        self.loss = float((squared - 2 * spreading @ theta + penalty).nan_to_num(torch.inf))
-        self.error = float((squared / base.dim).sqrt()) if diffusion is None else torch.inf
-        self.unfitted = float(squared) * (1 if diffusion is None else _WEAK_UNFITTED_SHARE)
+        loss = (squared - 2 * spreading @ theta + factors.damping @ theta**2).nan_to_num(torch.inf)
+        self.loss, unfitted = torch.stack([loss, squared]).tolist()
+        self.error = (unfitted / base.dim) ** 0.5 if aim.diffusion is None else torch.inf
+        self.unfitted = unfitted * (1 if aim.diffusion is None else _WEAK_UNFITTED_SHARE)
 
     def with_ridges(self, ridges: ObliqueRidges) -> "Regression":
         return Regression(self.base, ridges, self.aim)
 
     def inputs(self) -> Tensor:
-        """Return the whitened samples, with a last column of ones."""
-        return self.patch.features[:, : self.base.dim + 1].roll(-1, dims=1)
+        """Return the whitened samples as columns, with a last row of ones."""
+        return self.patch.shared[: self.base.dim + 1].roll(-1, dims=0)
+
+    def usefulness(self) -> Tensor:
+        """Return how much the loss would rise without each oblique feature."""
+        freedom = torch.cholesky_inverse(self.factors.factors).diagonal(dim1=1, dim2=2).T
+        return (self.theta**2 / freedom[1 + self.base.dim :][: len(self.ridges)]).sum(1)
 
     def overlap(self, ridges: ObliqueRidges) -> tuple[Tensor, Tensor]:
         """Return the features' values, and this rank's part of their overlap with the residual."""
-        weight, gate = self.ensemble.weight[:, None], self.patch.gate
-        z = self.inputs() @ ridges.weights
-        columns = ridge(z, ridges.widths)
-        overlap = columns.T @ (weight * self.residual * (1 if gate is None else gate))
-        if self.diffusion is not None:
-            on_value, on_slope = self.patch.divergence_weights(weight * self.diffusion)
-            normals = self.base.frame.whitening @ ridges.weights[:-1]
-            overlap = overlap + columns.T @ on_value + (z / columns).T @ on_slope * normals.T
-        return columns, overlap
+        patch, weight, diffusion = self.patch, self.ensemble.weight, self.aim.diffusion
+        z = ridges.weights.T @ self.inputs()
+        values, on_value = ridge(z, ridges.widths), patch.gated(weight * self.residual.T)
+        if diffusion is None:
+            return values, values @ on_value.T
+        spreading, normals = (weight[:, None] * diffusion).T, self.base.frame.whitening @ ridges.weights[:-1]
+        on_value = on_value if patch.gate is None else on_value + spreading * patch.gate_derivatives[0]
+        return values, values @ on_value.T + z / values @ patch.gated(spreading).T * normals.T
 
-    def unexplained_gram(self, columns: Tensor) -> Tensor:
-        """Return the Gram matrix of what the features miss of ``columns``, under one output's gate."""
-        weight, gate = self.ensemble.weight, self.patch.gate
-        if gate is not None:
-            weight = weight * (gate[:, self.factors.families[-1]] ** 2).mean(1)
-        weighted = weight[:, None] * columns
-        gram, cross = self.ensemble.group.sums(columns.T @ weighted, self.patch.features.T @ weighted)
-        explained = torch.linalg.solve_triangular(self.factors.factors[-1], cross, upper=False)
-        return gram.addmm_(explained.T, explained, alpha=-1)
+    def unexplained_gram(self, rows: Tensor) -> Tensor:
+        """Return the Gram matrix of what the shared features miss of ``rows``, under the mean gate."""
+        weight, gate, count = self.ensemble.weight, self.patch.gate, len(self.patch.shared)
+        weight = weight if gate is None else weight * (gate**2).mean(0)
+        whole = self.ensemble.group.sum(gram(torch.cat([self.patch.shared, rows]), weight))
+        damping = self.factors.damping.view(-1, self.base.dim)[:count, 0] + 1e-13 * whole.diagonal()[:count]
+        factor = torch.linalg.cholesky_ex(whole[:count, :count] + damping.diag())[0]
+        explained = torch.linalg.solve_triangular(factor, whole[:count, count:], upper=False)
+        return torch.addmm(whole[count:, count:], explained.T, explained, alpha=-1)
 
-    def gauss_newton(self, moving: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the normal equations for a move of some features, ordered feature by feature."""
-        inputs, ridges = self.inputs(), self.ridges[moving]
-        slopes, theta = self.patch.slopes[1][:, moving], self.theta[-len(self.ridges) :][moving]
-        gram = self.unexplained_gram((slopes[:, :, None] * inputs[:, None, :]).flatten(1))
-        blocks = (
-            gram.view(len(moving), -1, len(moving), inputs.shape[1]) * (theta @ theta.T)[:, None, :, None]
-        )
+    def gradient(self) -> Tensor:
+        """Return minus half the loss's gradient in the oblique features' weights."""
         with recording():
-            weights = ridges.weights.clone().requires_grad_()
-            (gradient,) = torch.autograd.grad(
-                (self.overlap(ObliqueRidges(weights, ridges.widths))[1] * theta).sum(), weights
-            )
-        return blocks.view_as(gram), self.ensemble.group.sum(gradient).T.reshape(-1, 1)
+            weights = self.ridges.weights.clone().requires_grad_()
+            gain = (self.overlap(replace(self.ridges, weights=weights))[1] * self.theta).sum()
+            return self.ensemble.group.sum(torch.autograd.grad(gain, weights)[0])
+
+    def gauss_newton(self) -> tuple[Operator, Tensor]:
+        """Return the product with the Gauss-Newton matrix of those weights, and each feature's scale."""
+        patch, weight, group = self.patch, self.ensemble.weight, self.ensemble.group
+        inputs, slopes, tangent = self.inputs(), patch.slopes[self.base.dim :], patch.tangent()
+
+        def product(move: Tensor) -> Tensor:
+            change = patch.gated(self.theta.T @ (move.view(len(inputs), -1).T @ inputs * slopes))
+            change = change - tangent.push(self.factors(group.sum(tangent.pull((weight * change).T)))).T
+            return group.sum(inputs @ (self.theta @ patch.gated(weight * change) * slopes).T).flatten()
+
+        mean, square = group.sums(slopes @ weight, slopes**2 @ weight)
+        return product, (square - mean**2).clamp(min=0) * self.theta.square().sum(1)

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import torch
+
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.dense_output import DenseOutput
+from lightning_gamedyn.flow.ridges import DENSE_DIM
 from lightning_gamedyn.solver import smoothing
 from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed, power_of_two
 from lightning_gamedyn.solver.problem import Problem
@@ -60,7 +63,8 @@ class Restarts:
     def is_due(self, state: State, rate: Rate) -> bool:
         """Whether the last segment is full, after a step that ended with this rate."""
         bearable = max(
-            _RESIDUAL_GROWTH * state.first_residual * rate.speed, self.problem.residual_goal(rate.speed)
+            _RESIDUAL_GROWTH * state.first_residual * rate.side.speed,
+            self.problem.residual_goal(rate.side.speed),
         )
         full = state.deformation > _FULL_DEFORMATION or (state.residual > bearable and not state.weak)
         return (full and self.problem.options.new_segments) or state.t == state.tau
@@ -73,13 +77,19 @@ class Restarts:
         velocity = Velocity(self.problem, frame, ensemble, new, state.t)
         if state.normal and not velocity.is_affine:
             return self.restart(replace(state, normal=False))
-        if self.problem.options.form == "auto" and velocity.blown_up > _MOST_BLOWN_UP:
+        if self.problem.options.form == "auto" and self._loses_score(state, velocity):
             return self.restart(replace(state, weak_since=state.t, normal=False, samples=0))
         try:
             self._live = ensemble, self.ansatz.begin(velocity, new)
             return _begun(new, self._live[1])
         except Breakdown as breakdown:
             raise Stall(state) from breakdown
+
+    def _loses_score(self, state: State, velocity: Velocity) -> bool:
+        """Whether the score has blown up, or needs a large Jacobian for each sample."""
+        if velocity.ensemble.score is None or state.normal:
+            return False
+        return self.problem.sde.dim > DENSE_DIM or velocity.blown_up > _MOST_BLOWN_UP
 
     def _sample_count(self, state: State) -> int:
         wanted = self.ansatz.sample_count(state) * self.problem.effort * (_WEAK_FACTOR if state.weak else 1)
@@ -106,7 +116,9 @@ class Restarts:
     def _carried(self, ensemble: Ensemble, chain: tuple[DenseOutput, ...]) -> Ensemble:
         for link in chain:
             ensemble = ensemble.carried(
-                link, self.problem.chunk_size or link.segment.rows(self.ansatz.chunk_entries)
+                link,
+                self.problem.chunk_size
+                or link.segment.rows(self.ansatz.chunk_entries, ensemble.score is not None),
             )
         return ensemble
 
@@ -114,16 +126,22 @@ class Restarts:
 def _begun(state: State, projection: Projection) -> State:
     theta = projection.weight.new_zeros(projection.segment.size)
     rate = projection(state.t, theta)
-    residual, deformation_rate = projection.residual(rate), projection.deformation_rate(rate.value)
+    lasting = projection.modes.slowed(rate.value, 1 / state.dt) if projection.modes else rate.value
+    figures = (
+        projection.residual(rate),
+        projection.deformation_rate(lasting),
+        projection.velocity.boundary_layer,
+    )
+    residual, deformation_rate, boundary_layer = torch.stack(figures).tolist()
     return replace(
         state,
         chain=(*state.chain, DenseOutput(projection.segment, (state.t,), (theta,))),
         rate=rate.value,
         needs_segment=False,
         residual=residual,
-        first_residual=residual / max(rate.speed, 1e-300),
+        first_residual=residual / max(rate.side.speed, 1e-300),
         deformation=0.0,
         # Where θ has fast modes, they make the first rate a poor guide to the next step.
         deformation_rate=min(deformation_rate, state.deformation_rate) if state.radius else deformation_rate,
-        boundary_layer=max(state.boundary_layer, projection.velocity.boundary_layer),
+        boundary_layer=max(state.boundary_layer, boundary_layer),
     )

@@ -10,19 +10,20 @@ from torch import Tensor
 
 from lightning_gamedyn.flow.ridges import RidgePatch, Ridges, RidgeSegment
 from lightning_gamedyn.solver.ensemble import derived_seed, power_of_two
-from lightning_gamedyn.solver.gram import GramFactors
+from lightning_gamedyn.solver.forms import Form
+from lightning_gamedyn.solver.gram import GramFactors, Parts
+from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.projection import Projection, Rate
+from lightning_gamedyn.solver.projection import Projection
 from lightning_gamedyn.solver.pursuit import pursue
 from lightning_gamedyn.solver.regression import Aim, ObliqueRidges, Regression
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import quantiles
-from lightning_gamedyn.solver.termination import Breakdown
 from lightning_gamedyn.solver.velocity import Velocity
 
 # Features for each dimension, and in all. More resolve finer detail, and cost their square in a Gram matrix.
-_AXIAL, _ALL_AXIAL, _OBLIQUE, _ALL_OBLIQUE = 12, 300, 20, 200
+_AXIAL, _ALL_AXIAL, _OBLIQUE, _ALL_OBLIQUE, _OBLIQUE_WEIGHTS = 12, 600, 20, 200, 3000
 # With fewer samples the features fit them and not the law. An oblique one needs more, as it also turns.
 _SAMPLES, _SAMPLES_A_FEATURE, _SAMPLES_AN_OBLIQUE = 4096, 24, 48
 _KNOT_SPAN = 2.8  # as a normal quantile. Farther out, too few samples would hold a feature in place.
@@ -31,23 +32,23 @@ _KNOT_SPAN = 2.8  # as a normal quantile. Farther out, too few samples would hol
 _FINEST_AXIAL, _FINEST_OBLIQUE, _FINEST_WEAK = 2.0, 0.05, 0.25
 _DAMPING, _WEAK_DAMPING = 2e-6, 1e-5  # of a feature of width 1: more blurs fronts, and less lets noise in
 _HALFWAY = 0.17  # the deformation in the middle of a usual segment
-_WALLS_A_TURN = 4
+_MODE_MARGIN = 1.5  # on the modes' rates, which grow as a segment squeezes the law
 
 
 class RidgeAnsatz:
-    chunk_entries, kept_chunks = 2**20, 16  # 8 MB for each array of a chunk, to stay near the cache
+    chunk_entries, kept_chunks = 2**19, 48  # 4 MB for each array of a chunk, to stay near the cache
 
     def __init__(self, problem: Problem) -> None:
         self.problem, dim, effort = problem, problem.sde.dim, problem.effort
         self.linear_tolerance = 1e-3 * problem.tolerance  # it comes free with the exact inverse
         self.knots = max(3, round(min(_AXIAL, _ALL_AXIAL / dim) * effort**0.5))
-        oblique = round(min(_OBLIQUE * dim, _ALL_OBLIQUE) * effort)
+        oblique = round(min(_OBLIQUE * dim, _ALL_OBLIQUE, _OBLIQUE_WEIGHTS / dim) * effort)
         self.oblique = max(
             4, min(oblique, problem.samples // _SAMPLES_AN_OBLIQUE) if problem.samples else oblique
         )
 
     def sample_count(self, state: State) -> float:
-        features = self.problem.sde.dim * (1 + self.knots) + self.oblique
+        features = self.problem.sde.dim + self.knots + self.oblique
         return max(_SAMPLES, _SAMPLES_A_FEATURE * (self.problem.sde.dim if state.normal else features))
 
     def begin(self, velocity: Velocity, state: State) -> Projection:
@@ -57,27 +58,30 @@ class RidgeAnsatz:
             return Projection(self, velocity, segment)
         if state.chain:
             segment = ObliqueRidges.of(cast(RidgeSegment, state.chain[-1].segment)).placed(segment)
-        projection = Projection(self, velocity, segment)
-        if len(state.chain) % (1 + len(velocity.frame.walled) // _WALLS_A_TURN) and len(
-            segment.ridges.widths
-        ):
-            return projection
-        ahead = self._halfway(projection, state)
-        goal = self.problem.residual_goal(ahead.speed)
-        if velocity.form.by_parts is None and projection.residual(ahead) <= goal:
-            return projection
-        fit = Regression(segment, ObliqueRidges.of(segment), self._aim(velocity, ahead.target, state))
+        aim, speed = self._aim(velocity, state)
+        fit = Regression(segment, ObliqueRidges.of(segment), aim)
         generator = torch.Generator().manual_seed(derived_seed(self.problem.seed, len(state.chain), 1))
-        return Projection(self, velocity, pursue(fit, self.oblique, goal, generator).segment)
+        fit = pursue(fit, self.oblique, self.problem.residual_goal(speed), generator)
+        return Projection(self, velocity, fit.segment)
 
-    def metric(self, projection: Projection) -> Callable[[Tensor], PullbackMetric]:
+    def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], Modes | None]:
         patches, weight = cast(Chunks[RidgePatch], projection.patches), projection.weight
-        parts = ((patch, weight[rows]) for rows, patch in patches)
-        segment, group = cast(RidgeSegment, projection.segment), self.problem.group
-        factors = GramFactors(segment, parts, self.damping(projection.velocity), group)
-        damping = factors.damping.repeat_interleave(segment.dim)
-        metric = PullbackMetric(patches.mapped(RidgePatch.tangent), weight, group, damping, factors)
-        return lambda theta: metric
+        segment, velocity, group = (
+            cast(RidgeSegment, projection.segment),
+            projection.velocity,
+            projection.group,
+        )
+
+        def parts() -> Parts:
+            return ((patch, weight[rows]) for rows, patch in patches)
+
+        factors = GramFactors(segment, parts(), self.damping(velocity), group)
+        tangents = patches.mapped(RidgePatch.tangent)
+        metric = PullbackMetric(tangents, weight, group, factors.damping, factors, factors.exact)
+        if segment.is_affine or type(velocity.form) is Form:
+            return lambda theta: metric, None
+        rates, *bases = factors.modes(parts(), velocity.diffusion)
+        return lambda theta: metric, Modes(_MODE_MARGIN * rates * (velocity.diffusion[:, None] > 0), *bases)
 
     def guess(self, rate: Tensor) -> Tensor | None:
         return None  # with the exact inverse, a guess would only cost one more product
@@ -98,22 +102,36 @@ class RidgeAnsatz:
         widths = (gaps[:, 1:] * gaps[:, :-1]).sqrt().clamp(min=_FINEST_AXIAL * self.problem.tolerance)
         return Ridges(places[:, 1:-1].contiguous(), widths, places[:, :0], s.new_zeros(0), s.new_zeros(0))
 
-    def _halfway(self, projection: Projection, state: State) -> Rate:
-        """Return the rate about halfway through the segment: that is the motion which it has to make."""
-        rate = projection(state.t, projection.weight.new_zeros(projection.segment.size))
-        end = state.tau if state.t < state.tau else self.problem.t_end
-        pace = max(projection.deformation_rate(rate.value) / _HALFWAY, state.radius, 2 / (end - state.t))
-        lead = min(1 / pace, state.dt)
-        try:
-            return projection(state.t + lead, lead * rate.value)
-        except Breakdown:
-            return rate
-
-    def _aim(self, velocity: Velocity, target: Tensor, state: State) -> Aim:
-        # More samples than the features need would only make the search slower.
-        effort, by_parts = self.problem.effort, velocity.form.by_parts
-        ensemble = replace(velocity.ensemble, x=velocity.s).leading(
-            power_of_two(self.sample_count(state) * effort)
+    def _halfway(self, velocity: Velocity, state: State) -> Tensor:
+        """Return the drift about halfway through the segment, where the last one's motion would lead."""
+        ensemble, end = velocity.ensemble, state.tau if state.t < state.tau else self.problem.t_end
+        lead = min(state.dt, (end - state.t) / 2, _HALFWAY / max(state.deformation_rate, 1e-300))
+        now = velocity.drift(ensemble.x, state.t)
+        if ensemble.origin is None or not state.chain[-1].slopes:
+            return now
+        last = state.chain[-1]
+        x = (
+            replace(ensemble, x=ensemble.origin, score=None)
+            .carried(
+                last.extended(state.t + lead, last.last + lead * last.slopes[-1][1], last.slopes[-1]),
+                last.segment.rows(self.chunk_entries, jacobians=False),
+            )
+            .x
         )
-        finest = _FINEST_OBLIQUE / effort**1.5 if by_parts is None else _FINEST_WEAK / effort**0.5
-        return Aim(ensemble, target[: len(ensemble.x)], by_parts, finest, self.damping(velocity))
+        ahead = velocity.drift(
+            torch.where(x.isfinite() & (ensemble.weight[:, None] > 0), x, ensemble.x), state.t + lead
+        )
+        return torch.where(ahead.isfinite(), ahead, now)
+
+    def _aim(self, velocity: Velocity, state: State) -> tuple[Aim, float]:
+        """Return what the features have to fit, and the size of that velocity."""
+        effort, form = self.problem.effort, velocity.form
+        drift, weight = self._halfway(velocity, state).nan_to_num(0, 0, 0), velocity.ensemble.weight
+        mean, squares = self.problem.group.sums(weight @ drift, weight @ (drift**2 + form.first_velocity**2))
+        # More samples than the features need would only make the search slower.
+        count = power_of_two(self.sample_count(state) * effort)
+        ensemble = replace(velocity.ensemble, x=velocity.s).leading(count)
+        target = (drift + form.first_velocity)[: len(ensemble.x)]
+        finest = _FINEST_OBLIQUE / effort**1.5 if form.by_parts is None else _FINEST_WEAK / effort**0.5
+        aim = Aim(ensemble, target, form.by_parts, finest, self.damping(velocity))
+        return aim, float((squares - mean**2).mean().abs().sqrt())

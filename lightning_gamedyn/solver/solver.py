@@ -37,7 +37,7 @@ class Solver:
                     state = self.restarts.restart(state)  # T ← T_θ ∘ T, and θ ← 0
                 projection = self.restarts.projection(state)  # (t, θ) ↦ Ĝ†b
                 state, step, tries = self.control.step(projection, state, self.state.t)  # θ += Δt·Ĝ†b
-                state = _advanced(state, step, projection.residual(step.rate))  # δ = E|f − ∂θT θ′|²
+                state = _advanced(state, step)  # δ = E|f − ∂θT θ′|²
                 state = replace(state, needs_segment=self.restarts.is_due(state, step.rate))
                 state, rejected = monitor.checked(state), rejected + tries
                 if self.control.is_done(self.state.t, state.t, monitor.in_doubt(state)):
@@ -46,7 +46,7 @@ class Solver:
         return {
             "solver/dt": dt,
             "solver/cg_iterations": step.rate.solve.iterations,
-            "solver/cg_residual": step.rate.solve.residual,
+            "solver/cg_residual": float(step.rate.solve.residual),
             "solver/projection_error": state.residual,
             "solver/accumulated_error": state.accumulated_error,
             "solver/segments": len(state.chain),
@@ -54,16 +54,16 @@ class Solver:
         }
 
 
-def _advanced(state: State, step: Step, residual: float) -> State:
-    dt, rate = step.end - state.t, step.rate
+def _advanced(state: State, step: Step) -> State:
+    dt, rate, residual = step.end - state.t, step.rate, step.residual
     return replace(
         state,
         t=step.end,
         chain=(*state.chain[:-1], state.chain[-1].extended(step.end, step.theta, step.slopes)),
         rate=rate.value,
         advances=state.advances + 1,
-        deformation=rate.deformation,
-        deformation_rate=max(rate.deformation - state.deformation, 0) / dt,
+        deformation=rate.side.deformation,
+        deformation_rate=max(rate.side.deformation - state.deformation, 0) / dt,
         residual=residual,
         accumulated_error=state.accumulated_error + dt * (residual + state.residual) / 2,
         time_error=max(state.time_error, step.error),

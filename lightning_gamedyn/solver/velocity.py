@@ -57,10 +57,10 @@ class Velocity:
         return torch.where(layer > 0, drift * torch.tanh((room / layer) ** 2), drift)
 
     @property
-    def boundary_layer(self) -> float:
+    def boundary_layer(self) -> Tensor:
         """The share of the mass that is pressed against a wall more tightly than the map resolves."""
         room, layer = self._layer(self._x, self._drift)
-        return float(self._weight @ (room < layer).any(1).to(room))
+        return self._weight @ (room < layer).any(1).to(room)
 
     @property
     def blown_up(self) -> float:
