@@ -77,3 +77,15 @@ def test_the_labels_of_a_cube_lie_inside_the_picture(count):
     for figure in (overview_figure(scenes, view), scene_figure(scenes[0], view)):
         style.render(figure)
         assert min(axes.zaxis.label.get_window_extent().x0 for axes in figure.axes) > 0
+
+
+@pytest.mark.parametrize(("size", "origin"), [(1, 0), (5e-4, -4e-4), (9e5, -9e5), (1e-9, 0), (0.01, 1000)])
+def test_the_margins_hold_the_labels_in_any_units(size, origin):
+    clouds = CLOUDS[..., :2] * size + origin
+    scenes = [Scene(t, *clouds, Marks.of([], [], 2)) for t in range(2)]
+    figure = overview_figure(scenes, view_of(clouds), "A note. " * 20)
+    style.render(figure)
+    boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends, *figure.texts)]
+    for index, box in enumerate(boxes):
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        assert box.count_overlaps(boxes[:index]) == 0

@@ -5,6 +5,7 @@ counted, and left out of every distance.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from lightning_gamedyn.dynamics.escape import finite_rows, median
 from lightning_gamedyn.initial import Initial
 
 _DIRECTIONS = 64
-_RESAMPLES = 128
+_PAIRS, _RESAMPLES = 128, 64  # for the floor, which they give to about 4%
 _TAIL = 0.005
 _SIMPLEX_ITERATIONS = 10**9
 _OPTIMAL = 1
@@ -56,22 +57,36 @@ def sliced_w2(samples: Tensor, reference: Tensor, tail: float = 0.0) -> tuple[fl
     count = min(len(samples), len(reference))
     if count == 0:
         return math.nan, math.nan
-    random = np.random.default_rng(0)
     centre = median(reference.double())
-    directions = _directions(reference.shape[1], random)
-    ours, theirs = (
-        np.sort(directions @ (x[:count].double() - centre).numpy().T) for x in (samples, reference)
-    )
+    directions = _directions(reference.shape[1])
+    ours, theirs = (directions @ (x[:count].double() - centre).numpy().T for x in (samples, reference))
+    ours.sort()
+    theirs.sort()
     kept = slice(int(tail * count), count - int(tail * count))
-    floors = []
-    for line in [*theirs] * math.ceil(_RESAMPLES / len(theirs)):
-        first, second = line[np.sort(random.integers(count, size=(2, count), dtype=np.int32))[:, kept]]
-        floors.append(np.mean((first - second) ** 2))
-    return math.sqrt(np.mean((ours - theirs)[:, kept] ** 2)), math.sqrt(np.mean(floors))
+    ranks, floors = _resampled_ranks(count)[:, kept], []
+    for pair, line in enumerate([*theirs] * math.ceil(_PAIRS / len(theirs))):
+        other = pair + 1 + pair // _RESAMPLES % (_RESAMPLES - 1)
+        floors.append(
+            _mean_square(line.take(ranks[pair % _RESAMPLES]) - line.take(ranks[other % _RESAMPLES]))
+        )
+    distances = [_mean_square(one[kept] - other[kept]) for one, other in zip(ours, theirs, strict=True)]
+    return math.sqrt(np.mean(distances)), math.sqrt(np.mean(floors))
 
 
-def _directions(dim: int, random: np.random.Generator) -> np.ndarray:
+def _mean_square(gaps: np.ndarray) -> float:
+    return gaps @ gaps / len(gaps)
+
+
+@lru_cache(maxsize=1)
+def _resampled_ranks(count: int) -> np.ndarray:
+    """Return sorted draws from ``range(count)``, a resample a row. They serve every slice."""
+    return np.sort(np.random.default_rng(0).integers(count, size=(_RESAMPLES, count), dtype=np.int32))
+
+
+@lru_cache(maxsize=1)
+def _directions(dim: int) -> np.ndarray:
     """Return whole orthonormal bases, so that no direction of space counts for more than another."""
+    random = np.random.default_rng(0)
     bases = 1 if dim == 1 else math.ceil(_DIRECTIONS / dim)
     return np.concatenate([np.linalg.qr(random.standard_normal((dim, dim)))[0] for _ in range(bases)])
 

@@ -10,6 +10,9 @@ from lightning_gamedyn.plots import style
 
 Series = tuple[Sequence[float], Sequence[float]]
 
+_BESIDE: dict[str, Any] = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1, 1)}
+_LONGEST_NAME = 24  # characters, which leaves the lines a third of their panel
+
 
 def comparison_chart(panels: Mapping[str, tuple[Series, Series]]) -> Figure:
     """Draw a distance and its floor in each titled panel."""
@@ -20,9 +23,11 @@ def comparison_chart(panels: Mapping[str, tuple[Series, Series]]) -> Figure:
         axes.plot(*floor, color=style.SDE, linewidth=1.2, marker=".")
         axes.plot(*distance, color=style.MAP, linewidth=2, marker="o", markersize=4)
         axes.set_ylim(bottom=0)
-        axes.set_title(title, fontsize=10)
+        style.set_title(axes, title, 10)
     entries = [("map against SDE", style.MAP), ("floor: SDE against SDE", style.SDE)]
-    style.add_legend(figure, [style.dot(colour, label, linestyle="-") for label, colour in entries])
+    style.arrange(
+        figure, style.Margins(left=0.7), [style.dot(c, label, linestyle="-") for label, c in entries]
+    )
     return figure
 
 
@@ -34,7 +39,8 @@ def shares_chart(shares: Mapping[str, Series]) -> Figure:
     axes.set_ylim(bottom=0)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_ylabel("share of the mass nearest", fontsize=9)
-    figure.legend(loc="outside right upper", frameon=False, fontsize=9)
+    axes.legend(fontsize=9, **_BESIDE)
+    style.arrange(figure, style.Margins(right=1.3, top=0.15))
     return figure
 
 
@@ -44,15 +50,22 @@ def means_chart(panels: Mapping[str, Mapping[str, Series]]) -> Figure:
     for place, (title, lines) in enumerate(panels.items(), 1):
         axes = _time_axes(figure, 1, len(panels), place)
         drawn = [axes.plot(*series, linewidth=1.6)[0] for series in lines.values()]
-        axes.set_title(title, fontsize=10)
+        style.set_title(axes, title, 10)
         # Beyond this the colours repeat.
         if len(lines) <= 10:
-            axes.legend(drawn, lines, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+            axes.legend(drawn, [_cut(name) for name in lines], fontsize=8, **_BESIDE)
+    longest = max(len(_cut(name)) for lines in panels.values() for name in lines)
+    style.arrange(figure, style.Margins(left=0.7, right=0.6 + 0.075 * longest))
     return figure
+
+
+def _cut(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else f"{name[:12]}…{name[-11:]}"
 
 
 def _time_axes(figure: Figure, *place: int) -> Any:
     axes = figure.add_subplot(*place)
     style.finish(axes)
+    axes.locator_params(nbins=6)
     axes.set_xlabel("model time t", fontsize=9)
     return axes

@@ -1,12 +1,12 @@
 """Snapshots of the law: the SDE in blue, the map in orange, the rest points in red."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -30,7 +30,7 @@ class Scene:
 def scene_figure(scene: Scene, view: View, note: str = "") -> Figure:
     figure = style.new_figure(5.8, 4.2 if len(view.names) == 1 else 5.8)
     entries = _draw(view.add_axes(figure, 1, 1, 1), scene, view, size=9)
-    _caption(figure, entries, note)
+    style.arrange(figure, view.margins, entries, note)
     return figure
 
 
@@ -45,15 +45,8 @@ def overview_figure(scenes: Sequence[Scene], view: View, note: str = "") -> Figu
     for place, index in enumerate(chosen, 1):
         drawn = _draw(view.add_axes(figure, rows, columns, place), scenes[index], view, size=4)
         entries |= {entry.get_label(): entry for entry in drawn}
-    _caption(figure, list(entries.values()), note)
+    style.arrange(figure, view.margins, list(entries.values()), note)
     return figure
-
-
-def _caption(figure: Figure, entries: list[Line2D], note: str) -> None:
-    style.add_legend(figure, entries)
-    if note:
-        wrapped = textwrap.fill(note, int(14 * figure.get_figwidth()))
-        figure.suptitle(wrapped, fontsize=9, color=style.INK, **style.PLAIN)
 
 
 def _draw(axes: Any, scene: Scene, view: View, size: float) -> list[Line2D]:
@@ -63,7 +56,7 @@ def _draw(axes: Any, scene: Scene, view: View, size: float) -> list[Line2D]:
     else:
         # The two clouds take turns, so that neither is painted over the other.
         points = np.stack(clouds, axis=1).reshape(-1, len(view.names))
-        colours = np.tile([style.SDE, style.MAP], len(scene.mapped))
+        colours = np.tile(to_rgba_array([style.SDE, style.MAP]), (len(scene.mapped), 1))
         seen = view.holds(points)
         flat = {"depthshade": False} if len(view.names) == 3 else {}
         axes.scatter(*points[seen].T, c=colours[seen], s=size, alpha=0.7, linewidths=0, zorder=3, **flat)
@@ -71,7 +64,7 @@ def _draw(axes: Any, scene: Scene, view: View, size: float) -> list[Line2D]:
     if max(unseen) >= 0.01:
         text = f"out of view: {unseen[0]:.0%} of the SDE, {unseen[1]:.0%} of the map"
         axes.annotate(text, (0.99, 0.99), xycoords="axes fraction", ha="right", va="top", fontsize=7)
-    axes.set_title(f"t = {scene.t:.6g}", fontsize=11, y=1.0 if len(view.names) == 3 else None)
+    style.set_title(axes, f"t = {scene.t:.6g}", 11)
     return [style.dot(style.SDE, "SDE"), style.dot(style.MAP, "map"), *view.draw_marks(axes, scene.marks)]
 
 

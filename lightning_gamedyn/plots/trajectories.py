@@ -44,8 +44,10 @@ def trajectories_figure(
             axes.plot(*paths[:, index].T, color=colour, linewidth=width, zorder=3)
             axes.plot(*paths[0, index], marker="s", markersize=6, color=colour, zorder=4)
             axes.plot(*paths[-1, index], marker="o", markersize=5, color=colour, zorder=4)
-        axes.set_title(title, fontsize=11)
+        style.set_title(axes, title, 11)
         entries = view.draw_marks(axes, marks)
+    ends = [style.dot(style.GREY, "t = 0", marker="s"), style.dot(style.GREY, f"t = {times[-1]:.6g}")]
+    style.arrange(figure, view.margins, ends + entries, note)
     shaded = np.isfinite(log_density)
     if shaded.any():
         blues = ListedColormap(colormaps["Blues"](np.linspace(0.12, 0.95, 128)))
@@ -54,8 +56,4 @@ def trajectories_figure(
         bar = figure.colorbar(circles, ax=panels[1], shrink=0.85)
         bar.set_label("density of the law there and then (log₁₀)", fontsize=9)
         bar.ax.tick_params(labelsize=8)
-    ends = [style.dot(style.GREY, "t = 0", marker="s"), style.dot(style.GREY, f"t = {times[-1]:.6g}")]
-    style.add_legend(figure, ends + entries)
-    if note:
-        figure.suptitle(note, fontsize=9, color=style.INK, **style.PLAIN)
     return figure

@@ -16,7 +16,9 @@ from lightning_gamedyn.plots import style
 
 _MARGIN = 0.08
 _TAIL = 0.005
-_LABEL_ROOM = 0.25  # inches
+# A cube holds its labels within its panel, but that of z stands out on the left.
+_AROUND_A_CUBE = style.Margins(left=0.35, right=0.15, bottom=0.15, top=0.3)
+_CHARACTER = 0.07  # inches, in a tick's label
 _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "other": (
         "rest point, not stable",
@@ -85,6 +87,12 @@ class View:
         width = np.where(high - low > 1e-12 * size, high - low, np.where(size > 0, size, 1.0))
         return cls(names, walls, low - _MARGIN * width, high + _MARGIN * width)
 
+    @property
+    def margins(self) -> style.Margins:
+        if len(self.names) != 2:
+            return _AROUND_A_CUBE if len(self.names) == 3 else style.Margins()
+        return style.Margins(left=0.38 + _CHARACTER * _tick_length(self.low[1], self.high[1]))
+
     def within_walls(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits, cut at the walls. A bin that reached over a wall would show a false dip."""
         lower, upper = self.walls
@@ -105,10 +113,9 @@ class View:
         for letter, name, low, high in zip("xyz", self.names, self.low, self.high, strict=False):
             getattr(axes, f"set_{letter}lim")(low, high)
             getattr(axes, f"set_{letter}label")(name, fontsize=10, **style.PLAIN)
-            axes.locator_params(axis=letter, nbins=4 if solid else 6)
+            crowded = letter == "x" and _tick_length(low, high) > 6
+            axes.locator_params(axis=letter, nbins=4 if solid else 3 if crowded else 6)
         if solid:
-            # The layout leaves no room for the labels of a cube, and that of z stands out on the left.
-            figure.get_layout_engine().set(w_pad=_LABEL_ROOM)  # type: ignore[union-attr, call-arg]
             axes.view_init(elev=24, azim=28)
             axes.set_box_aspect((1, 1, 0.95), zoom=0.95)
             axes.tick_params(labelsize=7.5, pad=0, grid_color=style.FAINT)
@@ -143,3 +150,9 @@ class View:
                         [x, x], [y, y], [self.low[2], z], color=style.EQUILIBRIUM, lw=0.7, ls=":", zorder=4
                     )
         return entries[::-1]
+
+
+def _tick_length(low: float, high: float) -> int:
+    """Return the most characters in a label between two limits. Matplotlib factors out longer numbers."""
+    digits = max(np.log10(max(-low, high)), 0) + max(-np.log10((high - low) / 60), 0)
+    return int(min(digits + 2 + (low < 0), 10))
