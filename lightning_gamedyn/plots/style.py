@@ -22,7 +22,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 class Margins(NamedTuple):
-    """The inches around each panel. The defaults hold a title, and labels beside ticks of eight characters."""
+    """The inches around each panel. The defaults hold a title, labels and ticks of eight characters."""
 
     left: float = 0.85
     right: float = 0.15
