@@ -88,5 +88,23 @@ def device_of(name: str, value: Any) -> torch.device:
         ) from None
 
 
+def square(name: str, matrix: Any, example: str) -> Tensor:
+    """Return a square list of rows as a float64 CPU tensor."""
+    # Reading a large one entry by entry takes seconds.
+    is_square = isinstance(matrix, Tensor) and matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1]
+    if is_square and matrix.is_floating_point() and matrix.isfinite().all():
+        return matrix.detach().to("cpu", torch.float64, copy=True)
+    matrix = unwrapped(matrix)
+    remedy = f"Give a square list of rows, as in {example}."
+    if not is_list(matrix) or len(matrix) == 0:
+        raise InputError(f"{name} is {shown(matrix)}. {remedy}")
+    for i, row in enumerate(map(unwrapped, matrix), 1):
+        if not is_list(row) or len(row) != len(matrix):
+            raise InputError(
+                f"{name} has {counted(len(matrix), 'row')}, but row {i} is {shown(row)}. {remedy}"
+            )
+    return torch.stack([numbers(f"row {i} of {name}", row) for i, row in enumerate(matrix, 1)])
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count} {noun if count == 1 else plural or noun + 's'}"

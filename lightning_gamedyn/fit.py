@@ -121,7 +121,9 @@ def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float, seed:
     sde = SDE.of(game)
     initial = initial.snapshot(sde.domain)
     check_start(sde, initial, t_end)
-    path = MapPath(BaseDistribution.of(initial, sde.domain), 0.0, sde.diffusion.spread(0), (), None)
+    path = MapPath(
+        BaseDistribution.of(initial, sde.domain), 0.0, torch.zeros_like(sde.domain.lower), (), None
+    )
     description = game.describe() + initial.describe()
     return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path, seed)
 

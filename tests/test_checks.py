@@ -10,7 +10,7 @@ from fitting import begin, finish, solve
 from lightning_gamedyn import AccuracyWarning, SolverError
 from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.diagnostics.verdict import judge
-from lightning_gamedyn.dynamics import DiagonalNoise
+from lightning_gamedyn.dynamics.diffusion import ConstantNoise
 from lightning_gamedyn.games import Formula, Quadratic
 from lightning_gamedyn.initial import Normal, Samples
 from lightning_gamedyn.io import schema
@@ -116,7 +116,7 @@ def test_mass_that_leaves_for_infinity_ends_the_fit_and_is_counted():
 
 def test_transfer_is_called_approximate_only_with_noise():
     rows = [{"t": 1.0, "transfer/w2": 0.05, "transfer/floor": 0.01}]
-    noisy, quiet = (solution(diffusion=DiagonalNoise(torch.full((2,), sigma))) for sigma in (1.0, 0.0))
+    noisy, quiet = (solution(diffusion=ConstantNoise(torch.full((2,), sigma))) for sigma in (1.0, 0.0))
     assert "fit from the new start" in transfer_note(noisy, rows)
     assert "approximate" not in transfer_note(quiet, rows)
     assert transfer_note(noisy, [{"t": 1.0}]) is None

@@ -166,7 +166,7 @@ def test_a_subclass_that_skips_the_base_constructor_is_told():
         (lambda: Kopel(10**9, 0.1), "above the limit of 10,000"),
         (lambda: Kopel(2, [0.1] * 3), r"sigma has 3 values, \[0.1, 0.1, 0.1\].*list of 2"),
         (lambda: Kopel(2, -0.1), "sigma must not be negative, but is -0.1"),
-        (lambda: Kopel(2, [0.1, "loud"]), "entry 2 of sigma must be a number.*'loud'"),
+        (lambda: Kopel(2, [0.1, "loud"]), "Entry 2 of sigma.*unknown name 'loud'"),
         (lambda: Kopel(2, []), "sigma is an empty list"),
         (lambda: Kopel(2, 0.1, mu=math.inf), "mu is inf"),
         (lambda: Kopel(2, 0.1, lower=[0, 2], upper=1), "for x2 lower is 2 and upper is 1"),

@@ -58,6 +58,8 @@ def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed
             yield points
     if lost:
         note(f"note: {counted(lost, 'path')} of {count} escaped. Their rows are far out, inf or nan.")
+    if lost and not sde.diffusion.is_constant:
+        note("note: a path also ends as nan where sigma is not finite. Walls keep it from such points.")
     if undefined:
         note(f"note: {counted(undefined, 'path')} of {count} ended where a payoff is not defined.")
 

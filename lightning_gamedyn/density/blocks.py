@@ -33,7 +33,7 @@ def independent_blocks(problem: DensityProblem) -> list[list[int]]:
 
 def _trials(problem: DensityProblem) -> list[tuple[float, Tensor]]:
     trials = [(t, x) for t, x in problem.snapshots]
-    if problem.sde.drift.autonomous:
+    if problem.sde.autonomous:
         return trials
     # Strategies may meet only for a while, between two snapshots.
     pooled = torch.cat([x[:8] for _, x in trials])

@@ -38,9 +38,8 @@ def mesh(lines: list[Array]) -> torch.Tensor:
 def cell_masses(problem: DensityProblem, block: list[int], edges: list[Array]) -> Array | None:
     """Return each cell's mass at the problem's time, or None if the time steps cannot get there."""
     masses, generator = _start(problem, block, edges), _Generator(problem, block, edges)
-    constant = generator(0.0)
-    if problem.sde.drift.autonomous and (constant != generator(problem.t)).nnz == 0:
-        end = _exponential(constant, masses.ravel(), problem.t)
+    if problem.sde.autonomous:
+        end = _exponential(generator(0.0), masses.ravel(), problem.t)
     else:
         end = _stepped(generator, masses.ravel(), problem.t)
     return None if end is None else end.reshape(masses.shape)
@@ -99,7 +98,27 @@ class _Generator:
         values, rows, columns = (
             np.concatenate([np.ravel(a) for a in part]) for part in zip(*entries, strict=True)
         )
-        return sparse.csc_matrix((values, (rows, columns)), (self.index.size,) * 2)
+        rates = sparse.csc_matrix((values, (rows, columns)), (self.index.size,) * 2)
+        is_correlated = len(self.block) == 2 and not self.problem.sde.diffusion.is_independent
+        return rates + self._mixed(t) if is_correlated else rates
+
+    def _mixed(self, t: float) -> sparse.csc_matrix:
+        """Return the term ``∂₁∂₂(covariance · p)`` of correlated shocks, from values at the cells' corners.
+
+        The corners on the rim add nothing. That is what a wall needs, which pushes its own strategy alone.
+        """
+        corners = self.problem.embedded(mesh([line[1:-1] for line in self.edges]), self.block)
+        covariance = np.nan_to_num(self.problem.covariance(corners, t, self.block)[:, 0, 1].numpy())
+        differences, densities = zip(*map(_between_cells, self.edges), strict=True)
+        return (sparse.kron(*differences).T @ sparse.diags(covariance) @ sparse.kron(*densities)).tocsc()
+
+
+def _between_cells(edges: Array) -> tuple[sparse.spmatrix, sparse.spmatrix]:
+    """Return the matrices from cells to inner edges: their differences, and the density from their masses."""
+    widths = np.diff(edges)
+    share, shape = widths[1:] / (widths[1:] + widths[:-1]), (len(widths) - 1, len(widths))
+    density = sparse.diags([share / widths[:-1], (1 - share) / widths[1:]], [0, 1], shape)
+    return sparse.diags([-1.0, 1.0], [0, 1], shape), density
 
 
 def _fluxes(drift: Array, diffusivity: Array, edges: Array) -> tuple[Array, Array]:

@@ -23,8 +23,7 @@ def on_grid(problem: DensityProblem, block: list[int], goal: float) -> Factor | 
     """Return the block's law by finite volumes and Richardson's extrapolation, if it suits a grid."""
     if len(block) not in _CELLS or len(problem.start.anchors) > _MOST_ROWS:
         return None
-    noise = problem.covariance(problem.snapshots[-1].x, problem.t, block).abs().mean(0)
-    if not torch.equal(noise > 0, torch.eye(len(block), dtype=torch.bool)):
+    if not problem.sde.diffusion.noisy[block].all():
         return None
     spacings = [_spacing(problem, j) for j in block]
     coarse, best = None, None

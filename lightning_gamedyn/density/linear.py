@@ -33,7 +33,7 @@ class _Transition(NamedTuple):
 def closed_form(problem: DensityProblem, block: list[int]) -> Factor | None:
     """Return the block's exact law, if it is a mixture of normal laws."""
     start, domain = problem.start, problem.sde.domain
-    if start.width[block].any() or len(start.anchors) > _MOST_ROWS or not problem.sde.drift.autonomous:
+    if start.width[block].any() or len(start.anchors) > _MOST_ROWS or not problem.sde.autonomous:
         return None
     if (coefficients := _coefficients(problem, block)) is None:
         return None
@@ -62,14 +62,16 @@ def _coefficients(problem: DensityProblem, block: list[int]) -> tuple[Tensor, Te
     # The draws are also spread three times as wide, for a kink or a bend in the tails.
     spread = [x.mean(0).lerp(x, wider) for _, x in problem.snapshots for wider in (1.0, 3.0)]
     x = sde.domain.clamp(torch.cat(spread))
-    drift, some = sde.drift(x, 0.0)[:, block], x[:: len(x) // 16 + 1]
+    drift = sde.drift(x, 0.0)[:, block]
     matrix = sde.drift.jacobian(x[-1:], 0.0)[0][block][:, block]
     offsets = drift - x[:, block] @ matrix.T
     size = (drift.abs() + x[:, block].abs() @ matrix.abs().T).amax(0)
     if not ((offsets - offsets[-1]).abs() <= _ROUNDING * size).all():
         return None
-    noise = torch.cat([problem.covariance(some, t, block) for t in (0.0, problem.t / math.e, problem.t)])
-    return (matrix, offsets[-1], noise[0]) if (noise == noise[0]).all() else None
+    sigma = sde.diffusion.strength(x, 0.0).expand_as(x)[:, block]
+    return (
+        (matrix, offsets[-1], problem.covariance(x[:1], 0.0, block)[0]) if (sigma == sigma[0]).all() else None
+    )
 
 
 def _doubled(matrix: Tensor, offset: Tensor, noise: Tensor, t: float) -> list[_Transition]:

@@ -40,10 +40,12 @@ class DensityProblem:
 
     def covariance(self, x: Tensor, t: float, block: list[int]) -> Tensor:
         """Return the ``(n, k, k)`` covariance of a block's noise in unit time, at whole points."""
-        shocks = torch.eye(self.sde.dim, dtype=x.dtype)[block]
-        columns = [self.sde.diffusion.increment(x, t, 1.0, shock.expand_as(x))[:, block] for shock in shocks]
-        root = torch.stack(columns, dim=2)
-        return root @ root.mT
+        noise = self.sde.diffusion
+        sigma = noise.strength(x, t).expand_as(x)[:, block]
+        correlation = (
+            torch.eye(len(block)) if noise.correlation is None else noise.correlation[block][:, block]
+        )
+        return sigma[:, :, None] * correlation.to(x) * sigma[:, None]
 
 
 class LogDensity(Protocol):

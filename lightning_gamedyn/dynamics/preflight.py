@@ -26,6 +26,13 @@ def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
             f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is "
             f"not finite at the start, for example at {shown(points[row])}.{_start_remedy(sde, points, row)}"
         )
+    for row, column in (
+        (~sde.diffusion.strength(points, 0.0).expand_as(points).isfinite()).nonzero()[:1].tolist()
+    ):
+        raise InputError(
+            f"The noise (sigma) of {sde.domain.names[column]} is not finite at the start, for example at "
+            f"{shown(points[row])}. {noise_remedy(sde, points[row])}"
+        )
     undefined = undefined_inside(sde, points, 0.0)
     if undefined.double().mean() > NEGLIGIBLE_SHARE:
         row = int(undefined.nonzero()[0])
@@ -77,6 +84,13 @@ def wall_remedy(sde: SDE, point: Tensor) -> str:
     return "Keep the strategies there with the walls lower and upper."
 
 
+def noise_remedy(sde: SDE, point: Tensor) -> str:
+    """Return what to do about a point at which a noise formula fails."""
+    if not sde.diffusion.read:
+        return "Write it so that it is finite at all times."
+    return f"{wall_remedy(sde, point)} Or bound the formula, as in sqrt(max(x1, 0))."
+
+
 def bounds_remedy(walled: bool) -> str:
     """Return how walls could keep mass from running off."""
     if walled:
@@ -86,7 +100,7 @@ def bounds_remedy(walled: bool) -> str:
 
 def _spread_apart(sde: SDE, points: Tensor, share: float) -> Tensor:
     """Return distinct rows. Those of a point start are equal, which would hide what one does to another."""
-    scale = torch.maximum(points.abs().mean(0), sde.diffusion.spread(1.0))
+    scale = torch.maximum(points.abs().mean(0), sde.diffusion.spread(points, 0.0, 1.0))
     generator = torch.Generator(device="cpu").manual_seed(0)
     shifts = torch.rand(ROWS, sde.dim, generator=generator, dtype=torch.float64, device="cpu") - 0.5
     rows = points[[i % len(points) for i in range(ROWS)]]

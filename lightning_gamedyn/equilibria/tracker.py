@@ -110,7 +110,8 @@ class EquilibriumTracker:
             law = remaining.quantile(remaining.new_tensor([0.005, 0.995]), dim=0)
             if "box" not in self.state:
                 # A point start has no width, but noise will give it one.
-                box = law + law.new_tensor([[-1], [1]]) * (law[0] == law[1]) * sde.diffusion.spread(t_end)
+                spread = sde.diffusion.spread(remaining, 0.0, t_end)
+                box = law + law.new_tensor([[-1], [1]]) * (law[0] == law[1]) * spread
             elif ((law - box.mean(0)).abs() > box[1] - box[0]).any():
                 box = torch.stack([box[0].minimum(law[0]), box[1].maximum(law[1])])
         for side, (name, corner) in enumerate(zip(("low", "high"), given, strict=True)):

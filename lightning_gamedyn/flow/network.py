@@ -144,11 +144,12 @@ class AutogradPatch:
             shift, jacobian = shift.detach(), jacobian.detach()
         return shift, jacobian, torch.linalg.solve_ex(jacobian.mT, score - rise)[0]
 
-    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
         with recording():
             theta = theta.clone().requires_grad_()
             shift, jacobian = self.differentiate(theta)
-            cotangent = weight[:, :, None] * inverted(jacobian.detach()).nan_to_num(0, 0, 0).mT
+            whole = weight.diag_embed() if cross is None else weight.diag_embed() + cross
+            cotangent = whole @ inverted(jacobian.detach()).nan_to_num(0, 0, 0).mT
             (b,) = torch.autograd.grad(jacobian, theta, cotangent)
         return Divergence(shift.detach(), times(jacobian.detach()), b)
 

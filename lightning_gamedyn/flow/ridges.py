@@ -133,18 +133,24 @@ class RidgePatch:
             rise = rise + ((own * first)[:, None] * gradient).sum(0)
         return self.gated(v).T, jacobian, ((score.T - rise)[:, None] * inverse).sum(0).T
 
-    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
         if self.segment.dim > DENSE_DIM:
-            return self._probed_divergence(theta, weight)
+            return self._probed_divergence(theta, weight, cross)
         shift, jacobian = self.differentiate(theta)
-        d, cotangent = self.segment.dim, inverted(jacobian).permute(1, 2, 0).nan_to_num(0, 0, 0) * weight.T
+        d, inverse = self.segment.dim, inverted(jacobian).nan_to_num(0, 0, 0)
+        cotangent = inverse.permute(1, 2, 0) * weight.T
+        cotangent = cotangent if cross is None else cotangent + (inverse @ cross.mT).permute(1, 2, 0)
         moments = (self.gated(cotangent).flatten(0, 1) @ self.slopes.T).view(d, d, -1)
         sloped = (moments * self.segment.directions[:, None]).sum(0).T
         return Divergence(shift, times(jacobian), self._divergence(cotangent.diagonal().T, sloped))
 
-    def first_divergence(self, weight: Tensor) -> Tensor:
-        """Return the divergence's b at θ = 0, where it needs no Jacobian."""
-        return self._divergence(weight.T, self._along_axes(weight.T))
+    def first_divergence(self, weight: Tensor, cross: Tensor | float = 0.0) -> Tensor:
+        """Return the divergence's b at θ = 0, where it needs no Jacobian. ``cross`` is from ``across``."""
+        return self._divergence(weight.T, self._along_axes(weight.T) + cross)
+
+    def across(self, weight: Tensor, cross: Tensor) -> Tensor:
+        """Return the shared slopes' part of b at θ = 0, for one ``cross`` matrix and ``(n,)`` weights."""
+        return self.slopes @ self.gated(weight[None]).T * (cross @ self.segment.directions).T
 
     def _structured(self, theta: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """Return the shift, and J as a diagonal plus a product that costs no more than the field does."""
@@ -153,7 +159,7 @@ class RidgePatch:
         diagonal = diagonal if self.gate is None else diagonal + self.gate_derivatives[0] * v
         return self.gated(v).T, diagonal, lambda w: self.gated(sloped.T @ (directions.T @ w * self.slopes))
 
-    def _probed_divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+    def _probed_divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None) -> Divergence:
         """Take J⁻¹ as a diagonal, plus Hutchinson's estimate of the rest from one random sign vector."""
         (shift, diagonal, rest), directions = self._structured(theta), self.segment.directions
         # Far digits of the points serve as random signs that any rank, or a resumed fit, finds again.
@@ -163,7 +169,16 @@ class RidgePatch:
             correction = -scale * rest(torch.addcmul(correction, scale, signs))
         own, probed = scale * weight.T, signs * weight.T
         sloped_part = self._along_axes(own) + (directions.T @ correction * self.slopes) @ self.gated(probed).T
-        b = self._divergence(own + correction * probed, sloped_part)
+        own = own + correction * probed
+        if cross is not None:
+            # The mean matrix is taken exactly at J = I, so the signs estimate only what that leaves.
+            size = weight.sum(1) / weight.sum().clamp(min=1e-300)
+            mean, solved = cross.sum(0), torch.addcmul(correction, scale, signs)
+            sloped_part += self.across(size, mean)
+            for left, right in ((solved, times(cross)(signs.T).T), (-signs, mean @ signs * size)):
+                sloped_part += (directions.T @ left * self.slopes) @ self.gated(right).T
+                own += left * right
+        b = self._divergence(own, sloped_part)
         return Divergence(shift, lambda w: (diagonal * w.T + rest(w.T)).T, b)
 
     def _along_axes(self, weight: Tensor) -> Tensor:
@@ -205,9 +220,10 @@ class AffinePatch(RidgePatch):
         shift, jacobian = self.differentiate(theta)
         return shift, jacobian, score @ inverted(jacobian)[0]
 
-    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence:
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
         shift, jacobian = self.differentiate(theta)
-        sloped = self.frame.whitening.T @ inverted(jacobian)[0] * weight.sum(0)
+        whole = weight.sum(0).diag() + (0 if cross is None else cross.sum(0))
+        sloped = self.frame.whitening.T @ inverted(jacobian)[0] @ whole.T
         return Divergence(shift, times(jacobian), torch.cat([torch.zeros_like(sloped[:1]), sloped]).flatten())
 
     def _gradient(self, theta: Tensor) -> Tensor:

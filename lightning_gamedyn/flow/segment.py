@@ -20,7 +20,10 @@ class Tangent(NamedTuple):
 
 
 class Divergence(NamedTuple):
-    """The map on fixed points, and ``b = Σ weight[n, i] ∂(∂θTᵢ)/∂yᵢ`` over the points n and outputs i."""
+    """The map on fixed points, and ``b = Σ weight[n, i] ∂(∂θTᵢ)/∂yᵢ`` over the points n and outputs i.
+
+    Correlated noise adds ``Σ cross[n, i, j] ∂(∂θTᵢ)/∂yⱼ``, where ``cross`` has no diagonal.
+    """
 
     shift: Tensor
     stretch: Callable[[Tensor], Tensor]  # multiplies each point's vector by its Jacobian
@@ -42,7 +45,7 @@ class Patch(Protocol):
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the shift, the Jacobian J, and the image's score ``J⁻ᵀ (score - ∇ log det J)``."""
 
-    def divergence(self, theta: Tensor, weight: Tensor) -> Divergence: ...
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence: ...
 
     def tangent(self, theta: Tensor) -> Tangent: ...
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from lightning_gamedyn.arguments import (
-    Numbers,
     Walls,
     counted,
     is_list,
@@ -22,6 +21,7 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.aggregates import own_slope
 from lightning_gamedyn.games.derivative import derivative
 from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.noise import Correlation, Sigma
 from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.program import Program
 from lightning_gamedyn.games.scope import Parameter, Scope
@@ -50,33 +50,35 @@ class Formula(Game):
     def __init__(
         self,
         payoffs: Sequence[str | float] | str,
-        sigma: Numbers,
+        sigma: Sigma,
         params: dict[str, Parameter] | None = None,
         strategies: Strategies | str = None,
         lower: Walls = None,
         upper: Walls = None,
         players: int | None = None,
+        correlation: Correlation = None,
     ) -> None:
         """Read the payoffs and differentiate them.
 
         Args:
             payoffs: One formula a player, in the strategies, the params and the time t. With players, one
                 formula for all.
-            sigma: The strength of the noise: one number, or one for each strategy.
+            sigma: The strength of the noise: one number or formula, or one for each strategy.
             params: Named constants or formulas. With players, a list has a value for each player.
             strategies: Each player's variable name, or list of names. By default x1, x2, ... With players,
                 the name that each calls their own, by default x.
             lower: Reflecting walls below: one number, or a list with null where there is none.
             upper: Reflecting walls above, in the same form.
             players: The number of players who share the one payoff formula.
+            correlation: That of the noises: one number for every pair, or a matrix.
         """
         self.formulas = _texts([payoffs] if players is not None and isinstance(payoffs, str) else payoffs)
         count = len(self.formulas) if players is None else whole("players", players)
         self._stems = _stems(strategies, count) if players is not None and len(self.formulas) == 1 else []
         if self._stems:
             strategies = [[f"{stem}{i}" for stem in self._stems] for i in range(1, count + 1)]
-        super().__init__(count, sigma, lower, upper, strategies)
         self.params: dict[str, Any] = _parameters(params)
+        super().__init__(count, sigma, lower, upper, strategies, correlation)
         self._compile()
 
     def _converted(self, name: str, value: Any) -> Any:

@@ -8,10 +8,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import Numbers, Walls, counted, shown, whole
+from lightning_gamedyn.arguments import Walls, counted, shown, whole
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
+from lightning_gamedyn.games.noise import Correlation, Sigma, SigmaFormulas, read_correlation, read_sigma
 from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.scope import Scope
 from lightning_gamedyn.games.setting import Strategies
@@ -50,13 +51,14 @@ class Game:
     dim: int = _UNSET
     names: list[str] = _UNSET
     owners: list[int] = _UNSET
-    sigma: Tensor = _UNSET
+    sigma: Any = _UNSET  # a tensor, or a list if it holds a formula
     lower: Tensor = _UNSET
     upper: Tensor = _UNSET
     _given: dict[str, Any]  # the arguments of a user's constructor
     _first_values: dict[str, Any]  # what it first stored under their names
     _class_path: str  # what a checkpoint calls a built-in game
     _match_tensors = False
+    _takes_correlation = False  # in a subclass that passes none on, that name is the user's own
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         game = super().__new__(cls)
@@ -77,19 +79,21 @@ class Game:
     def __init__(
         self,
         players: int,
-        sigma: Numbers,
+        sigma: Sigma,
         lower: Walls = None,
         upper: Walls = None,
         strategies: Strategies = None,
+        correlation: Correlation = None,
     ) -> None:
         """Set up a game whose payoffs a subclass writes.
 
         Args:
             players: The number of players.
-            sigma: The strength of the noise: one number, or one for each strategy.
+            sigma: The strength of the noise: one number or formula, or one for each strategy.
             lower: Reflecting walls below: one number, or a list with null where there is none.
             upper: Reflecting walls above, in the same form.
             strategies: Each player's variable name, or list of names. By default x1, x2, ...
+            correlation: That of the noises: one number for every pair, or a matrix.
         """
         if type(self).payoffs is Game.payoffs:
             raise InputError(
@@ -102,8 +106,12 @@ class Game:
         self.names = [name for group in groups for name in group]
         self.owners = [player for player, group in enumerate(groups) for _ in group]
         self.dim = len(self.names)
-        self.sigma = setting.noise(sigma, self.dim)
+        self.sigma = sigma
         self.lower, self.upper = setting.walls(lower, upper, self.names)
+        if is_built_in(type(self)) or correlation is not None:
+            self._takes_correlation = True
+            self.correlation: Any = correlation
+        noise_of(self)  # A fault in a formula shows now, and not when a fit begins.
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "dim" in vars(self):
@@ -116,7 +124,9 @@ class Game:
         """Return an attribute's new value as the constructor would store it, or raise an InputError."""
         # Many a constructor goes on with self.sigma = sigma, which must not undo the base's work.
         if name == "sigma":
-            return setting.noise(value, self.dim)
+            return read_sigma(value, self.dim)
+        if name == "correlation" and self._takes_correlation:
+            return read_correlation(value, self.dim)
         if name in ("lower", "upper"):
             return setting.wall(name, value, self.dim)
         is_fixed = name in ("players", "dim", "owners") and value != getattr(self, name)
@@ -232,10 +242,15 @@ class Game:
     def _scope(self) -> Scope:
         return Scope(self.names)
 
+    def _correlation(self) -> float | Tensor | None:
+        return self.correlation if self._takes_correlation else None
+
     def spec(self) -> dict[str, Any]:
         """Return the class and its arguments as plain data, equal for equal games."""
         kind = type(self)
         shared = {name: setting.compact(getattr(self, name)) for name in ("sigma", "lower", "upper")}
+        if (correlation := self._correlation()) is not None:
+            shared["correlation"] = plain(correlation)
         if is_built_in(kind):
             return {"class_path": kind._class_path, "init_args": self._arguments() | shared}
         now = {name: plain(getattr(self, name, first)) for name, first in self._first_values.items()}
@@ -251,12 +266,19 @@ class Game:
     def describe(self) -> list[str]:
         """Return plain lines that tell people what the game is."""
         return self._describe_payoffs() + setting.describe_setting(
-            self.names, self.sigma, self.lower, self.upper
+            self.names, self.sigma, self._correlation(), self.lower, self.upper
         )
 
     def _describe_payoffs(self) -> list[str]:
         given = self.spec()["init_args"].items()
-        told = ("players", "sigma", "lower", "upper", "strategies")
+        told = (
+            "players",
+            "sigma",
+            "lower",
+            "upper",
+            "strategies",
+            *["correlation"] * self._takes_correlation,
+        )
         constants = ", ".join(f"{name} = {shown(value)}" for name, value in given if name not in told)
         return [
             f"{type(self).__name__}: {counted(self.players, 'player')}, with payoffs written in Python",
@@ -309,6 +331,15 @@ def _population_arguments(game: Game) -> dict[str, inspect.Parameter]:
     return {
         name: s.parameters["population"] for name, s in signatures.items() if "population" in s.parameters
     }
+
+
+def noise_of(game: Game) -> tuple[Tensor | SigmaFormulas, float | Tensor | None]:
+    """Return the strengths, as numbers if they are constant, and the correlation as it was given."""
+    if isinstance(game.sigma, Tensor):
+        return game.sigma, game._correlation()
+    formulas = SigmaFormulas(game.sigma, game._scope(), game.owners)
+    constants = formulas.constants()
+    return formulas if constants is None else constants, game._correlation()
 
 
 def is_built_in(kind: type) -> bool:

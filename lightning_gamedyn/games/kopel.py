@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import Numbers, Walls, counted, number
+from lightning_gamedyn.arguments import Walls, counted, number
 from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.noise import Correlation, Sigma
 
 
 class Kopel(Game):
@@ -24,27 +25,29 @@ class Kopel(Game):
     def __init__(
         self,
         players: int,
-        sigma: Numbers,
+        sigma: Sigma,
         mu: float = 2.0,
         a: float = 3.0,
         b: float = 1.0,
         fixed_cost: float = 1.0,
         lower: Walls = None,
         upper: Walls = None,
+        correlation: Correlation = None,
     ) -> None:
         """Set up the market.
 
         Args:
             players: The number of firms.
-            sigma: The strength of the noise: one number, or one for each firm.
+            sigma: The strength of the noise: one number or formula, or one for each firm.
             mu: How strongly a firm's cost responds to its rivals' output.
             a: The price at zero output.
             b: The fall in price for each unit of output.
             fixed_cost: The cost of producing nothing.
             lower: Reflecting walls below: one number, or a list with null where there is none.
             upper: Reflecting walls above, in the same form.
+            correlation: That of the noises: one number for every pair, or a matrix.
         """
-        super().__init__(players, sigma, lower, upper)
+        super().__init__(players, sigma, lower, upper, correlation=correlation)
         self.mu, self.a, self.b, self.fixed_cost = mu, a, b, fixed_cost
 
     def _converted(self, name: str, value: Any) -> Any:

@@ -6,20 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import (
-    Numbers,
-    Walls,
-    counted,
-    is_list,
-    numbers,
-    per_coordinate,
-    shown,
-    unwrapped,
-)
+from lightning_gamedyn.arguments import Numbers, Walls, counted, per_coordinate, square
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.noise import Correlation, Sigma
 
 _MOST_ROWS_DESCRIBED = 10
+_EXAMPLE = "[[-2, -1], [-1, -2]]"
 
 
 class Quadratic(Game):
@@ -35,21 +28,23 @@ class Quadratic(Game):
         self,
         matrix: Sequence[Sequence[float]],
         offset: Numbers,
-        sigma: Numbers,
+        sigma: Sigma,
         lower: Walls = None,
         upper: Walls = None,
+        correlation: Correlation = None,
     ) -> None:
         """Set up the game from its drift.
 
         Args:
             matrix: A square matrix, as a list of rows. Row i says how player i responds to each strategy.
             offset: The drift at the origin: one number, or one for each player.
-            sigma: The strength of the noise: one number, or one for each player.
+            sigma: The strength of the noise: one number or formula, or one for each player.
             lower: Reflecting walls below: one number, or a list with null where there is none.
             upper: Reflecting walls above, in the same form.
+            correlation: That of the noises: one number for every pair, or a matrix.
         """
-        self.matrix = _square(matrix)
-        super().__init__(len(self.matrix), sigma, lower, upper)
+        self.matrix = square("matrix", matrix, _EXAMPLE)
+        super().__init__(len(self.matrix), sigma, lower, upper, correlation=correlation)
         self.offset = per_coordinate("offset", offset, self.dim)
 
     def _converted(self, name: str, value: Any) -> Any:
@@ -57,7 +52,7 @@ class Quadratic(Game):
             return per_coordinate("offset", value, self.dim)
         if name != "matrix":
             return super()._converted(name, value)
-        matrix = _square(value)
+        matrix = square("matrix", value, _EXAMPLE)
         if len(matrix) != self.dim:
             raise InputError(
                 f"matrix has {counted(len(matrix), 'row')}, but the game has {counted(self.dim, 'player')}. "
@@ -91,20 +86,3 @@ class Quadratic(Game):
                     f"Drift of {name}: " + " + ".join([f"{offset:.6g}", *terms]).replace("+ -", "- ")
                 )
         return lines
-
-
-def _square(matrix: Any) -> Tensor:
-    # Reading a large one entry by entry takes seconds.
-    is_square = isinstance(matrix, Tensor) and matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1]
-    if is_square and matrix.is_floating_point() and matrix.isfinite().all():
-        return matrix.detach().to("cpu", torch.float64, copy=True)
-    matrix = unwrapped(matrix)
-    remedy = "Give a square list of rows, as in [[-2, -1], [-1, -2]]."
-    if not is_list(matrix) or len(matrix) == 0:
-        raise InputError(f"matrix is {shown(matrix)}. {remedy}")
-    for i, row in enumerate(map(unwrapped, matrix), 1):
-        if not is_list(row) or len(row) != len(matrix):
-            raise InputError(
-                f"matrix has {counted(len(matrix), 'row')}, but row {i} is {shown(row)}. {remedy}"
-            )
-    return torch.stack([numbers(f"row {i} of matrix", row) for i, row in enumerate(matrix, 1)])

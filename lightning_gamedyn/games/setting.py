@@ -47,13 +47,6 @@ def check_name(argument: str, name: Any) -> None:
     )
 
 
-def noise(sigma: Any, dim: int) -> Tensor:
-    result = per_coordinate("sigma", sigma, dim)
-    if (result < 0).any():
-        raise InputError(f"sigma must not be negative, but is {shown(sigma)}. Use 0 for no noise.")
-    return result
-
-
 def walls(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     """Return the lower and upper walls, infinite where there is none."""
     low, high = wall("lower", lower, len(names)), wall("upper", upper, len(names))
@@ -76,23 +69,32 @@ def wall(name: str, value: Any, dim: int) -> Tensor:
     return result.masked_fill(result.isinf(), absent)
 
 
-def compact(values: Tensor) -> Any:
-    """Return one number if all are equal, else a list. Infinities become None, which JSON can hold."""
-    entries = [value if math.isfinite(value) else None for value in values.tolist()]
+def compact(values: Tensor | list[float | str]) -> Any:
+    """Return one entry if all are equal, else a list. Infinities become None, which JSON can hold."""
+    entries = [None if value in (math.inf, -math.inf) else value for value in unwrapped(values)]
     return entries[0] if len(set(entries)) == 1 else entries
 
 
-def describe_setting(names: Sequence[str], sigma: Tensor, lower: Tensor, upper: Tensor) -> list[str]:
+def describe_setting(
+    names: Sequence[str], sigma: Any, correlation: float | Tensor | None, lower: Tensor, upper: Tensor
+) -> list[str]:
     lines = [f"Noise (sigma): {_listed(names, sigma)}"]
+    if correlation is not None:
+        scope = " for every pair" * isinstance(correlation, float)
+        lines.append(f"Correlation of the noises: {shown(correlation)}{scope}")
     for side, values in (("Lower", lower), ("Upper", upper)):
         if values.isfinite().any():
             lines.append(f"{side} wall: {_listed(names, values)}")
     return lines
 
 
-def _listed(names: Sequence[str], values: Tensor) -> str:
+def _listed(names: Sequence[str], values: Tensor | list[float | str]) -> str:
     entries = compact(values)
     if not isinstance(entries, list):
-        return f"{entries:.12g} for every strategy"
+        return f"{_text(entries)} for every strategy"
     pairs = zip(names, entries, strict=True)
-    return ", ".join(f"{value:.12g} for {name}" for name, value in pairs if value is not None)
+    return ", ".join(f"{_text(value)} for {name}" for name, value in pairs if value is not None)
+
+
+def _text(entry: float | str) -> str:
+    return entry if isinstance(entry, str) else f"{entry:.12g}"

@@ -39,7 +39,7 @@ def _from_1(entry: Data, shared: Data) -> None:
     }
     del entry["witness"], entry["warnings"], entry["density_warning"]
     entry["domain"] = {"kind": "box"} | {key: entry.pop(key) for key in ("names", "lower", "upper")}
-    entry["diffusion"] = {"kind": "diagonal", "sigma": entry.pop("sigma")}
+    entry["diffusion"] = {"kind": "constant", "sigma": entry.pop("sigma"), "correlation": None}
     entry["map"] = entry.pop("path")
     for track in entry["map"]["tracks"]:
         track["segment"]["kind"] = "network" if entry["map"]["network"] else "ridge"

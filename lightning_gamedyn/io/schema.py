@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 from lightning_gamedyn import initial
-from lightning_gamedyn.dynamics import Box, DiagonalNoise
+from lightning_gamedyn.dynamics import Box, Diffusion
+from lightning_gamedyn.dynamics.diffusion import ConstantNoise, UnknownNoise
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.dense_output import DenseOutput
@@ -29,7 +30,7 @@ FORMAT = 2
 
 BOX = Record(Box, "names lower upper")
 CHECK = Record(Check, "kind status value t message about")
-NOISE = Record(DiagonalNoise, "sigma")
+CONSTANT_NOISE, FORMULA_NOISE = Record(ConstantNoise, "sigma correlation"), Record(UnknownNoise, "noisy")
 SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error")
 
 
@@ -39,7 +40,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
         "game": game.spec(),
         "initial": solution.initial.spec(),
         "domain": {"kind": "box"} | BOX.write(solution.domain),
-        "diffusion": {"kind": "diagonal"} | NOISE.write(solution.diffusion),
+        "diffusion": _write_noise(solution.diffusion),
         "checks": [CHECK.write(check) for check in solution.checks.values()],
         "map": _write_map(solution.path),
         "densities": write_densities(solution.densities),
@@ -49,11 +50,23 @@ def write_solution(solution: Solution, game: Game) -> Data:
 def read_solution(data: Data, game: Game | None, field: nn.Module | None, device: Device) -> Solution:
     start = initial.rebuild(data["initial"])
     domain = {"box": BOX}[data["domain"]["kind"]].read(data["domain"], "cpu")
-    diffusion = {"diagonal": NOISE}[data["diffusion"]["kind"]].read(data["diffusion"], "cpu")
+    diffusion = _read_noise(data["diffusion"], game)
     path = _read_map(data["map"], BaseDistribution.of(start, domain), field, device)
     checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
     parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
     return SOLUTION.read(data, "cpu", game=game, densities=read_densities(data["densities"]), **parts)
+
+
+def _write_noise(noise: Diffusion) -> Data:
+    if isinstance(noise, ConstantNoise):
+        return {"kind": "constant"} | CONSTANT_NOISE.write(noise)
+    return {"kind": "formula"} | FORMULA_NOISE.write(noise)
+
+
+def _read_noise(data: Data, game: Game | None) -> Diffusion:
+    if data["kind"] == "formula" and game is not None:
+        return Diffusion.of(game)  # the formulas are among its arguments
+    return {"constant": CONSTANT_NOISE, "formula": FORMULA_NOISE}[data["kind"]].read(data, "cpu")
 
 
 # The map

@@ -37,7 +37,8 @@ def step(
     """Return where ``(n, dim)`` points at time t are at t + h, in their own precision and layout.
 
     ``euler`` is Euler-Maruyama, of weak order 1. ``heun`` averages the drift at both ends, which gives
-    weak order 2 away from walls. With no ``noise`` the drift acts alone. A point that is not finite stays so.
+    weak order 2 away from walls, and lets σ change within the step. With no ``noise`` the drift acts alone.
+    A point that is not finite stays so.
     For a few strategies, points that are stored a column at a time (``x.T.contiguous().T``) are quicker.
 
     >>> from lightning_gamedyn.games import Quadratic
@@ -48,23 +49,53 @@ def step(
     if len(x) == 0:
         return x
     if noise is None or sde.diffusion.vanishes:
-        return sde.domain.clamp(x + _move(sde, x, t, h, torch.zeros_like(x), scheme))
+        return sde.domain.clamp(x + _move(sde, x, t, h, _drift(sde, x, t), torch.zeros_like(x), scheme))
     if isinstance(noise, torch.Generator):
         noise = Noise.draw(sde, x, noise)
-    move = _move(sde, x, t, h, sde.diffusion.increment(x, t, h, noise.normal), scheme)
+    drift = _drift(sde, x, t)
+    move = _move(sde, x, t, h, drift, sde.diffusion.increment(x, t, h, noise.normal), scheme)
+    if scheme == "heun" and not sde.diffusion.is_constant:
+        move += _change_of_noise(sde, x, t, h, drift, noise.normal)
     end = x + move
     if noise.uniform is not None:
-        _push_back(sde, x, h, move, noise.uniform, end)
+        _push_back(sde, x, h * sde.diffusion.strength(x, t).square(), move, noise.uniform, end)
     return sde.domain.clamp(end)
 
 
-def _move(sde: SDE, x: Tensor, t: float, h: float, increment: Tensor, scheme: Scheme) -> Tensor:
-    euler = torch.add(increment, _drift(sde, x, t), alpha=h)
+def _move(
+    sde: SDE, x: Tensor, t: float, h: float, drift: Tensor, increment: Tensor, scheme: Scheme
+) -> Tensor:
+    euler = torch.add(increment, drift, alpha=h)
     if scheme == "euler":
         return euler
     heun = torch.add(increment, _drift(sde, sde.domain.clamp(x + euler), t + h), alpha=h).lerp_(euler, 0.5)
     # The drift may be undefined at the predicted end, as on a wall where a payoff has a logarithm.
     return heun if math.isfinite(heun.sum()) else torch.where(heun.isfinite(), heun, euler)
+
+
+def _change_of_noise(sde: SDE, x: Tensor, t: float, h: float, drift: Tensor, normal: Tensor) -> Tensor:
+    """Return what σ's change within a step adds to ``σ ΔW``, from its values at a few points nearby.
+
+    Where each σᵢ reads only xᵢ, this is Platen's explicit scheme of weak order 2. Otherwise one random
+    direction stands in for all the axes. That leaves a first-order error only in products of the slopes of
+    different σᵢ, and costs the same in any dimension.
+    """
+    noise, centre = sde.diffusion, torch.add(x, drift, alpha=h)
+
+    def around(way: Tensor) -> list[Tensor]:
+        return [sde.domain.clamp(centre + way), sde.domain.clamp(centre - way)]
+
+    if noise.is_local:
+        now, shocks = noise.strength(x, t), noise.shocks(normal)
+        up, down = (noise.strength(y, t + h) for y in around(now * math.sqrt(h)))
+        change = ((up + down - 2 * now) * shocks + (up - down) * (shocks.square() - 1)) * math.sqrt(h)
+    else:
+        signs = 1 - 2 * ((normal * 2**10).floor() % 2)  # far digits of the draws, and so all but independent
+        now, (up, down) = noise.increment(x, t, h, normal), around(noise.increment(x, t, h, signs))
+        terms = zip([up, down, *around(now)], [normal - signs, normal + signs, normal, -normal], strict=True)
+        change = sum((noise.increment(y, t + h, h, draws) for y, draws in terms), -2 * now)
+    # A nearby point may lie where a formula is undefined, though no path goes there.
+    return change.nan_to_num_(0, 0, 0) / 4
 
 
 def _drift(sde: SDE, x: Tensor, t: float) -> Tensor:
@@ -77,13 +108,13 @@ def _drift(sde: SDE, x: Tensor, t: float) -> Tensor:
     return drift
 
 
-def _push_back(sde: SDE, x: Tensor, h: float, move: Tensor, uniform: Tensor, end: Tensor) -> None:
+def _push_back(sde: SDE, x: Tensor, variance: Tensor, move: Tensor, uniform: Tensor, end: Tensor) -> None:
     """Add the walls' push to ``end``, by Lépingle's scheme.
 
     Given its ends, a Brownian path's extremes are ``(x + end ± span) / 2``. A wall pushes back by as much as
     the extreme overshoots it. That is exact for a constant drift, where clipping is off by order sqrt(h).
     """
-    lower, upper, variance = sde.domain.lower, sde.domain.upper, sde.diffusion.spread(h).square().to(x)
+    lower, upper = sde.domain.lower, sde.domain.upper
     span = torch.addcmul(move.square(), uniform.neg().log1p_(), variance, value=-2).sqrt_()
     if lower.isfinite().any():
         end += (lower.to(x) - x).add_(span - move, alpha=0.5).clamp_(min=0)

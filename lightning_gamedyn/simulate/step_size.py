@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.dynamics.escape import finite_rows, ordered
 from lightning_gamedyn.simulate.schemes import Scheme, step
 
 DEFAULT_STEP = 1e-3
@@ -23,11 +23,12 @@ _FEW_STEPS, _USUAL_STEPS, _MANY_STEPS = 100, 1000, 20_000
 # Heun's step times rate, whose square over 6 is the relative error; and six times the phase that a rotation
 # may lose over the whole horizon.
 _HEUN_COARSE, _HEUN_PHASE = 0.15, 0.03
-# Heun's step in Euler steps. Walls, kinks and changes in time hide from the Jacobian, so they get few.
+# Heun's step in Euler steps. Walls, kinks, changes in time and in the noise hide from the Jacobian.
 _SMOOTH_FACTOR, _ROUGH_FACTOR = 30, 3
 _KINK_SHARE = 0.05  # of a step's move. A smooth drift leaves under 0.01 unexplained.
 _SEASON_SHARE = 0.05  # of the drift's change in time, which one step may see
 _REVIEW_EVERY = 128  # steps. A review costs as much as several.
+_NUDGE = 1e-6  # the root of a time, for a finite difference
 _MOST_SHRINKS = 60  # a jump in time is skipped by any step
 
 
@@ -49,10 +50,10 @@ def choose_step(
     if len(x) == 0:
         return current or DEFAULT_STEP
     rates = sde.drift.rates(x, t)
-    h = _step_for(_pace(sde, rates, horizon), horizon)
+    h = _step_for(_pace(sde, x, t, rates, horizon), horizon)
     for _ in range(_MOST_SHRINKS):
         too_far = (current is None or h > current) and _overshoots(sde, x, t, h, horizon)
-        if not too_far and (sde.drift.autonomous or not _skips(sde, x, t, h)):
+        if not too_far and (sde.autonomous or not _skips(sde, x, t, h)):
             break
         h = _rounded(h / 2)
     # Time must go on, even at a singularity.
@@ -79,7 +80,8 @@ def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, euler: float, horiz
         _HEUN_COARSE / rates.abs(), (_HEUN_PHASE / (rates.imag.abs() ** 3 * horizon)).sqrt()
     )
     h = min(float(limits.amin(1).quantile(0.1, interpolation="lower")), _SMOOTH_FACTOR * euler)
-    if h > _ROUGH_FACTOR * euler and (sde.domain.walled or not sde.drift.autonomous or _kinked(sde, x, t, h)):
+    is_plain = not sde.domain.walled and sde.drift.autonomous and sde.diffusion.is_constant
+    if h > _ROUGH_FACTOR * euler and (not is_plain or _kinked(sde, x, t, h)):
         h = _ROUGH_FACTOR * euler
     # Two figures, so that rounding errors do not set ranks apart.
     return max(euler, float(f"{h:.1e}"))
@@ -91,12 +93,13 @@ def _rounded(h: float) -> float:
     return float(f"{max(m for m in (1, 2, 5) if m <= float(mantissa))}e{exponent}")
 
 
-def _pace(sde: SDE, rates: Tensor, horizon: float | None) -> float:
+def _pace(sde: SDE, x: Tensor, t: float, rates: Tensor, horizon: float | None) -> float:
     """Return the rate, in units of 1/time, that Euler's step has to resolve."""
     width = sde.domain.upper - sde.domain.lower
-    between_walls = (math.pi**2 / 2 * (sde.diffusion.spread(1) / width) ** 2).max().item()
+    between_walls = (math.pi**2 / 2 * (sde.diffusion.spread(x, t, 1) / width) ** 2).max().item()
+    of_noise = max(between_walls, noise_rate(sde, x, t))
     if len(rates) == 0:
-        return between_walls
+        return of_noise
     size = rates.abs()
     # Euler's error in a mode grows by h|λ|²/2 for as long as the mode lasts, which for a rotation is long.
     longest = torch.full_like(size, 10.0) if horizon is None else size * horizon
@@ -104,13 +107,24 @@ def _pace(sde: SDE, rates: Tensor, horizon: float | None) -> float:
     paces = (size * (2 * lifetime - 1).clamp(min=1)).amax(1).sort().values
     # The typical path should be accurate and nearly all should be stable. The rest may be escaping.
     typical, high = paces[len(paces) // 2].item(), paces[int(0.95 * (len(paces) - 1))].item()
-    return max(typical, high / 5, between_walls)
+    return max(typical, high / 5, of_noise)
+
+
+def noise_rate(sde: SDE, x: Tensor, t: float) -> float:
+    """Return the rate at which a typical path's shocks change its σ: s² for ``σ = s x``."""
+    if not sde.diffusion.read:
+        return 0.0
+    normal = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+    near = sde.domain.clamp(x + sde.diffusion.increment(x, t, _NUDGE**2, normal.sign()))
+    now, later = sde.diffusion.strength(x, t), sde.diffusion.strength(near, t)
+    return float(ordered(((later / now - 1) / _NUDGE).square().nan_to_num(0, 0, 0).T)[:, len(x) // 2].max())
 
 
 def _overshoots(sde: SDE, x: Tensor, t: float, h: float, horizon: float | None) -> bool:
     """Whether a few steps lead to where the game is far quicker, as from the flat top of a hill."""
     trial = finite_rows(step(sde, x, t, 4 * h, torch.Generator().manual_seed(0), "euler"))
-    return len(trial) > 0 and h * _pace(sde, sde.drift.rates(trial, t + 4 * h), horizon) > 4 * _COARSE
+    then = t + 4 * h
+    return len(trial) > 0 and h * _pace(sde, trial, then, sde.drift.rates(trial, then), horizon) > 4 * _COARSE
 
 
 def _kinked(sde: SDE, x: Tensor, t: float, h: float) -> bool:
@@ -131,10 +145,11 @@ def _kinked(sde: SDE, x: Tensor, t: float, h: float) -> bool:
 
 
 def _skips(sde: SDE, x: Tensor, t: float, h: float) -> bool:
-    """Whether one step sees much of what many do of the drift's change in time, and so skips seasons."""
+    """Whether one step sees much of what many do of the equation's change in time, and so skips seasons."""
     # Uneven multiples, which no period divides.
     times = [t + (k + part) * h for k in (0, 7.39, 17.7, 31.4, 54.6) for part in (0, 0.618)]
-    drifts = torch.stack([sde.drift(x, time) for time in times]).nan_to_num(0.0, 0.0, 0.0)
-    in_a_step = (drifts[1::2] - drifts[::2]).abs().amax((0, 1))
-    in_many = (drifts.amax(0) - drifts.amin(0)).amax(0)
-    return bool((in_a_step > _SEASON_SHARE * in_many + 1e-9 * drifts.abs().amax((0, 1))).any())
+    terms = [torch.cat([sde.drift(x, s), sde.diffusion.strength(x, s).expand_as(x)], 1) for s in times]
+    values = torch.stack(terms).nan_to_num(0.0, 0.0, 0.0)
+    in_a_step = (values[1::2] - values[::2]).abs().amax((0, 1))
+    in_many = (values.amax(0) - values.amin(0)).amax(0)
+    return bool((in_a_step > _SEASON_SHARE * in_many + 1e-9 * values.abs().amax((0, 1))).any())

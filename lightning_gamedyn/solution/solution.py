@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number
-from lightning_gamedyn.dynamics import SDE, Box, DiagonalNoise
+from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
@@ -39,7 +39,7 @@ class Solution:
     """
 
     domain: Box
-    diffusion: DiagonalNoise
+    diffusion: Diffusion
     game: Game | None
     initial: Initial
     description: list[str]

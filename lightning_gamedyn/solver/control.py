@@ -154,7 +154,7 @@ class AdaptiveSteps(StepControl):
         return t >= self.problem.t_end or not in_doubt
 
     def first_length(self, state: State) -> float:
-        fewest = _FEWEST_STEPS if self.problem.sde.drift.autonomous else _FEWEST_TIMED_STEPS
+        fewest = _FEWEST_STEPS if self.problem.sde.autonomous else _FEWEST_TIMED_STEPS
         return min(state.dt, self.problem.t_end / fewest, self._time_to(_AIMED_DEFORMATION, state))
 
     def stable_length(self, state: State, dt: float) -> float:

@@ -125,14 +125,15 @@ def _slopes(patch: RidgePatch, weight: Tensor, walled: list[int], diffusion: Ten
     own = torch.eye(d, dtype=weight.dtype, device=weight.device)[:, :, None].expand(-1, -1, k)
     directions = torch.nn.functional.pad(patch.segment.directions, (1, 0)).expand(d, -1, -1)
     directions = torch.cat([directions, own], dim=2)
-    overlaps = directions.mT @ (diffusion[:, None] * directions)
+    overlaps = directions.mT @ diffusion @ directions
 
     def gated(i: int) -> Tensor:
         assert patch.gate is not None
-        slopes, normal = torch.cat([shared, patch.axial_slopes[i]]), directions[i, i, :, None]
-        across = gram(slopes, weight * patch.gate[i] ** 2) * (overlaps[i] - diffusion[i] * normal * normal.T)
+        slopes, a = torch.cat([shared, patch.axial_slopes[i]]), diffusion[i, i]
+        normal = (diffusion[i] @ directions[i] / a.clamp(min=1e-300))[:, None]
+        across = gram(slopes, weight * patch.gate[i] ** 2) * (overlaps[i] - a * normal * normal.T)
         values = torch.cat([patch.shared, patch.axial[i]]) * patch.gate_derivatives[0][i]
-        return across + gram(torch.addcmul(values, slopes * normal, patch.gate[i]), weight * diffusion[i])
+        return across + gram(torch.addcmul(values, slopes * normal, patch.gate[i]), weight * a)
 
     return _by_output(patch, walled, lambda: _ungated(shared, patch.axial_slopes, weight) * overlaps, gated)
 
@@ -144,4 +145,4 @@ def _axial_values(patch: RidgePatch, weight: Tensor) -> Tensor:
 def _axial_slopes(patch: RidgePatch, weight: Tensor, diffusion: Tensor) -> Tensor:
     assert patch.gate is not None
     slopes = patch.axial_slopes * patch.gate[:, None] + patch.axial * patch.gate_derivatives[0][:, None]
-    return slopes * weight @ slopes.mT * diffusion[:, None, None]
+    return slopes * weight @ slopes.mT * diffusion.diagonal()[:, None, None]

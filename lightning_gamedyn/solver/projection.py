@@ -96,11 +96,12 @@ class Projection:
         moved, spreading = torch.empty_like(x), torch.empty_like(x)
         b, deformed = torch.zeros_like(theta), theta.new_zeros(())
         for rows, patch in self.patches:
-            shift, stretch, spreading[rows], by_parts = self.velocity.form(patch, theta, rows)
+            shift, stretch, spreading[rows], by_parts = self.velocity.form(patch, t, theta, rows)
             moved[rows], b = self.segment.frame.displaced(x[rows], shift), b + by_parts
             deformed += self._deformed(rows, shift, stretch) if deformation else 0
-        drift = self.velocity.drift(torch.where(moved.isfinite(), moved, x), t)
-        undefined = ~drift.isfinite().all(1)
+        where = torch.where(moved.isfinite(), moved, x)
+        drift = self.velocity.drift(where, t)
+        undefined = ~drift.isfinite().all(1) | self.problem.sde.diffusion.undefined(where, t)
         lost = torch.stack([undefined, ~(moved + spreading).isfinite().all(1)]).to(b) @ weight
         drift, spreading = drift.nan_to_num(0, 0, 0), spreading.nan_to_num(0, 0, 0)
         target = drift + spreading
@@ -110,7 +111,7 @@ class Projection:
         speed, size = (squares - mean**2).mean().abs().sqrt(), b.abs().max()
         no_drift, no_map, speed, deformed, size = torch.stack([*lost, speed, deformed, size]).tolist()
         if no_drift > _NEGLIGIBLE_MASS:
-            raise Breakdown(self.group.gather(moved[undefined][:1])[0])
+            raise Breakdown(self.group.gather(moved[undefined][:1])[0], t)
         if no_map > _NEGLIGIBLE_MASS or not size < torch.inf:
             raise Breakdown
         return RightSide(b, moved, target, speed, deformed ** (1 / POWER))

@@ -63,6 +63,7 @@ class Aim:
     diffusion: Tensor | None  # in the weak form σ²/2, which brings in the rest by parts
     narrowest: float
     damping: float
+    cross: Tensor | None = None  # in the weak form, the mean of what correlation adds off the diagonal
 
 
 class Regression:
@@ -80,7 +81,10 @@ class Regression:
         self.factors = factors = GramFactors(self.segment, [(self.patch, weight[:, 0])], aim.damping, group)
         tangent = self.patch.tangent()
         b = tangent.pull(weight * aim.target)
-        spreading = 0 * b if aim.diffusion is None else self.patch.first_divergence(weight * aim.diffusion)
+        cross = 0.0 if aim.cross is None else self.patch.across(weight[:, 0], aim.cross)
+        spreading = (
+            0 * b if aim.diffusion is None else self.patch.first_divergence(weight * aim.diffusion, cross)
+        )
         b, spreading = group.sums(b, spreading)
         theta = factors(b + spreading)
         for _ in range(0 if factors.exact else _REFINEMENTS):
@@ -115,7 +119,11 @@ class Regression:
             return values, values @ on_value.T
         spreading, normals = (weight[:, None] * diffusion).T, self.base.frame.whitening @ ridges.weights[:-1]
         on_value = on_value if patch.gate is None else on_value + spreading * patch.gate_derivatives[0]
-        return values, values @ on_value.T + z / values @ patch.gated(spreading).T * normals.T
+        slopes = z / values
+        overlap = values @ on_value.T + slopes @ patch.gated(spreading).T * normals.T
+        if self.aim.cross is not None:
+            overlap = overlap + slopes @ patch.gated(weight[None]).T * (self.aim.cross @ normals).T
+        return values, overlap
 
     def unexplained_gram(self, rows: Tensor) -> Tensor:
         """Return the Gram matrix of what the shared features miss of ``rows``, under the mean gate."""

@@ -38,10 +38,12 @@ class Restarts:
         p, start = self.problem, self.start
         tau = p.options.smoothing_time
         tau = smoothing.smoothing_time(p.sde, start, p.t_end, p.tolerance) if tau is None else tau
-        blur = smoothing.blur(p.sde, start, tau)
+        blur = smoothing.blur(p.sde, start, tau, p.t_end)
         base = start.blurred(blur)
         statistics = first_statistics(Ensemble.draw(base, 1024, p.seed, False, p.group), p.sde, p.t_end)
-        normal = base.is_normal and p.sde.drift.autonomous and p.options.new_segments
+        normal = (
+            base.is_normal and p.sde.drift.autonomous and not p.sde.diffusion.read and p.options.new_segments
+        )
         state = State(
             tau, blur, statistics, p.t_end, None, normal, mark=(0.0, float(statistics.extent.max()))
         )

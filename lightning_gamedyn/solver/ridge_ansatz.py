@@ -80,7 +80,8 @@ class RidgeAnsatz:
         metric = PullbackMetric(tangents, weight, group, factors.damping, factors, factors.exact)
         if segment.is_affine or type(velocity.form) is Form:
             return lambda theta: metric, None
-        rates, *bases = factors.modes(parts(), velocity.diffusion)
+        matrix, factor = velocity.diffusion_bound
+        rates, *bases = factors.modes(((patch, (weight * factor)[rows]) for rows, patch in patches), matrix)
         return lambda theta: metric, Modes(_MODE_MARGIN * rates * (velocity.diffusion[:, None] > 0), *bases)
 
     def guess(self, rate: Tensor) -> Tensor | None:
@@ -133,5 +134,6 @@ class RidgeAnsatz:
         ensemble = replace(velocity.ensemble, x=velocity.s).leading(count)
         target = (drift + form.first_velocity)[: len(ensemble.x)]
         finest = _FINEST_OBLIQUE / effort**1.5 if form.by_parts is None else _FINEST_WEAK / effort**0.5
-        aim = Aim(ensemble, target, form.by_parts, finest, self.damping(velocity))
+        by_parts = None if form.by_parts is None else form.by_parts[: len(ensemble.x)]
+        aim = Aim(ensemble, target, by_parts, finest, self.damping(velocity), form.cross)
         return aim, float((squares - mean**2).mean().abs().sqrt())

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from lightning_gamedyn.dynamics.preflight import bounds_remedy, wall_remedy
+from lightning_gamedyn.dynamics.preflight import bounds_remedy, noise_remedy, wall_remedy
 from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
@@ -22,8 +22,9 @@ _LONG_TAILS, _TAIL_GROWTH, _PROOF = 15.0, 1.1, 1.05
 class Breakdown(Exception):
     """A rate is not finite. That is judged on reduced values, so all ranks raise it together."""
 
-    def __init__(self, undefined_at: Tensor | None = None) -> None:
-        self.undefined_at = undefined_at  # a point where the drift is not finite, if that is the cause
+    def __init__(self, undefined_at: Tensor | None = None, t: float = 0.0) -> None:
+        # A point and a time at which the drift or the noise is not finite, if that is the cause.
+        self.undefined_at, self.t = undefined_at, t
 
 
 class Stall(Exception):
@@ -71,6 +72,11 @@ def _reason(problem: Problem, stall: Stall) -> str:
     if isinstance(cause, Breakdown) and cause.undefined_at is not None:
         pairs = list(zip(problem.sde.domain.names, cause.undefined_at.tolist(), strict=True))
         point = ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:8]) + ", ..." * (len(pairs) > 8)
+        if problem.sde.diffusion.undefined(cause.undefined_at[None], cause.t):
+            return (
+                f"the noise (sigma) is not finite at {point}, which the strategies have reached. "
+                f"{noise_remedy(problem.sde, cause.undefined_at.cpu())}"
+            )
         return (
             f"a payoff's slope is not finite at {point}, which the strategies have reached. "
             f"{wall_remedy(problem.sde, cause.undefined_at.cpu())} Or shorten t_end."

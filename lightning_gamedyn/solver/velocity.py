@@ -1,4 +1,4 @@
-"""The velocity that carries the law, f = μ − ½ D ∇log ρ, in a segment's standard units."""
+"""The velocity that carries the law, f = μ − ½ ∇·(Dρ) / ρ, in a segment's standard units."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.flow.frame import Frame
+from lightning_gamedyn.solver.diffusivity import Diffusivity
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.forms import Form, StrongForm, WeakForm
 from lightning_gamedyn.solver.problem import Problem
@@ -23,8 +24,7 @@ class Velocity:
 
     def __init__(self, problem: Problem, frame: Frame, ensemble: Ensemble, state: State, t: float) -> None:
         self.problem, self.frame, self.ensemble, self.t = problem, frame, ensemble, t
-        self.diffusion = (problem.sde.diffusion.sigma.to(frame.scale) / frame.scale) ** 2 / 2
-        self.blur = (2 * self.diffusion * state.tau).sqrt() if t < state.tau else None
+        self.blur = state.blur.to(frame.scale) / frame.scale if t < state.tau else None
         drift = self._free_drift(ensemble.x, t).nan_to_num(0)
         ensemble = down_weighted(ensemble, drift * frame.scale, state.statistics)
         # A sample without weight may be anywhere, infinity included.
@@ -34,15 +34,27 @@ class Velocity:
         self.s = frame.standard(self.ensemble.x)
         self._weight, self._x, self._drift = ensemble.pilot(self.ensemble.x, drift)
         self._drift = torch.where(self._weight[:, None] > 0, self._drift, 0.0)
+        self._a = Diffusivity(problem.sde.diffusion, frame)
+        self._mean_a = self._a.mean(self._x, self._weight, t)
+        self.diffusion = self._mean_a.diagonal()
 
     @cached_property
     def form(self) -> Form:
         if self.blur is not None or self.problem.sde.diffusion.vanishes:
             return Form()
         if self.ensemble.score is None:
-            return WeakForm(self.diffusion, self.ensemble.weight)
+            return WeakForm(self._a, self.ensemble, self.t, self._mean_a)
         score = torch.where(self.ensemble.weight[:, None] > 0, self.ensemble.score * self.frame.scale, 0.0)
-        return StrongForm(self.diffusion, score, self._steepest_score)
+        return StrongForm(self._a, self.ensemble.x, self.t, score, self._steepest_score)
+
+    @property
+    def diffusion_bound(self) -> tuple[Tensor, Tensor]:
+        """The mean of ½ D, and the factor on it that gives at least the diagonal at each sample."""
+        return self._mean_a, self._relative_diffusion.nan_to_num(0).amax(-1)
+
+    @cached_property
+    def _relative_diffusion(self) -> Tensor:
+        return self._a.diagonal(self.ensemble.x, self.t) / self.diffusion
 
     def drift(self, x: Tensor, t: float) -> Tensor:
         frame, drift = self.frame, self._free_drift(x, t)
@@ -109,7 +121,9 @@ class Velocity:
             2 * (2 * self.diffusion * (self.t or torch.inf)).rsqrt(),
             3 * self.frame.whitening.norm(dim=0),
         )
-        return _SCORE_MARGIN * torch.maximum(held, edge).nan_to_num(0, 0).maximum(bell)
+        # Where the noise is weaker than usual, the same drift holds a steeper score.
+        weaker = self._relative_diffusion.nan_to_num(1).clamp(1e-12, 1)
+        return _SCORE_MARGIN * torch.maximum(held, edge).nan_to_num(0, 0).maximum(bell) / weaker
 
     def _free_drift(self, x: Tensor, t: float) -> Tensor:
         drift = self.problem.sde.drift.among(x, self.ensemble.weight, self.problem.group)
@@ -118,4 +132,4 @@ class Velocity:
     def _layer(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
         """Return the distance to the wall ahead, and the depth of the layer that noise fails to supply."""
         room = torch.where(drift < 0, x - self.frame.lower, self.frame.upper - x) / self.frame.scale
-        return room, _LAYER * self.problem.tolerance - 2 * self.diffusion / drift.abs()
+        return room, _LAYER * self.problem.tolerance - 2 * self._a.diagonal(x, self.t) / drift.abs()
