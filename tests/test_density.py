@@ -18,8 +18,10 @@ from lightning_gamedyn.density.blocks import independent_blocks
 from lightning_gamedyn.density.linear import closed_form
 from lightning_gamedyn.density.path_ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
+from lightning_gamedyn.density.tilted import fit_paths
 from lightning_gamedyn.density.time_grid import step_error
 from lightning_gamedyn.density.two_sample import cell_distance, dependence, errors_of_rivals
+from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.base import BaseDistribution
@@ -277,3 +279,25 @@ def test_the_two_sample_measures_find_known_gaps():
     # One rival is shifted along the first axis, and the other along the second.
     log_ratio = (0.3 * x[:, 0] - 0.045) - (0.1 * x[:, 1] - 0.005)
     assert errors_of_rivals(log_ratio, 0.0) == pytest.approx((0.119, 0.04), rel=0.25)
+
+
+def test_a_dearer_game_is_given_fewer_paths():
+    class Dear(gd.games.Game):
+        def payoffs(self, x, t):
+            return -sum((x * k).cos() / k**2 for k in range(1, 200))
+
+    cheap, dear = (problem_of(game, Normal(0, 1), 1.0) for game in (SPIRAL, Dear(players=3, sigma=1.0)))
+    work = [step_work(problem.sde, problem.snapshots[0].x, 1.0) for problem in (cheap, dear)]
+    # Two drifts, each forward and back through 199 terms of four operations on three strategies.
+    assert work[0] < 100 and work[1] == pytest.approx(2 * 2 * 199 * 4 * 3, rel=0.2)
+
+
+def test_a_law_that_bends_along_the_axes_is_fitted_on_them():
+    z = torch.randn(2, 30_000, 3, generator=seeded()) / 2
+    x = z.clone()
+    for i in (1, 2):
+        x[..., i] += (2 * x[..., i - 1]).sin()
+    density, error = fit_paths(x[0], None, 1.0, SDE.of(SPIRAL).domain, seeded())
+    ratio = (density.log_prob(x[1].double()) - distributions.Normal(0, 0.5).log_prob(z[1]).sum(1)).exp()
+    true = (1 - ratio).clamp(min=0).mean().item()
+    assert true < 0.04 and error / 2 < true < 2 * error and density.logit.basis.directions.shape == (3, 3)

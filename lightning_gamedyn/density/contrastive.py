@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -49,13 +50,26 @@ class Logit:
     features: Tensor
     theta: Tensor
 
-    def design(self, values: Tensor, log_g: Tensor) -> Tensor:
-        return torch.cat([log_g[None], products(values, self.features)])
+    @cached_property
+    def _needed(self) -> tuple[Tensor, Tensor]:
+        return self.basis.needed(self.features)
+
+    def values(self, x: Tensor) -> Tensor:
+        """Return the ``(features, n)`` values."""
+        waves, features = self._needed
+        return products(self.basis(x, waves), features)
+
+    def design(self, x: Tensor, log_g: Tensor) -> Tensor:
+        return torch.cat([log_g[None], self.values(x)])
 
     def __call__(self, points: Points) -> Tensor:
         theta = self.theta.to(points.x)
-        parts = (theta[1:] @ products(self.basis(x), self.features) for x in points.x.split(_CHUNK))
+        parts = (theta[1:] @ self.values(x) for x in points.x.split(_CHUNK))
         return theta[0] * points.log_g + torch.cat(list(parts))
+
+    def loss(self, paths: Points, noise: Points, log_odds: float) -> float:
+        """Return minus the log-likelihood of telling the two apart."""
+        return float(softplus(-self(paths) - log_odds).sum() + softplus(self(noise) + log_odds).sum())
 
     def keeping(self, used: Tensor) -> "Logit":
         """Return the logit with those entries of θ alone. The first always stays."""
@@ -107,8 +121,8 @@ class Expansion:
             self.halves = torch.cat([self.halves, slopes.flatten(1)[:, places]], dim=1)
         self.logit = logit
         self.hessian = torch.zeros(len(logit.theta), len(logit.theta), dtype=torch.float64)
-        for values, log_g, curvature in self._chunks():
-            design = logit.design(values, log_g).mul_(curvature.sqrt())
+        for x, log_g, curvature in self._chunks():
+            design = logit.design(x, log_g).mul_(curvature.sqrt())
             self.hessian += design @ design.T
         self.hessian.diagonal().mul_(1 + _ROUNDING).add_(_DAMPING)
         self.gradient = self.halves.sum(0) - _PRIOR * logit.theta
@@ -122,24 +136,24 @@ class Expansion:
             # Both halves must hold the two kinds of point in the same proportion.
             for half, part in enumerate(zip(*(column.chunk(2) for column in points), strict=True)):
                 for x, log_g in zip(*(column.split(_CHUNK) for column in part), strict=True):
-                    values = logit.basis(x)
-                    design = products(values, logit.features)
+                    values = logit.basis(x) if len(parents) else None
+                    design = logit.values(x) if values is None else products(values, logit.features)
                     logits.append(theta[0] * log_g + theta[1:] @ design + self.log_odds)
                     residual = label - logits[-1].sigmoid()
                     halves[half] += torch.cat([(log_g @ residual)[None], design @ residual])
-                    if len(parents):
+                    if values is not None:
                         slopes[half].addmm_(design.index_select(0, parents).mul_(residual), values.T)
         return halves, slopes, torch.cat(logits)
 
     def _chunks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        columns = (column.split(_CHUNK) for column in (*self.few, self.curvature))
-        return ((self.basis(x), log_g, curvature) for x, log_g, curvature in zip(*columns, strict=True))
+        return zip(*(column.split(_CHUNK) for column in (*self.few, self.curvature)), strict=True)
 
     def _candidates(self, logit: Logit, parents: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """Return the products of a feature and one more function that gain most for their cost."""
         basis, factors = logit.basis, logit.features[parents]
         sizes = torch.zeros_like(slopes)
-        for values, _, curvature in self._chunks():
+        for x, _, curvature in self._chunks():
+            values = basis(x)
             sizes.addmm_(products(values, factors).square_().mul_(curvature), values.square().T)
         worth = slopes.square() / (sizes + _DAMPING)
         worth /= 4 + factors.count_nonzero(1)[:, None] ** 2 + basis.level.clamp(min=1).log()
@@ -180,7 +194,7 @@ class Expansion:
             # The Hessian's points missed a few that this step moves a long way.
             bends, rows = bends.topk(min(_INFLUENTIAL, len(bends)))
             x, log_g = self.points.at(rows)
-            design = logit.design(logit.basis(x), log_g).double() * (2 * bends).sqrt() / change[rows].abs()
+            design = logit.design(x, log_g).double() * (2 * bends).sqrt() / change[rows].abs()
             hessian += design @ design.T
         sizes = (
             size for size in _STEP_SIZES if self._bends(size * change).sum() < _QUADRATIC * size * foreseen
@@ -206,8 +220,8 @@ class Expansion:
         factor = torch.linalg.cholesky(self.hessian[own, own]).inverse().float()
         rest = (1 - self.chance).clamp(min=0.02).split(_CHUNK)
         total = 0.0
-        for (values, log_g, curvature), share in zip(self._chunks(), rest, strict=True):
-            leverage = (factor @ self.logit.design(values, log_g)[own]).square().sum(0)
+        for (x, log_g, curvature), share in zip(self._chunks(), rest, strict=True):
+            leverage = (factor @ self.logit.design(x, log_g)[own]).square().sum(0)
             total += float(leverage @ (curvature / share))
         return total / self.count
 

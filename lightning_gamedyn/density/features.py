@@ -9,6 +9,7 @@ from torch import Tensor
 
 ORDER = 3
 _POLYNOMIALS = 4
+_WAVE_WIDTH = 1.5  # standard deviations. Wider waves follow the tails better, and sharp fronts worse.
 _LEVEL_OFF = 5.0  # standard deviations, beyond which a cubic or quartic would only extrapolate wildly
 _ICA_STEPS, _ICA_BATCH, _ICA_POLISH = 40, 16_384, 3
 _LOG_COSH_MEAN, _LOG_COSH_STD = 0.3746, 0.435  # of a standard normal variable
@@ -20,22 +21,33 @@ _SAME_DIRECTION = 0.995  # cosine
 class Basis:
     """A constant, and then ``levels`` functions of each ``u = x @ direction``, the smoothest first.
 
-    They are Hermite polynomials up to degree 4, which hold the usual payoffs, and ``cos(kπ sigmoid(u))``,
-    which are nearly orthogonal under a bell. A feature is a row of ORDER indices: the factors of a product.
+    They are Hermite polynomials up to degree 4, which hold the usual payoffs, and waves
+    ``cos(kπ sigmoid(u / width))``. A feature is a row of ORDER indices: the factors of a product.
     """
 
     directions: Tensor  # (d, m), along each of which the points have variance 1
     levels: int
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """Return the ``(functions, n)`` values at ``(n, d)`` whitened points."""
+    def __call__(self, x: Tensor, waves: Tensor | None = None) -> Tensor:
+        """Return the ``(functions, n)`` values at ``(n, d)`` whitened points, with all waves or some."""
         u = self.directions.to(x).T @ x.T
         v = u * (1 + (u / _LEVEL_OFF).square().square()).rsqrt().sqrt()
         square = v * v
         polynomials = [u, (u * u - 1) / 2, (square - 3) * v / 2.5, ((square - 6) * square + 3) / 5]
-        frequencies = math.pi * torch.arange(1, self.levels - _POLYNOMIALS + 1).to(x)
-        waves = (frequencies[:, None, None] * u.sigmoid()).cos().flatten(0, 1)
-        return torch.cat([x.new_ones(1, len(x)), *polynomials, waves])
+        waves = torch.arange(self._first_wave, len(self.level)) if waves is None else waves
+        frequencies = math.pi * (self.level[waves, None] - _POLYNOMIALS).to(x)
+        phases = (u / _WAVE_WIDTH).sigmoid().index_select(0, self.direction[waves] - 1) * frequencies
+        return torch.cat([x.new_ones(1, len(x)), *polynomials, phases.cos()])
+
+    @property
+    def _first_wave(self) -> int:
+        return 1 + _POLYNOMIALS * self.directions.shape[1]
+
+    def needed(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the waves that the features use, and the features as indices into the values with those."""
+        is_wave = features >= self._first_wave
+        waves, places = features[is_wave].unique(return_inverse=True)
+        return waves, features.masked_scatter(is_wave, places + self._first_wave)
 
     @cached_property
     def level(self) -> Tensor:

@@ -12,13 +12,16 @@ from torch import Tensor
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.time_grid import halved, simulate, step_error, time_grid
 from lightning_gamedyn.density.two_sample import TV_PER_RMS, dependence
+from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.dynamics.escape import Bulk
 
 USUAL_TOLERANCE, FEWEST_PATHS = 0.01, 20_000
-# Work is counted in steps of one strategy on one path, not in seconds, so that results repeat. This much is
-# about a minute on one core. A smaller tolerance buys more, up to a limit.
-_WORK, _MOST_EXTRA_WORK = 2.5e9, 10.0
-_FITTING_WORK = 1500  # for each path
+# In numbers computed: about a minute and a half on one core. A smaller tolerance buys more, up to a limit.
+_WORK, _MOST_EXTRA_WORK = 8e10, 10.0
+_FITTING_WORK, _FITTING_WORK_A_STRATEGY = 22_000, 3200  # for each path
+_CHEAP_STEPS = (
+    0.5  # of the fit's work. Up to there steps are halved anyway, against errors that moments miss.
+)
 _MOST_ENTRIES = 2**26  # of all the ends together
 _PAIRS, _FEWEST_PAIRS, _MOST_PARENTS = 8192, 1024, 65_536
 _STEP_SHARE, _MOST_HALVINGS = 0.3, 5  # the share of the tolerance that is meant for the time steps
@@ -43,6 +46,12 @@ class PathEnds:
         self._ends, self._rows = torch.zeros(0, problem.sde.dim), torch.zeros(0, dtype=torch.int64)
         extra = min(max((USUAL_TOLERANCE / problem.tolerance) ** 2, 0.1), _MOST_EXTRA_WORK)
         self._work = _WORK * extra
+        self._fitting_work = _FITTING_WORK + _FITTING_WORK_A_STRATEGY * problem.sde.dim
+
+    @cached_property
+    def _step_work(self) -> float:
+        t, x = self.problem.snapshots[-1]
+        return step_work(self.problem.sde, x, t) * (1.5 if self._dtype == torch.float64 else 1)
 
     @property
     def error(self) -> float:
@@ -87,8 +96,8 @@ class PathEnds:
         return torch.float32 if resolved.all() and largest < 1e9 else torch.float64
 
     def _affordable(self, steps: int) -> int:
-        d = self.problem.sde.dim
-        return int(min(self._work / (steps * d + _FITTING_WORK), _MOST_ENTRIES / d))
+        work = steps * self._step_work + self._fitting_work
+        return int(min(self._work / work, _MOST_ENTRIES / self.problem.sde.dim))
 
     def _pairs(self, steps: int) -> int:
         return min(max(self._affordable(steps) // 40, _FEWEST_PAIRS), _PAIRS)
@@ -98,6 +107,8 @@ class PathEnds:
         sde, goal = self.problem.sde, _STEP_SHARE * self.problem.tolerance
         pilot = self._starts(_FEWEST_PAIRS, None)[0].double()
         times, parents, kinship = self._split(time_grid(sde, pilot, self.problem.t, goal, self.generator))
+        while 2 * len(times) * self._step_work < _CHEAP_STEPS * self._fitting_work:
+            times = halved(times)
         for halvings in range(_MOST_HALVINGS + 1):
             error = step_error(sde, self._starts(self._pairs(len(times)), parents)[0], times, self.generator)
             # Shorter steps mean fewer paths, whose own error may soon be the larger.
@@ -112,7 +123,7 @@ class PathEnds:
 
     def _split(self, times: list[float]) -> _Plan:
         sde, t = self.problem.sde, times[-1]
-        if len(times) * sde.dim < 3 * _FITTING_WORK:
+        if len(times) * self._step_work < self._fitting_work:
             return _Plan(times, None, 0.0)
         count = min(max(self._affordable(len(times)) // 4, 4 * _FEWEST_PAIRS), _MOST_PARENTS)
         cuts = sorted(

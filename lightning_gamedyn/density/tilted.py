@@ -1,7 +1,7 @@
 """A density fitted to SDE paths: a mixture of normal laws, times the exponential of a sum of features."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,8 +21,7 @@ _MOST_NOISE = 16  # draws for each one that is kept inside the walls
 _FUNCTIONS, _FEWEST_LEVELS, _MOST_LEVELS = 320, 8, 36  # the basis's size sets the cost of a round
 _MOST_CROSSED = 24  # strategies, up to which the search starts from every quadratic term
 # Each round's share of the points. The first ones find the large features, for which a few points do.
-_ROUNDS = (0.08, 0.08, 0.08, 0.16, 0.16, 0.33, 0.5, 1.0, 1.0)
-_ROUNDS_WITHOUT_G = 5  # else the mixture's bumps, which features cannot undo one by one, would stay
+_EARLY_ROUNDS, _LATE_ROUNDS = (0.08, 0.08, 0.08, 0.16, 0.16), (0.33, 0.5, 1.0, 1.0)
 _MOST_NEWTON_STEPS, _SOLVED = 5, 0.15  # solved: what is left to gain, in χ² for each feature
 _CAP_QUANTILE, _CAP_MARGIN = 0.9995, 2.0
 # Features too weak to be chosen leave a bias of the order of the noise. On laws that are known, the whole
@@ -78,8 +77,7 @@ def fit_paths(
     mean_log_g = float(log_g.mean())
     paths, noise = Points(u, log_g - mean_log_g), Points(v, mixture.log_prob(v) - mean_log_g)
     along = directions(u, normalize(colouring, dim=0).float(), generator)
-    basis = Basis(along, min(max(_FUNCTIONS // along.shape[1], _FEWEST_LEVELS), _MOST_LEVELS))
-    logit, last = _regression(basis, paths, noise, math.log(len(u) / drawn), generator)
+    logit, last = _regression(along, paths, noise, math.log(len(u) / drawn), generator)
 
     cap = float(logit(paths.leading(0.1)).quantile(_CAP_QUANTILE)) + _CAP_MARGIN
     weights = _capped(logit(noise), cap).double().exp()
@@ -130,18 +128,38 @@ def _noise(
 
 
 def _regression(
-    basis: Basis, paths: Points, noise: Points, log_odds: float, generator: torch.Generator
+    along: Tensor, paths: Points, noise: Points, log_odds: float, generator: torch.Generator
 ) -> tuple[Logit, Expansion]:
     """Grow the features and solve. Return the logit, and the expansion from which to judge it."""
     d = paths.x.shape[1]
-    features = basis.quadratic(d, crossed=d <= _MOST_CROSSED)
-    logit, kept = Logit(basis, features, torch.zeros(len(features) + 1, dtype=torch.float64)), 1 + 2 * d
-    for done, share in enumerate(_ROUNDS):
-        expansion = Expansion(logit, paths.leading(share), noise.leading(share), log_odds, generator, "all")
-        logit = expansion.improved(kept, without_g=done < _ROUNDS_WITHOUT_G and d <= _MOST_CROSSED)
+    kept = 1 + 2 * d
+
+    def grown(logit: Logit, shares: Sequence[float], without_g: bool) -> Logit:
+        for share in shares:
+            expansion = Expansion(
+                logit, paths.leading(share), noise.leading(share), log_odds, generator, "all"
+            )
+            logit = expansion.improved(kept, without_g)
+        return logit
+
+    # Oblique directions can lure the search from a law that is simple along the axes, so both are tried.
+    # At first g is left out. Else its bumps, which features cannot undo one by one, would stay.
+    starts = [_quadratic(along[:, :count]) for count in sorted({d, along.shape[1]})]
+    rivals = [grown(start, _EARLY_ROUNDS, without_g=d <= _MOST_CROSSED) for start in starts]
+    unseen = [points.at(slice(len(points.x) * 3 // 4, None)) for points in (paths, noise)]
+    logit = grown(
+        min(rivals, key=lambda rival: rival.loss(unseen[0], unseen[1], log_odds)), _LATE_ROUNDS, False
+    )
     for _ in range(_MOST_NEWTON_STEPS):
         expansion = Expansion(logit, paths, noise, log_odds, generator, None)
         logit = expansion.improved(kept, without_g=False)
         if expansion.decrement() < _SOLVED * len(logit.theta):
             break
     return logit, Expansion(logit, paths, noise, log_odds, generator, "half")
+
+
+def _quadratic(along: Tensor) -> Logit:
+    d, count = along.shape
+    basis = Basis(along, min(max(_FUNCTIONS // count, _FEWEST_LEVELS), _MOST_LEVELS))
+    features = basis.quadratic(d, crossed=d <= _MOST_CROSSED)
+    return Logit(basis, features, torch.zeros(len(features) + 1, dtype=torch.float64))
