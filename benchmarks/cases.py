@@ -30,13 +30,16 @@ class Start:
 class Case:
     name: str
     dim: int
-    drift: Callable[[Tensor], Tensor]  # on (dim, count) points, the layout in which a plain loop is fastest
+    drift: Callable[[Tensor, float], Tensor]  # on (dim, count) points, where a plain loop is fastest
     sigma: float
     start: Start
     t_end: float
     game: tuple[str, dict[str, Any]]  # the package's class, and its arguments other than sigma
     linear: bool = False
     factors: tuple["Case", ...] = ()  # independent games that make up this one. Only the references know.
+    exact: Callable[[Tensor], Tensor] | None = None  # the log-density at t_end, on (dim, count) points
+    step: float = 0.02  # at which Heun's bias is well below the errors of the peers that learn from paths
+    walled: bool = False  # at 0
 
     @property
     def key(self) -> str:
@@ -93,18 +96,18 @@ def _duopolies_payoffs(count: int) -> list[str]:
     ]
 
 
-def _duopolies_drift(x: Tensor) -> Tensor:
+def _duopolies_drift(x: Tensor, t: float) -> Tensor:
     rival = x.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
     return 4 * rival * (1 - rival) - 2 * x
 
 
-def _well_drift(x: Tensor) -> Tensor:
+def _well_drift(x: Tensor, t: float) -> Tensor:
     return (x - 0.5) - 16 * (x - 0.5) ** 3
 
 
-def _joint_drift(x: Tensor) -> Tensor:
-    return torch.cat([_duopolies_drift(x[:2]), _well_drift(x[2:])])
+def _joint_drift(x: Tensor, t: float) -> Tensor:
+    return torch.cat([_duopolies_drift(x[:2], t), _well_drift(x[2:], t)])
 
 
-def _linear_drift(matrix: Tensor, offset: float, x: Tensor) -> Tensor:
+def _linear_drift(matrix: Tensor, offset: float, x: Tensor, t: float) -> Tensor:
     return matrix.to(x) @ x + offset

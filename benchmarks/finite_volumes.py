@@ -44,7 +44,7 @@ def solve(case: Case, box: Box) -> np.ndarray:
         for side in (-1, 1):
             faces = centres.clone()
             faces[axis] += side * h / 2
-            outward = side * case.drift(faces)[axis].numpy() / h
+            outward = side * case.drift(faces, 0.0)[axis].numpy() / h
             rim = cells.take(-1 if side > 0 else 0, axis).ravel()
             inner = np.setdiff1d(cells, rim)
             beyond = np.roll(cells, -side, axis).ravel()[inner]

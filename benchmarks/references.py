@@ -40,10 +40,12 @@ class TrueDensity:
     """The density at true draws. The floor is what a reference of half the resolution scores."""
 
     def __init__(self, session: Session, case: Case) -> None:
-        self.points = _draws(session, case, session.size(5000, 200), _STEP, _SEED + 2).double()
-        if case.linear:
-            self.log_density, self.floor = gaussian(case).log_prob(self.points), 0.0
-            source = "the closed form, so it has no floor"
+        self.points = _draws(session, case, session.size(5000, 200), case.step / 4, _SEED + 2).double()
+        if case.linear or case.exact:
+            self.log_density = (
+                case.exact(self.points.T) if case.exact else gaussian(case).log_prob(self.points)
+            )
+            source, self.floor = "the closed form, so it has no floor", 0.0
         else:
             cells = session.size(256, 32)
             self.log_density = _gridded(session, case, cells, self.points)
@@ -73,9 +75,9 @@ def gaussian(case: Case) -> MultivariateNormal:
     """
     d, n = case.dim, case.dim + 1
     identity = torch.eye(d, dtype=torch.float64)
-    offset = case.drift(identity.new_zeros(d, 1))
+    offset = case.drift(identity.new_zeros(d, 1), 0.0)
     block = identity.new_zeros(2 * n, 2 * n)
-    block[:d, :n] = torch.cat([case.drift(identity) - offset, offset], dim=1)
+    block[:d, :n] = torch.cat([case.drift(identity, 0.0) - offset, offset], dim=1)
     block[n:, n:] = -block[:n, :n].T
     block[:d, n : n + d] = case.sigma**2 * identity
     exponential = torch.linalg.matrix_exp(case.t_end * block)

@@ -9,16 +9,20 @@ from torch import Tensor
 
 from benchmarks.cases import Case
 from benchmarks.peers.whitened import WhitenedPaths
+from benchmarks.session import timed
 
 # The best of seven settings tried in 6-D, and of three in 2-D. In seconds, more steps beat more layers.
 TRANSFORMS, BINS, HIDDEN, BATCH, RATE = 1, 8, (64, 64), 512, 2e-2
 _WARM_SHARE, _HELD_OUT_SHARE = 0.05, 0.03
+_LONG, _PATHS_SHARE, _TRIAL = 20.0, 0.3, 8192  # over so many seconds, it would learn a few paths by heart
 
 
 class TrainedFlow:
     def __init__(self, case: Case, count: int, seconds: float) -> None:
-        """Simulate that many paths and train on them, all in the given time."""
+        """Simulate that many paths, or more if time allows, and train on them, all in the given time."""
         deadline = time.perf_counter() + seconds
+        if seconds > _LONG:
+            count = max(count, int(_TRIAL * _PATHS_SHARE * seconds / timed(WhitenedPaths, case, _TRIAL)[1]))
         self.paths = WhitenedPaths(case, count)
         torch.manual_seed(0)
         self.flow = zuko.flows.NSF(case.dim, bins=BINS, transforms=TRANSFORMS, hidden_features=HIDDEN)
@@ -59,4 +63,5 @@ class TrainedFlow:
 
     @torch.no_grad()
     def log_density(self, points: Tensor) -> Tensor:
-        return self.flow().log_prob(self.paths.whiten(points)) - self.paths.log_volume
+        whitened, change = self.paths.whiten(points)
+        return self.flow().log_prob(whitened) + change

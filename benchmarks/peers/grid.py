@@ -26,7 +26,7 @@ class GridSolution:
         torch.set_num_threads(threads)  # starting numba's threads resets OpenMP's count, which torch shares
         began = time.perf_counter()
         self.box = box = Box(*BOX, cells_a_unit, case.dim)
-        drift, diffusion = case.drift(box.centres()), case.sigma**2 / 2
+        drift, diffusion = case.drift(box.centres(), 0.0), case.sigma**2 / 2
         equation = _FokkerPlanck(drift.view(-1, *box.shape).numpy(), diffusion)
         # The longest stable step, from the extremes of advection's and diffusion's eigenvalues.
         radius = math.hypot(drift.abs().sum(0).max() / box.width, 4 * case.dim * diffusion / box.width**2)

@@ -18,7 +18,8 @@ def bandwidths(paths: WhitenedPaths) -> list[float]:
 
 
 def log_density(paths: WhitenedPaths, bandwidth: float, points: Tensor) -> Tensor:
-    centres, x = paths.samples / bandwidth, paths.whiten(points) / bandwidth
+    whitened, change = paths.whiten(points)
+    centres, x = paths.samples / bandwidth, whitened / bandwidth
     count, dim = centres.shape
     own, columns = -centres.square().sum(1) / 2, centres.T.contiguous()
     exponents, sums = torch.empty(_ROWS, count), []
@@ -26,5 +27,5 @@ def log_density(paths: WhitenedPaths, bandwidth: float, points: Tensor) -> Tenso
         block = torch.addmm(own, rows, columns, out=exponents[: len(rows)])
         largest = block.amax(1)
         sums.append(block.sub_(largest[:, None]).clamp_(min=_LEAST_EXPONENT).exp_().sum(1).log() + largest)
-    scale = math.log(count) + dim * math.log(bandwidth * math.sqrt(2 * math.pi)) + paths.log_volume
+    scale = math.log(count) + dim * math.log(bandwidth * math.sqrt(2 * math.pi)) - change
     return torch.cat(sums) - x.square().sum(1) / 2 - scale

@@ -7,26 +7,31 @@ from torch import Tensor
 
 from benchmarks.cases import Case
 
+_BATCH = 16_384  # paths, which stay in the cache
+
 
 def euler_maruyama(case: Case, count: int, step: float, seed: int) -> Tensor:
     generator, (steps, h) = torch.Generator().manual_seed(seed), _even_steps(case, step)
     x = case.start.draw(case.dim, count, generator)
     noise = torch.empty_like(x)
-    for _ in range(steps):
-        x.add_(case.drift(x), alpha=h).add_(noise.normal_(0, case.sigma * h**0.5, generator=generator))
+    for k in range(steps):
+        x.add_(case.drift(x, k * h), alpha=h).add_(noise.normal_(0, case.sigma * h**0.5, generator=generator))
     return x.T.contiguous()
 
 
 def heun(case: Case, count: int, step: float, seed: int) -> Tensor:
-    """With additive noise, the law's error is of second order in the step."""
+    """With additive noise, the law's error is of second order in the step. A wall mirrors."""
     generator, (steps, h) = torch.Generator().manual_seed(seed), _even_steps(case, step)
-    x = case.start.draw(case.dim, count, generator)
-    noise = torch.empty_like(x)
-    for _ in range(steps):
-        first = case.drift(x)
-        x += noise.normal_(0, case.sigma * h**0.5, generator=generator)
-        x.add_(first + case.drift(x.add(first, alpha=h)), alpha=h / 2)
-    return x.T.contiguous()
+    parts = [x.contiguous() for x in case.start.draw(case.dim, count, generator).split(_BATCH, dim=1)]
+    for x in parts:
+        noise = torch.empty_like(x)
+        for k in range(steps):
+            first = case.drift(x, k * h)
+            x += noise.normal_(0, case.sigma * h**0.5, generator=generator)
+            x.add_(first + case.drift(x.add(first, alpha=h), k * h + h), alpha=h / 2)
+            if case.walled:
+                x.abs_()
+    return torch.cat(parts, dim=1).T.contiguous()
 
 
 def with_torchsde(case: Case, count: int, step: float, seed: int) -> Tensor:
@@ -45,7 +50,7 @@ class _Equation:
         self.case = case
 
     def f(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.case.drift(x.T).T
+        return self.case.drift(x.T, float(t)).T
 
     def g(self, t: Tensor, x: Tensor) -> Tensor:
         return x.new_tensor(self.case.sigma).expand_as(x)

@@ -6,20 +6,29 @@ from torch import Tensor
 from benchmarks.cases import Case
 from benchmarks.peers import paths
 
-STEP = 0.02  # Heun's bias at this step is far below the estimators' own errors
 _ESCAPED = 10.0
 
 
 class WhitenedPaths:
-    """The ends of simulated paths, moved to mean 0 and covariance I."""
+    """The ends of simulated paths, moved to mean 0 and covariance I. A wall is first sent to minus infinity."""
 
     def __init__(self, case: Case, count: int) -> None:
-        x = paths.heun(case, count, STEP, seed=0)
+        x = paths.heun(case, count, case.step, seed=0)
         x = x[(x.abs() < _ESCAPED).all(1)]
-        self.mean, self.factor = x.mean(0), torch.linalg.cholesky(x.T.cov())
-        self.log_volume = self.factor.diagonal().log().sum()
-        self.samples = self.whiten(x)
+        self.layer = x.std(0) if case.walled else None
+        y = self._unwalled(x)[0]
+        self.mean, self.factor = y.mean(0), torch.linalg.cholesky(y.T.cov())
+        self.samples = self.whiten(x)[0]
 
-    def whiten(self, points: Tensor) -> Tensor:
-        centred = points.float() - self.mean
-        return torch.linalg.solve_triangular(self.factor, centred.T, upper=False).T.contiguous()
+    def whiten(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the whitened points, and what the change adds to a log-density."""
+        y, log_slope = self._unwalled(points.float())
+        u = torch.linalg.solve_triangular(self.factor, (y - self.mean).T, upper=False).T.contiguous()
+        return u, log_slope - self.factor.diagonal().log().sum()
+
+    def _unwalled(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self.layer is None:
+            return x, x.new_zeros(len(x))
+        # The inverse of softplus: a logarithm at the wall, and a straight line beyond it.
+        bend = (-(-x / self.layer).expm1()).clamp(min=1e-9).log()
+        return x + self.layer * bend, -bend.sum(1)

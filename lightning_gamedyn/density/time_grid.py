@@ -27,7 +27,7 @@ _MOST_CROSSED = 32  # strategies, up to which every covariance is compared
 def time_grid(sde: SDE, x: Tensor, t: float, goal: float, generator: torch.Generator) -> list[float]:
     """Return times from 0 to t, on which the last steps err by about ``goal`` in total variation."""
     x, times, last_z = x[:_PILOT_PATHS], [0.0], math.sqrt(goal / _TV_PER_Z2)
-    shortest, longest = t / _MOST_STEPS, t / (_FEWEST_STEPS if sde.drift.autonomous else _FEWEST_TIMED_STEPS)
+    shortest, longest = t / _MOST_STEPS, t / (_FEWEST_STEPS if sde.autonomous else _FEWEST_TIMED_STEPS)
     h, drift = longest, sde.drift(x, 0.0)
     while (now := times[-1]) < t:
         h = (t - now) / math.ceil((t - now) / min(max(h, shortest), longest))
