@@ -7,16 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from lightning_gamedyn.diagnostics import metrics
+from lightning_gamedyn.diagnostics import transport
 from lightning_gamedyn.diagnostics.metrics import (
     EscapedShare,
     ExactWasserstein,
     Proximity,
     RelativeWasserstein,
     SlicedWasserstein,
-    exact_w2,
     sliced_w2,
 )
+from lightning_gamedyn.diagnostics.transport import exact_w2
 
 
 def normal(n, dim, seed):
@@ -36,15 +36,26 @@ def test_exact_w2_is_the_best_of_all_matchings(n, dim, seed):
     assert exact_w2(a, b) == pytest.approx(math.sqrt(best), rel=1e-9)
 
 
-def test_exact_w2_is_optimal_at_the_default_size():
-    a, b = normal(1000, 5, 0), normal(1000, 5, 1)
+@pytest.mark.parametrize(
+    ("a", "b"),
+    [
+        (normal(1000, 5, 0), normal(1000, 5, 1)),
+        (normal(400, 2, 0) ** 3, normal(400, 2, 1) ** 3),
+        (normal(400, 1, 0), 5 * normal(400, 1, 1) + 30),
+        (normal(400, 2, 0).round(), normal(400, 2, 1).sign()),
+        (torch.zeros(400, 2).double(), normal(400, 2, 1)),
+    ],
+    ids=["default size", "heavy tails", "far apart", "ties", "one point"],
+)
+@pytest.mark.filterwarnings("error")
+def test_exact_w2_on_few_pairs_is_optimal(a, b):
     cost = torch.cdist(a, b).square().numpy()
     assert exact_w2(a, b) == pytest.approx(math.sqrt(cost[linear_sum_assignment(cost)].mean()), rel=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:numItermax reached")
 def test_a_solve_that_stops_short_gives_no_number(monkeypatch):
-    monkeypatch.setattr(metrics, "_SIMPLEX_ITERATIONS", 10)
+    monkeypatch.setattr(transport, "_SIMPLEX_ITERATIONS", 10)
     assert math.isnan(exact_w2(normal(100, 2, 0), normal(100, 2, 1)))
 
 

@@ -23,6 +23,8 @@ from lightning_gamedyn.report import summary_lines
 
 
 def run(settings: Settings) -> None:
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse, which saves page faults.
+    bytes(32_000_000)
     with settings.modules.importable(), _quiet_lightning():
         cli = FitCLI(settings)
         with cli.run.tracking.session():

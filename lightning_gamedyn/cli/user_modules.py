@@ -1,5 +1,6 @@
 """Python files of the user's own that a config names."""
 
+import os
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
@@ -54,8 +55,8 @@ class UserModules:
         return found
 
     def _is_users(self, file: str) -> bool:
-        path = Path(file)
-        if "site-packages" in path.parts or path.is_relative_to(_PACKAGE):
+        # Thousands of modules are looked at, so the quick test comes first.
+        if f"{os.sep}site-packages{os.sep}" in file or (path := Path(file)).is_relative_to(_PACKAGE):
             return False
         standard_library = Path(traceback.__file__).parent
         return not path.is_relative_to(standard_library) and any(map(path.is_relative_to, self.folders))

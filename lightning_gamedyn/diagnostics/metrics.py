@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from lightning_gamedyn.diagnostics.transport import exact_w2
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows, median
 from lightning_gamedyn.initial import Initial
@@ -21,31 +22,7 @@ from lightning_gamedyn.initial import Initial
 _DIRECTIONS = 64
 _PAIRS, _RESAMPLES = 128, 64  # for the floor, which they give to about 4%
 _TAIL = 0.005
-_SIMPLEX_ITERATIONS = 10**9
-_OPTIMAL = 1
 _SHARE_OF_JOURNEY = 0.2
-
-
-def exact_w2(a: Tensor, b: Tensor) -> float:
-    """Return the 2-Wasserstein distance between two sets of finite points, or NaN if one is empty.
-
-    >>> exact_w2(torch.tensor([[0.0], [1.0]]), torch.tensor([[4.0], [3.0]]))
-    3.0
-    """
-    import ot
-
-    if len(a) == 0 or len(b) == 0:
-        return math.nan
-    # Differences, not |a|² + |b|² − 2ab, which cancels far from the origin.
-    gaps = torch.cdist(a.double(), b.double(), compute_mode="donot_use_mm_for_euclid_dist")
-    unit = gaps.max().item()
-    if not math.isfinite(unit):
-        return math.nan  # POT would answer 0.
-    if unit == 0:
-        return 0.0
-    # The simplex compares costs with a fixed epsilon, so they are brought to at most 1.
-    cost, log = ot.emd2([], [], (gaps / unit).square().numpy(), numItermax=_SIMPLEX_ITERATIONS, log=True)
-    return unit * math.sqrt(cost) if log["result_code"] == _OPTIMAL else math.nan
 
 
 def sliced_w2(samples: Tensor, reference: Tensor, tail: float = 0.0) -> tuple[float, float]:
