@@ -9,6 +9,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 _READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}
+# The host must learn the size of the result.
+_SIZED_BY_VALUES = {"nonzero", "unique", "masked_select"}
 _NONDETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "bincount", "put_"}
 # A GPU tensor takes CPU indices, and copies from anywhere.
 _MAY_MIX = {"__getitem__", "copy_", "new_tensor", "_has_compatible_shallow_copy_type", "__set__"}
@@ -28,11 +30,33 @@ def _marked(value):
     return value
 
 
+class _Generator(torch.Generator):
+    """Draws the CPU's numbers, wherever it says that it is."""
+
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls)
+
+    def __init__(self, device="cpu"):
+        self.far = str(device) == str(DEVICE)
+
+    @property
+    def device(self):
+        return DEVICE if self.far else torch.device("cpu")
+
+
 class PretendDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
-        self.host_reads = 0
+        self.host_reads = self.numbers_sent = 0
         self.nondeterministic = set()
+
+    def __enter__(self):
+        self._generator, torch.Generator = torch.Generator, _Generator
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        torch.Generator = self._generator
+        return super().__exit__(*error)
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -46,14 +70,21 @@ class PretendDevice(TorchFunctionMode):
         # With deterministic=True, these raise on CUDA.
         if far and name in _NONDETERMINISTIC:
             self.nondeterministic.add(name)
-        self.host_reads += far and name in _READS | {"cpu"}
+        masked = name in ("__getitem__", "__setitem__") and any(
+            _is_far(index) and index.dtype == torch.bool for index in tree_leaves(args[1])
+        )
+        self.host_reads += masked or far and name in _READS | _SIZED_BY_VALUES
         asked = [torch.device(leaf) == DEVICE for leaf in leaves if _is_device(leaf)]
         if name in ("to", "cpu"):
             far = asked[0] if asked else name == "to" and _is_far(tensors[-1])
+            self.host_reads += _is_far(tensors[0]) and not far
+            self.numbers_sent += tensors[0].numel() * (far and not _is_far(tensors[0]))
         elif asked:
             far = asked[0]
         elif far and name not in _MAY_MIX and any(not _is_far(t) and t.ndim for t in tensors):
             raise RuntimeError(f"{name} mixes tensors on two devices")
+        if kwargs.get("generator") and _is_far(kwargs["generator"]) != far:
+            raise RuntimeError(f"{name} has a generator of another device")
         args, kwargs = tree_map(lambda leaf: "cpu" if _is_device(leaf) else leaf, (args, kwargs))
         result = func(*args, **kwargs)
         if name in ("to", "cpu") and result is tensors[0] and far != _is_far(result):

@@ -1,3 +1,5 @@
+import copy
+
 import lightning as L
 import pytest
 import torch
@@ -6,10 +8,13 @@ from pretend_device import DEVICE, PretendDevice
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lightning_gamedyn as gd
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
+from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Normal, Samples, Uniform
 from lightning_gamedyn.io import schema
+from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solver.linear import conjugate_gradient
 
 POINTS = torch.tensor([[0.2, 0.3], [0.7, 0.6]], dtype=torch.float64)
@@ -55,6 +60,50 @@ def test_conjugate_gradient_reads_only_its_stopping_test():
         device.host_reads = 0
         solve = conjugate_gradient(metric, metric(state.rate), torch.clone, None, 1e-30, 7)
     assert (solve.iterations, device.host_reads) == (7, 7)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "heun"])
+@pytest.mark.parametrize(
+    "game",
+    [
+        *(case[0] for case in CASES.values()),
+        Formula(["x1^4", "-x2^2"], ["0.3*x2", 0.2], lower=[None, 0], correlation=0.5),
+    ],
+    ids=[*CASES, "escaping"],
+)
+def test_the_sdes_steps_stay_on_the_device(game, scheme):
+    def paths(device):
+        return Paths(
+            SDE.of(copy.deepcopy(game)), Uniform(0, 4), 500, 0.01, scheme=scheme, group=Group(device=device)
+        )
+
+    counts = []
+    for t in (0.025, 0.205):
+        with PretendDevice() as device:
+            points = paths(DEVICE).at(t)
+        counts.append((device.host_reads, device.numbers_sent))
+    # Eighteen more steps read nothing from the device, and send nothing to it.
+    assert counts[1] == counts[0]
+    torch.testing.assert_close(points, paths("cpu").at(t), equal_nan=True)
+
+
+def test_a_training_step_reads_under_30_times():
+    with PretendDevice() as device:
+        fit = begin(Kopel(2, 0.1), Uniform(0, 1), 1.0, samples=256, device=DEVICE)
+        device.host_reads = 0
+        for _ in range(6):
+            fit.step()
+            fit.compare()
+    assert "monte_carlo" in fit.solution.checks and device.host_reads < 6 * 30
+
+
+def test_a_constant_that_has_changed_is_sent_again():
+    game = Quadratic([[-1.0]], 0, 0.1)
+    with PretendDevice():
+        x = torch.ones(1, 1, dtype=torch.float64, device=DEVICE)
+        before = game.drift(x, 0).item()
+        game.matrix *= 2
+        assert (before, game.drift(x, 0).item()) == (-1, -2)
 
 
 def test_no_product_of_matrices_is_taken_in_float32():

@@ -23,7 +23,7 @@ LAYERS = [
     "initial",
     "dynamics io.tables",
     "games",
-    "arguments autodiff group io.atomic io.run_files io.text",
+    "arguments autodiff group placement io.atomic io.run_files io.text",
     "errors quoting",
 ]
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row.split()}

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import noise_of
 from lightning_gamedyn.games.noise import SigmaFormulas, correlation_matrix
+from lightning_gamedyn.placement import placed
 
 
 class Diffusion:
@@ -58,7 +59,7 @@ class Diffusion:
 
     def shocks(self, normal: Tensor) -> Tensor:
         """Return independent standard normal draws with the correlation put in."""
-        return normal if self.correlation is None else (self._root.to(normal) @ normal.T).T
+        return normal if self.correlation is None else (placed(self._root, normal) @ normal.T).T
 
     def increment(self, x: Tensor, t: float, h: float, normal: Tensor) -> Tensor:
         """Return ``σ ΔW`` over a step h from the points x, given standard normal draws of their shape."""
@@ -85,7 +86,7 @@ class ConstantNoise(Diffusion):
         return self.sigma > 0
 
     def strength(self, x: Tensor, t: float) -> Tensor:
-        return self.sigma.to(x)
+        return placed(self.sigma, x)
 
 
 class FormulaNoise(Diffusion):

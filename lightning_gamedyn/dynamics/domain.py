@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from lightning_gamedyn.placement import placed
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -50,15 +52,15 @@ class Box:
 
     def contains(self, x: Tensor) -> Tensor:
         """Return which points are finite and inside. A wall rounded to float32 still counts as the wall."""
-        return (x.isfinite() & (x >= self.lower.to(x)) & (x <= self.upper.to(x))).all(-1)
+        return (x.isfinite() & (x >= placed(self.lower, x)) & (x <= placed(self.upper, x))).all(-1)
 
     def clamp(self, x: Tensor) -> Tensor:
         """Return the nearest points inside. With no walls that is x itself, not a copy."""
-        return x.clamp(self.lower.to(x), self.upper.to(x)) if self.walled else x
+        return x.clamp(placed(self.lower, x), placed(self.upper, x)) if self.walled else x
 
     def reflect(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Mirror points in, as often as it takes. Return them, and -1 where that flipped an axis."""
-        lower, upper = self.lower.to(x), self.upper.to(x)
+        lower, upper = placed(self.lower, x), placed(self.upper, x)
         boxed = lower.isfinite() & upper.isfinite()
         period = torch.where(boxed, 2 * (upper - lower), 1.0)
         origin = torch.where(boxed, lower, 0.0)

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.expression import OPERATIONS, OVER_PLAYERS, Graph, Node
 from lightning_gamedyn.games.population import Population
+from lightning_gamedyn.placement import placed
 
 # From this many variables on, a sum is quicker as a row of one matrix product than term by term.
 _LONG_SUM = 6
@@ -71,7 +72,7 @@ class Program:
     def _values(self, x: Tensor, t: float, population: Population | None) -> dict[int, Tensor]:
         by_variable, means = x.T.contiguous(), self._means(t, population)
         columns = by_variable.unbind() if self.reads_columns else ()
-        long_sums = () if self.matrix is None else (self.matrix.to(x) @ by_variable).unbind()
+        long_sums = () if self.matrix is None else (placed(self.matrix, x) @ by_variable).unbind()
         values: dict[int, Tensor] = {}
         for index, node, row, finished in self.steps:
             operands = [values[operand] for operand in node.operands]
@@ -82,7 +83,7 @@ class Program:
             elif node.kind in ("constant", "time"):
                 values[index] = x.new_full((), node.value if node.kind == "constant" else float(t))
             elif node.kind in ("list", "moment"):
-                values[index] = (self.lists if node.kind == "list" else means)[index].to(x)
+                values[index] = placed((self.lists if node.kind == "list" else means)[index], x)
             elif node.kind == "pair":
                 values[index] = means[index](operands)
             elif row is not None:

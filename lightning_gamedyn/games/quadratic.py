@@ -10,6 +10,7 @@ from lightning_gamedyn.arguments import Numbers, Walls, counted, per_coordinate,
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game
 from lightning_gamedyn.games.noise import Correlation, Sigma
+from lightning_gamedyn.placement import placed
 
 _MOST_ROWS_DESCRIBED = 10
 _EXAMPLE = "[[-2, -1], [-1, -2]]"
@@ -61,14 +62,14 @@ class Quadratic(Game):
         return matrix
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        matrix = self.matrix.to(x)
-        return x * (x @ matrix.T + self.offset.to(x) - matrix.diagonal() * x / 2)
+        matrix = placed(self.matrix, x)
+        return x * (x @ matrix.T + placed(self.offset, x) - matrix.diagonal() * x / 2)
 
     def drift(self, x: Tensor, t: float) -> Tensor:
-        return torch.addmm(self.offset.to(x), x, self.matrix.to(x).T)
+        return torch.addmm(placed(self.offset, x), x, placed(self.matrix, x).T)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
-        return self.matrix.to(x).repeat(len(x), 1, 1)
+        return placed(self.matrix, x).repeat(len(x), 1, 1)
 
     @property
     def autonomous(self) -> bool:

@@ -26,7 +26,8 @@ class Paths:
     """Paths that are carried forward in time. Each rank advances its share of them, and sees the whole.
 
     The noise is a function of the seed and the step. So the paths do not depend on the number of ranks, on
-    the times at which they are looked at, or on a resume.
+    the times at which they are looked at, or on a resume. It is drawn on the device, so a GPU has other paths
+    than a CPU.
 
     >>> from lightning_gamedyn.games import Quadratic
     >>> from lightning_gamedyn.initial import Point
@@ -148,11 +149,11 @@ class Paths:
         return step(self.sde, self._x, self.t, h, noise, self.scheme)
 
     def _noise(self) -> Noise:
-        first, last = self._rows.start, self._rows.stop
+        first, last, device = self._rows.start, self._rows.stop, self._group.device
 
         def block(name: int | str, size: int, rows: slice) -> list[Tensor]:
-            like = torch.empty(self.sde.dim, size, dtype=torch.float32, device="cpu").T
-            drawn = Noise.draw(self.sde, like, self._generator(self.steps, name))
+            like = torch.empty(self.sde.dim, size, dtype=torch.float32, device=device).T
+            drawn = Noise.draw(self.sde, like, self._generator(self.steps, name, device=device))
             return [part[rows].T for part in drawn if part is not None]
 
         blocks = [
@@ -162,9 +163,9 @@ class Paths:
         blocks.append(block("pilots", len(self._first_pilots), slice(None)))
         return Noise(*(torch.cat(parts, dim=1).to(self._x).T for parts in zip(*blocks, strict=True)))
 
-    def _generator(self, *purpose: int | str) -> torch.Generator:
+    def _generator(self, *purpose: int | str, device: torch.device | str = "cpu") -> torch.Generator:
         digest = hashlib.blake2b(repr((self.seed, *purpose)).encode(), digest_size=7).digest()
-        return torch.Generator(device="cpu").manual_seed(int.from_bytes(digest, "little"))
+        return torch.Generator(device=device).manual_seed(int.from_bytes(digest, "little"))
 
 
 def preview(sde: SDE, initial: Initial, times: list[float], seed: int) -> Tensor:

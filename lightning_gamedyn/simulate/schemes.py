@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.placement import placed
 
 Scheme = Literal["euler", "heun"]
 
@@ -70,7 +71,7 @@ def _move(
         return euler
     heun = torch.add(increment, _drift(sde, sde.domain.clamp(x + euler), t + h), alpha=h).lerp_(euler, 0.5)
     # The drift may be undefined at the predicted end, as on a wall where a payoff has a logarithm.
-    return heun if math.isfinite(heun.sum()) else torch.where(heun.isfinite(), heun, euler)
+    return heun if _seen_finite(heun) else torch.where(heun.isfinite(), heun, euler)
 
 
 def _change_of_noise(sde: SDE, x: Tensor, t: float, h: float, drift: Tensor, normal: Tensor) -> Tensor:
@@ -99,13 +100,23 @@ def _change_of_noise(sde: SDE, x: Tensor, t: float, h: float, drift: Tensor, nor
 
 
 def _drift(sde: SDE, x: Tensor, t: float) -> Tensor:
-    if math.isfinite(x.sum()):
+    if _seen_finite(x):
         return sde.drift(x, t)
     # A user's code may refuse NaN, so it is not shown the points that are lost.
-    drift, kept = torch.full_like(x, torch.nan), x.isfinite().all(1)
-    if kept.any():
-        drift[kept] = sde.drift(x[kept], t)
-    return drift
+    kept = x.isfinite().all(1)
+    if x.is_cpu or sde.drift.interacting:
+        drift = torch.full_like(x, torch.nan)
+        if kept.any():
+            drift[kept] = sde.drift(x[kept], t)
+        return drift
+    # Picking rows would make a GPU wait for the host, so a kept point stands in for the others.
+    stand_in = sde.domain.clamp(x[kept.byte().argmax(0, keepdim=True)].nan_to_num(1.0, 1.0, 1.0))
+    return sde.drift(x.where(kept[:, None], stand_in), t).where(kept[:, None], torch.nan)
+
+
+def _seen_finite(x: Tensor) -> bool:
+    """Whether all of x is finite, on the CPU. Elsewhere a look costs more than the work that it saves."""
+    return x.is_cpu and math.isfinite(x.sum())
 
 
 def _push_back(sde: SDE, x: Tensor, variance: Tensor, move: Tensor, uniform: Tensor, end: Tensor) -> None:
@@ -117,6 +128,6 @@ def _push_back(sde: SDE, x: Tensor, variance: Tensor, move: Tensor, uniform: Ten
     lower, upper = sde.domain.lower, sde.domain.upper
     span = torch.addcmul(move.square(), uniform.neg().log1p_(), variance, value=-2).sqrt_()
     if lower.isfinite().any():
-        end += (lower.to(x) - x).add_(span - move, alpha=0.5).clamp_(min=0)
+        end += (placed(lower, x) - x).add_(span - move, alpha=0.5).clamp_(min=0)
     if upper.isfinite().any():
-        end -= (x - upper.to(x)).add_(span + move, alpha=0.5).clamp_(min=0)
+        end -= (x - placed(upper, x)).add_(span + move, alpha=0.5).clamp_(min=0)
