@@ -12,10 +12,15 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, counted, numbers, per_coordinate, shown
-from lightning_gamedyn.dynamics import Box
+from lightning_gamedyn.dynamics import SDE, Box
+from lightning_gamedyn.dynamics.simplex import ROUNDING, Simplex
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import Game
 
-__all__ = ["Initial", "Normal", "Point", "Samples", "Uniform"]
+__all__ = ["Dirichlet", "Initial", "Normal", "Point", "Samples", "Uniform"]
+
+# Beyond them all the mass is in the corners, or at one point, for any purpose.
+_CONCENTRATIONS = 1e-3, 1e9
 
 
 class Initial:
@@ -32,12 +37,34 @@ class Initial:
         self.check(domain)
         return copy.deepcopy(self)
 
-    def check(self, domain: Box) -> None:
-        """Raise an InputError unless this start suits the domain."""
+    def check(self, game: Game | Box) -> None:
+        """Raise an InputError unless this start suits the game, or its domain."""
+        self._check(self._domain(game))
+
+    def draw(self, n: int, game: Game | Box, generator: torch.Generator | None = None) -> Tensor:
+        """Return n independent starting points, in float64 on the CPU. A domain gets its own coordinates."""
+        domain = self._domain(game)
+        points = self._draw(n, domain, generator)
+        return points if domain is game else domain.to_strategies(points)
+
+    def _domain(self, game: Game | Box) -> Box:
+        domain = SDE.of(game).domain if isinstance(game, Game) else game
+        if domain.populations and isinstance(self, Normal | Uniform):
+            raise InputError(
+                f"A {type(self).__name__} start does not give shares that add up to 1. Use Dirichlet, Point "
+                "or Samples. Dirichlet with a concentration of 1 is uniform over all mixes."
+            )
+        if not domain.populations and isinstance(self, Dirichlet):
+            raise InputError(
+                "A Dirichlet start gives shares, which only a Replicator has. Use Uniform, Normal, Point or "
+                "Samples."
+            )
+        return domain
+
+    def _check(self, domain: Box) -> None:
         raise NotImplementedError
 
-    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
-        """Return ``(n, dim)`` independent starting points, in float64 on the CPU."""
+    def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError
 
     def spec(self) -> dict[str, Any]:
@@ -50,9 +77,9 @@ class Initial:
         raise NotImplementedError
 
     def _inside(self, name: str, domain: Box) -> Tensor:
-        values = per_coordinate(name, getattr(self, name), domain.dim)
-        _check_inside(f"The start's {name}", values[None], domain)
-        return values
+        values = per_coordinate(name, getattr(self, name), domain.strategies.dim)
+        check_inside(f"The start's {name}", values[None], domain)
+        return domain.to_coordinates(values)
 
 
 class Uniform(Initial):
@@ -76,12 +103,12 @@ class Uniform(Initial):
         if (self.low > self.high).any():
             raise InputError(f"low is {shown(self.low)}, which is above high, {shown(self.high)}. Swap them.")
 
-    def check(self, domain: Box) -> None:
+    def _check(self, domain: Box) -> None:
         self._inside("low", domain)
         self._inside("high", domain)
         self._check_order()
 
-    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
+    def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
         low, high = self._inside("low", domain), self._inside("high", domain)
         share = torch.rand(n, domain.dim, generator=generator, dtype=torch.float64, device="cpu")
         return torch.lerp(low, high, share)
@@ -111,13 +138,13 @@ class Normal(Initial):
         if (self.std < 0).any():
             raise InputError(f"std must not be negative, but is {shown(self.std)}. Give 0 or more.")
 
-    def check(self, domain: Box) -> None:
+    def _check(self, domain: Box) -> None:
         self._inside("mean", domain)
         per_coordinate("std", self.std, domain.dim)
         self._check_std()
 
-    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
-        self.check(domain)
+    def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
+        self._check(domain)
         noise = torch.randn(n, domain.dim, generator=generator, dtype=torch.float64, device="cpu")
         return domain.reflect(self.mean + self.std * noise)[0]
 
@@ -139,14 +166,57 @@ class Point(Initial):
         """
         self.at = numbers("at", at)
 
-    def check(self, domain: Box) -> None:
+    def _check(self, domain: Box) -> None:
         self._inside("at", domain)
 
-    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
+    def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
         return self._inside("at", domain).repeat(n, 1)
 
     def describe(self) -> list[str]:
         return [f"Start: the point {_text(self.at)}"]
+
+
+class Dirichlet(Initial):
+    """Random shares of a Replicator's actions, independent between its populations."""
+
+    _class_path = "lightning_gamedyn.initial.Dirichlet"
+    _arguments = ("concentration",)
+
+    def __init__(self, concentration: Numbers) -> None:
+        """Set up the law. The mean shares are in proportion to the concentrations.
+
+        Args:
+            concentration: One number, or one for each action. 1 is uniform, and more is narrower.
+        """
+        self.concentration = numbers("concentration", concentration)
+        self._check_range()
+
+    def _check_range(self) -> None:
+        least, most = _CONCENTRATIONS
+        if not ((self.concentration >= least) & (self.concentration <= most)).all():
+            raise InputError(
+                f"concentration is {shown(self.concentration)}. Give numbers from {least:g} to {most:g}."
+            )
+
+    def on(self, domain: Box) -> Tensor:
+        """Return each action's concentration."""
+        return per_coordinate("concentration", self.concentration, domain.strategies.dim)
+
+    def _check(self, domain: Box) -> None:
+        self.on(domain)
+        self._check_range()
+
+    def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
+        assert isinstance(domain, Simplex)
+        alpha = self.on(domain).numpy()
+        random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+        # Gamma(α) is Gamma(α + 1) times U^(1/α). In logarithms, that does not underflow for a small α.
+        shape = n, len(alpha)
+        logs = np.log(random.standard_gamma(alpha + 1, shape)) - random.standard_exponential(shape) / alpha
+        return torch.from_numpy(logs) @ domain.contrasts.T
+
+    def describe(self) -> list[str]:
+        return [f"Start: Dirichlet shares, with concentration {_text(self.concentration)}"]
 
 
 class Samples(Initial):
@@ -170,6 +240,7 @@ class Samples(Initial):
         super().__setattr__(name, value)
 
     def points(self, domain: Box) -> Tensor:
+        domain = domain.strategies
         # Another game may have the same names in another order.
         if self._points is None or self._read_for not in (None, domain.names):
             from lightning_gamedyn.io.tables import read_points
@@ -184,12 +255,14 @@ class Samples(Initial):
             )
         return self._points
 
-    def check(self, domain: Box) -> None:
-        _check_inside("Row {row} of the start's source", _table(self.points(domain)), domain)
+    def _check(self, domain: Box) -> None:
+        check_inside("Row {row} of the start's source", _table(self.points(domain)), domain)
 
-    def draw(self, n: int, domain: Box, generator: torch.Generator | None = None) -> Tensor:
+    def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
         points = self.points(domain)
-        return points[torch.randint(len(points), (n,), generator=generator, device="cpu")]
+        return domain.to_coordinates(
+            points[torch.randint(len(points), (n,), generator=generator, device="cpu")]
+        )
 
     def spec(self) -> dict[str, Any]:
         source = str(self.path) if self._points is None else self._points
@@ -202,7 +275,7 @@ class Samples(Initial):
 
 def rebuild(spec: Mapping[str, Any]) -> Initial:
     """Return the start that ``Initial.spec`` recorded. A stored start never names a file to read."""
-    kinds = {kind._class_path: kind for kind in (Normal, Point, Samples, Uniform)}
+    kinds = {kind._class_path: kind for kind in (Dirichlet, Normal, Point, Samples, Uniform)}
     if isinstance(spec["init_args"].get("source"), str):
         raise KeyError("source")
     return kinds[spec["class_path"]](**spec["init_args"])
@@ -213,7 +286,8 @@ def fingerprint(initial: Initial, domain: Box) -> str:
     if isinstance(initial, Samples):
         parts = [initial.points(domain)]
     else:
-        parts = [per_coordinate(name, getattr(initial, name), domain.dim) for name in initial._arguments]
+        dim = domain.strategies.dim
+        parts = [per_coordinate(name, getattr(initial, name), dim) for name in initial._arguments]
     return (
         initial._class_path.rpartition(".")[2]
         + hashlib.sha256(torch.cat(parts).numpy().tobytes()).hexdigest()
@@ -243,7 +317,28 @@ def _check_same_length(**given: Tensor) -> None:
         raise InputError(f"{told}. Give each one number, or one for each strategy.")
 
 
-def _check_inside(subject: str, points: Tensor, domain: Box) -> None:
+def _check_shares(subject: str, points: Tensor, domain: Box) -> None:
+    names = domain.strategies.names
+    for row, column in (points <= 0).nonzero()[:1].tolist():
+        raise InputError(
+            f"{subject.format(row=row + 1)} is {points[row, column]:.12g} for {names[column]}. Give every "
+            "action a share above 0, such as 0.001. One that nobody plays never returns, so it can be left "
+            "out of the game."
+        )
+    for columns in domain.populations:
+        totals = points[:, columns].sum(1)
+        for row in (~((totals - 1).abs() <= ROUNDING)).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"{subject.format(row=row + 1)} has shares {names[columns[0]]} to {names[columns[-1]]} "
+                f"that add up to {totals[row]:.6g}. Give fractions that add up to 1 in each population."
+            )
+
+
+def check_inside(subject: str, points: Tensor, domain: Box) -> None:
+    """Raise an InputError unless play can start from these strategies. The subject may hold ``{row}``."""
+    if domain.populations:
+        _check_shares(subject, points, domain)
+        return
     for name, wall, beyond in (
         ("lower", domain.lower, points < domain.lower),
         ("upper", domain.upper, points > domain.upper),

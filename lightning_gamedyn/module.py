@@ -81,7 +81,7 @@ class GameDynamics(LightningModule):
             raise InputError("integrator is 'euler', which does not choose its steps. Give a dt.")
         self.solution = unfitted(game, initial, self.t_end, self.tolerance, self.seed)
         # Kept out of the module tree: the solver works on its own float64 copy.
-        self._field = (field, None if field is None else Network(field, game.dim, self.seed))
+        self._field = (field, None if field is None else Network(field, self.solution.domain.dim, self.seed))
         self.group = Group()
         self.listeners: list[Callable[[dict[str, float]], None]] = []
         self.last_metrics: dict[str, float] = {}

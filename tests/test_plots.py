@@ -57,7 +57,7 @@ def test_a_single_point_or_nothing_at_all_still_has_a_view(value):
 def test_only_points_with_a_density_are_shaded():
     paths = CLOUDS[0, :6, :2].reshape(3, 2, 2)
     log_density = np.log([[np.nan, np.nan], [10, 100], [np.nan, 1000]])
-    arguments = (["a", "b"], np.full((2, 2), np.inf), Marks.of([], [], 2))
+    arguments = (view_of(list(paths)), Marks.of([], [], 2))
     figure = trajectories_figure(np.arange(3.0), paths, paths, log_density, *arguments)
     assert figure.axes[1].collections[0].get_array().tolist() == pytest.approx([1, 2, 3])
     assert not figure.axes[0].collections

@@ -31,7 +31,7 @@ class EquilibriumProximity(Observer):
     def _check(self, module: GameDynamics) -> None:
         named = zip(("low", "high"), self._region, strict=True)
         corners = [
-            per_coordinate(name, corner, module.sde.dim) for name, corner in named if corner is not None
+            per_coordinate(name, corner, module.solution.dim) for name, corner in named if corner is not None
         ]
         if len(corners) == 2 and (corners[0] > corners[1]).any():
             low, high = map(shown, self._region)

@@ -18,7 +18,6 @@ from torch import Tensor
 from lightning_gamedyn.arguments import Numbers, numbers, shown
 from lightning_gamedyn.callbacks import pictures
 from lightning_gamedyn.diagnostics.measurements import times_until
-from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
@@ -198,7 +197,9 @@ class Moment:
     @cached_property
     def _samples(self) -> list[Tensor]:
         schedule = self._schedule
-        return blank_escaped([schedule.mapped(self.t), *schedule.simulated(self.t)], schedule.state)
+        return self.module.sde.domain.observed(
+            [schedule.mapped(self.t), *schedule.simulated(self.t)], schedule.state
+        )
 
     @property
     def mapped(self) -> Tensor:

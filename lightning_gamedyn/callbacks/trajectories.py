@@ -30,7 +30,7 @@ class Trajectories(Observer):
 
         Args:
             count: How many paths to draw.
-            strategies: One or two names to draw. By default the first two.
+            strategies: One or two names to draw. By default the first two. Three shares make a triangle.
         """
         super().__init__()
         self._count = whole("count", count)
@@ -51,7 +51,7 @@ class Trajectories(Observer):
         paths = Paths(module.sde, module.initial, count, h, module.seed, horizon=moment.t)
         followed = follow(module.solution, paths, times, self._count, shown.columns, moment.mapped)
         simulated, mapped, log_density = (part.numpy() for part in followed)
-        figure = trajectories_figure(
-            np.array(times), simulated, mapped, log_density, shown.names, shown.walls, marks, shown.note
-        )
+        simulated, mapped = shown.placed(simulated), shown.placed(mapped)
+        view = shown.around([*simulated, *mapped], marks.points)
+        figure = trajectories_figure(np.array(times), simulated, mapped, log_density, view, marks, shown.note)
         moment.show("trajectories", "trajectories", figure)

@@ -7,7 +7,6 @@ import torch
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.diagnostics import measurements
-from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.module import GameDynamics
@@ -62,10 +61,9 @@ class Transfer(Observer):
         if self._own_paths is None:
             self._own_paths = self._schedule.new_paths(self._initial, _COMPARED, self._notes.get("paths", {}))
         start = self._initial.draw(_COMPARED, sde.domain, torch.Generator().manual_seed(module.seed))
-        pushed = module.group.gather(
-            module.solution.push(start[module.group.rows(_COMPARED)], moment.t).cpu()
-        )
-        pushed, simulated = blank_escaped([pushed, self._own_paths.at(moment.t)], self._notes)
+        mine = sde.domain.to_strategies(start[module.group.rows(_COMPARED)])
+        pushed = sde.domain.to_coordinates(module.group.gather(module.solution.push(mine, moment.t).cpu()))
+        pushed, simulated = sde.domain.observed([pushed, self._own_paths.at(moment.t)], self._notes)
         self._notes["paths"] = self._own_paths.state_dict()
         moment.row |= measurements.transfer(module.group, pushed, simulated, _DRAWN)
         note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."

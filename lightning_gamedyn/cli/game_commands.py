@@ -13,11 +13,12 @@ from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.dynamics.preflight import undefined_inside
 from lightning_gamedyn.equilibria import UNANIMOUS, EquilibriumWarning, search_box
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import check_start
+from lightning_gamedyn.games import Replicator
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.run_files import RUN_FILES
 from lightning_gamedyn.simulate import Paths
@@ -38,7 +39,7 @@ def simulate(settings: Settings, options: Namespace) -> None:
     sde, start = SDE.of(settings.game.build()), settings.initial.build()
     check_start(sde, start, t)
     _output(settings, options, start).write_numbers(
-        sde.domain.names, count, _paths(sde, start, t, count, h, seed)
+        sde.domain.strategies.names, count, _paths(sde, start, t, count, h, seed)
     )
 
 
@@ -53,9 +54,9 @@ def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed
             for stage in range(1, _STAGES + 1):
                 points = block.at(t * (stage / _STAGES))
                 bar.update(begin + paths * stage // _STAGES - bar.n)
-            lost += int(Bulk.of(points).escaped(points).sum())
+            lost += len(points) - len(finite_rows(sde.domain.blank_escaped([points], {})[0]))
             undefined += int(undefined_inside(sde, points, t).sum())
-            yield points
+            yield sde.domain.to_strategies(points)
     if lost:
         note(f"note: {counted(lost, 'path')} of {count} escaped. Their rows are far out, inf or nan.")
     if lost and not sde.diffusion.is_constant:
@@ -66,6 +67,8 @@ def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed
 
 def equilibria(settings: Settings, options: Namespace) -> None:
     game = settings.game.build()
+    if isinstance(game, Replicator):
+        options.low, options.high = "0", "1"
     start = settings.initial.build() if None in (options.low, options.high) else None
     output = _output(settings, options, start)
     if output.is_array:

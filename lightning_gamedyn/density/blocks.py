@@ -13,7 +13,7 @@ _ROUNDING = 1e-11  # relative. A payoff that all share leaves this much of the o
 def independent_blocks(problem: DensityProblem) -> list[list[int]]:
     """Return the strategies in blocks, by redrawing each strategy and seeing whose motion that changes."""
     sde, d = problem.sde, problem.sde.dim
-    if len(problem.start.anchors) > 1:
+    if len(problem.start.anchors) > 1 or not problem.start.separable:
         return [list(range(d))]
     linked, generator = torch.eye(d, dtype=torch.bool), problem.generator()
     for t, x in reversed(_trials(problem)):

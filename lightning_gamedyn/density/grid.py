@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.finite_volumes import Array, cell_masses, centres, mesh, outer
+from lightning_gamedyn.density.finite_volumes import Array, cell_masses, centres, mesh, outer, quadrature
 from lightning_gamedyn.density.problem import DensityProblem, Factor
 from lightning_gamedyn.density.spline import LogSpline
 
@@ -37,7 +37,7 @@ def on_grid(problem: DensityProblem, block: list[int], goal: float) -> Factor | 
             continue
         fine, mass = _spline(masses, edges), min(float(masses.sum()), 1.0)
         if coarse:
-            points, volumes = _quadrature(edges)
+            points, volumes = quadrature(edges)
             new, old = ((spline.log_prob(points).exp() * volumes) for spline in (fine, coarse))
             gaps.append(min(1.0, float((new - old).abs().sum()) / 2))
             if len(gaps) > 1:
@@ -77,12 +77,6 @@ def _spline(masses: Array, edges: list[Array]) -> LogSpline:
     values = np.log(masses.clip(0) / volumes + _FLOOR * outer(bells))
     ends = torch.tensor([[line[end] for line in edges] for end in (0, -1)], dtype=torch.float64)
     return LogSpline([torch.from_numpy(x) for x in nodes], torch.from_numpy(values), ends)
-
-
-def _quadrature(edges: list[Array]) -> tuple[Tensor, Tensor]:
-    """Return Gauss's two points on each axis of each cell, and their weights."""
-    lines = [(centres(e)[:, None] + np.diff(e)[:, None] * [-(12**-0.5), 12**-0.5]).ravel() for e in edges]
-    return mesh(lines), torch.from_numpy(outer([np.diff(e).repeat(2) / 2 for e in edges]).ravel())
 
 
 def _extrapolated(

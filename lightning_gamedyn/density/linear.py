@@ -35,7 +35,7 @@ def closed_form(problem: DensityProblem, block: list[int]) -> Factor | None:
     start, domain = problem.start, problem.sde.domain
     if start.width[block].any() or len(start.anchors) > _MOST_ROWS or not problem.sde.autonomous:
         return None
-    if (coefficients := _coefficients(problem, block)) is None:
+    if not start.separable or (coefficients := _coefficients(problem, block)) is None:
         return None
     eye, anchors = torch.eye(len(block), dtype=torch.float64), start.anchors[:, block]
     first = _Transition(eye, 0 * eye[0], start.std[block].square().diag())

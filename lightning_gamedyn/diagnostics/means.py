@@ -25,7 +25,9 @@ class Means:
         solution, x = self._solution, finite_rows(self._cloud.at(t))
         if len(x) == 0:
             return {}
-        means = zip(solution.names[:_MOST_COLUMNS], x.mean(0).tolist(), strict=False)
+        means = zip(
+            solution.names[:_MOST_COLUMNS], solution.domain.to_strategies(x).mean(0).tolist(), strict=False
+        )
         row = {f"{MEAN}{name}": mean for name, mean in means}
         if solution.sde is not None:
             payoffs = solution.sde.drift.among(x).payoffs(x, t)[:, :_MOST_COLUMNS].double().nanmean(0)

@@ -22,6 +22,7 @@ from lightning_gamedyn.initial import Initial
 _DIRECTIONS = 64
 _PAIRS, _RESAMPLES = 128, 64  # for the floor, which they give to about 4%
 _TAIL = 0.005
+_LEAST_SHARE_SPREAD = 0.01  # an action that dies out leaves a spread that only a few samples decide
 _SHARE_OF_JOURNEY = 0.2
 
 
@@ -80,6 +81,8 @@ def least_spread(sde: SDE, initial: Initial, simulated: Tensor) -> Tensor:
 
     It is a share of how far they have come from the start. Strategies with noise get none.
     """
+    if sde.domain.populations:
+        return torch.full_like(simulated[0], _LEAST_SHARE_SPREAD)
     start = initial.draw(256, sde.domain, torch.Generator().manual_seed(0))
     journey = (start - finite_rows(simulated).mean(0)).square().mean(0).sqrt()
     return (_SHARE_OF_JOURNEY * journey).where(~sde.diffusion.noisy, 0.0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.diagnostics import checks
-from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows, median, ordered
+from lightning_gamedyn.dynamics.escape import finite_rows, median, ordered
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
@@ -61,7 +61,7 @@ class MonteCarloCheck:
             yield Check("monte_carlo", "skipped", None, state["checked_at"], text)
             return
         before = paths.steps
-        samples = blank_escaped([self._group.gather(self.cloud.at(t)), paths.at(t)], state)
+        samples = paths.sde.domain.blank_escaped([self._group.gather(self.cloud.at(t)), paths.at(t)], state)
         state.update(checked_at=t, steps=state["steps"] + paths.steps - before)
         claimed, true = map(finite_rows, samples)
         escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS, paths.sde.domain.walled)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.transported import MapDensity
-from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Solution
 
@@ -18,15 +17,18 @@ def follow(
 
     The paths are ``(times, count, columns)``. ``law`` holds draws at the last time, to judge escape by.
     """
-    simulated = torch.stack([paths.at(t) for t in times])
-    remaining = blank_escaped([simulated[-1], law], {})[0].isfinite().all(1)
-    chosen = far_apart(paths.start[:, columns], remaining, count)
-    mapped = solution.trajectories(paths.start[chosen], times).cpu()
+    domain = solution.domain
+    simulated = domain.to_strategies(torch.stack([paths.at(t) for t in times]))
+    starts = domain.to_strategies(paths.start)
+    remaining = domain.blank_escaped([simulated[-1], law], {})[0].isfinite().all(1)
+    chosen = far_apart(starts[:, columns], remaining, count)
+    mapped = solution.trajectories(starts[chosen], times).cpu()
     log_density = torch.full(mapped.shape[:2], torch.nan)
     for index in range(0, len(times), len(times) // _SHADED_INTERVALS):
         # The map's own density is good enough for a shade, and is at hand.
         if solution.at(times[index]).has_density:
-            log_density[index] = MapDensity(solution.path, times[index]).log_prob(mapped[index].double())
+            x = domain.to_coordinates(mapped[index].double())
+            log_density[index] = MapDensity(solution.path, times[index]).log_prob(x) + domain.log_slope(x)
     return simulated[:, chosen][..., columns], mapped[..., columns], log_density
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 from lightning_gamedyn.diagnostics import checks, measurements
 from lightning_gamedyn.diagnostics.metrics import least_spread
 from lightning_gamedyn.diagnostics.monte_carlo import TIMES, MonteCarloCheck
-from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
@@ -26,7 +25,7 @@ def validate(
     row = {"t": t, "solver/accumulated_error": solution.accumulated_error}
     if monte_carlo.state["checked_at"] == t:
         clouds = [group.gather(monte_carlo.cloud.at(t)), monte_carlo.paths.at(t)]
-        mapped, simulated = blank_escaped(clouds, monte_carlo.state)
+        mapped, simulated = solution.domain.observed(clouds, monte_carlo.state)
         least = least_spread(problem.sde, solution.initial, simulated)
         row |= measurements.distances(group, mapped, simulated, _EXACT_POINTS, least)
         if distance := checks.of_wasserstein([row]):

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.placement import placed
 
 
@@ -15,7 +17,8 @@ from lightning_gamedyn.placement import placed
 class Box:
     """Named strategies between reflecting walls, given as ``(dim,)`` tensors. An infinite wall is no wall.
 
-    The methods take ``(..., dim)`` points, and answer on their device and in their precision.
+    The methods take ``(..., dim)`` points, and answer on their device and in their precision. These are
+    the SDE's coordinates. Users see ``strategies``, which differ from them only in a ``Simplex``.
 
     >>> unit = Box(["x"], torch.zeros(1), torch.ones(1))
     >>> unit.reflect(torch.tensor([[-0.25], [2.5]]))
@@ -46,6 +49,37 @@ class Box:
         lengths = [len(list(run)) for _, run in groupby(sides)]
         parts = list(map(_between, self.lower.split(lengths), self.upper.split(lengths)))
         return constraints.independent(constraints.cat(parts, -1, lengths) if parts[1:] else parts[0], 1)
+
+    @property
+    def strategies(self) -> "Box":
+        """The names and the bounds of what users see."""
+        return self
+
+    @property
+    def populations(self) -> list[list[int]]:
+        """The sets of strategies that are shares of one whole."""
+        return []
+
+    def to_strategies(self, x: Tensor) -> Tensor:
+        return x
+
+    def to_coordinates(self, strategies: Tensor) -> Tensor:
+        return strategies
+
+    def log_slope(self, x: Tensor) -> Tensor:
+        """Return what a log-density gains on passing from coordinates to strategies."""
+        return x.new_zeros(x.shape[:-1])
+
+    def admits(self, strategies: Tensor) -> Tensor:
+        """Return which profiles of strategies have coordinates inside."""
+        return self.contains(strategies)
+
+    def blank_escaped(self, samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
+        return blank_escaped(samples, memory)
+
+    def observed(self, samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
+        """Return sets of points at one time as strategies, with NaN in the rows that escaped."""
+        return [self.to_strategies(x) for x in self.blank_escaped(samples, memory)]
 
     def to(self, device: torch.device | str) -> "Box":
         return Box(self.names, self.lower.to(device), self.upper.to(device))

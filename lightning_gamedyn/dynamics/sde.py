@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from lightning_gamedyn.dynamics.diffusion import Diffusion
+from lightning_gamedyn.dynamics.diffusion import ConstantNoise, Diffusion
 from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.dynamics.drift import GradientPlay, play_of
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.dynamics.log_ratios import in_log_ratios
+from lightning_gamedyn.games import Game, Replicator
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +26,18 @@ class SDE:
     @classmethod
     def of(cls, game: Game) -> "SDE":
         """Return a game's equation. Nothing else reads a game's noise and walls."""
+        if isinstance(game, Replicator):
+            return cls(*in_log_ratios(game))
         domain = Box(list(game.names), game.lower.clone(), game.upper.clone())
         return cls(play_of(game), Diffusion.of(game), domain)
+
+    @property
+    def in_strategies(self) -> "SDE":
+        """The equation of the strategies themselves, as far as rest points need it: shares get no noise."""
+        if not self.domain.populations:
+            return self
+        shares = self.domain.strategies
+        return SDE(play_of(self.drift.game), ConstantNoise(0 * shares.lower), shares)
 
     @property
     def dim(self) -> int:

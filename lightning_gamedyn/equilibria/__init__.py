@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,14 +12,16 @@ from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.preflight import check_independent, time_remark
 from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
+from lightning_gamedyn.equilibria.equilibrium import Equilibrium
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.kinks import WINDOWS, Ramped, jumps, ramp_roots
+from lightning_gamedyn.equilibria.mixed import TOO_MANY_FACES, mixed_equilibria
 from lightning_gamedyn.equilibria.multistart import find_roots
-from lightning_gamedyn.equilibria.replies import Reply, better_replies
+from lightning_gamedyn.equilibria.replies import better_replies
 from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, on_continuum, spread_out
 from lightning_gamedyn.equilibria.starts import default_count, scattered
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games import Game
+from lightning_gamedyn.games import Game, Replicator
 
 __all__ = ["Equilibrium", "EquilibriumWarning", "find_equilibria"]
 
@@ -37,31 +39,12 @@ class EquilibriumWarning(UserWarning):
     """The list of equilibria is not the whole story."""
 
 
-@dataclass(frozen=True, eq=False)
-class Equilibrium:
-    """A point at which, without noise, nobody moves.
-
-    Attributes:
-        point: The strategies, as ``(dim,)`` float64.
-        stability: "stable" or "unstable", or "degenerate" when the linearised drift does not decide.
-        is_nash: Whether no player gains by a small move of their own.
-        isolated: False if it is one of a continuum of rest points.
-        eigenvalues: The Jacobian's, largest real part first, without the coordinates pressed against a wall.
-        on_wall: Whether any coordinate lies on a wall.
-        better_reply: The move of any size by which one player gains most, or None if none was found.
-    """
-
-    point: Tensor
-    stability: Stability
-    is_nash: bool
-    isolated: bool
-    eigenvalues: Tensor
-    on_wall: bool
-    better_reply: Reply | None = None
-
-
 def find_equilibria(
-    game: Game, low: Numbers, high: Numbers, t: float = 0.0, starts: int | None = None
+    game: Game,
+    low: Numbers,
+    high: Numbers,
+    t: float = 0.0,
+    starts: int | None = None,
 ) -> list[Equilibrium]:
     """Return the rest points found from starts in and around a box, the stable ones first.
 
@@ -74,7 +57,8 @@ def find_equilibria(
     Args:
         game: The game. Its walls count, and its noise does not.
         low: The box's lower corner: one number, or one for each strategy.
-        high: Its upper corner. The box sets the scale of the search, and finds outside it are kept.
+        high: Its upper corner. The box sets the scale of the search, and finds outside it are kept. For a
+            Replicator all mixes are searched, whatever the box.
         t: The time at which a game that changes is frozen.
         starts: The number of starting points. By default thousands, and down to 64 in many dimensions.
     """
@@ -90,6 +74,11 @@ def search_box(
     count = default_count(field) if starts is None else whole("starts", starts)
     if count > MAX_STARTS:
         raise InputError(f"starts is {count:,}, above the limit of {MAX_STARTS:,}. Use fewer.")
+    if isinstance(game, Replicator):
+        found, is_complete = mixed_equilibria(game, starts and count)
+        for message in [*_caveats(found, False, 0, count), *[TOO_MANY_FACES] * (not is_complete)]:
+            warnings.warn(message, EquilibriumWarning, stacklevel=4)
+        return sorted(found, key=lambda equilibrium: _rank(field, equilibrium))
     check_independent(field.sde, scattered(field, 256)[:32], [field.t])
     result = find_roots(field, count)
     if result is None:
@@ -124,7 +113,7 @@ def _field(game: Game, low: Numbers, high: Numbers, t: float) -> Field:
             raise InputError(
                 f"For {name}, low is {a:.12g} and high is {b:.12g}. Give a low that is below high."
             )
-    sde = SDE.of(game)
+    sde = SDE.of(game).in_strategies
     return Field(sde, number("t", t), *map(sde.domain.clamp, corners))
 
 

@@ -17,6 +17,7 @@ from lightning_gamedyn.equilibria import UNANIMOUS, Equilibrium, EquilibriumWarn
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.newton import linearised, solve
 from lightning_gamedyn.equilibria.roots import on_continuum
+from lightning_gamedyn.games import Replicator
 
 CONTINUUM = 0
 _SAME_POINT = 1e-3  # In widths of the search box.
@@ -90,6 +91,8 @@ class EquilibriumTracker:
         if "moving" not in self.state:
             self.state.update(moving=not sde.drift.autonomous, found={}, remarks=[], count=0)
             self.state["remarks"] += [UNANIMOUS] * sde.drift.interacting
+        if sde.domain.populations:
+            sde, low, high = sde.in_strategies, 0, 1
         box = self._box(sde, samples, t_end, low, high)
         if self.at(t) is not None and (self.moving or box.tolist() == self.state["box"]):
             return
@@ -100,7 +103,7 @@ class EquilibriumTracker:
         self.state["box"] = box.tolist()
 
     def field(self, sde: SDE, t: float) -> Field:
-        return Field(sde, t, *torch.tensor(self.state["box"], dtype=torch.float64))
+        return Field(sde.in_strategies, t, *torch.tensor(self.state["box"], dtype=torch.float64))
 
     def _box(self, sde: SDE, samples: Tensor, t_end: float, *given: Numbers | None) -> Tensor:
         """Return the corners to search between: the last ones, until the law is well outside them."""
@@ -189,7 +192,7 @@ def nearest(
 
 def _filled_in(continuum: list[RestPoint], field: Field) -> list[RestPoint]:
     """Return more points of a continuum, enough to draw it and to follow its bends."""
-    if not continuum:
+    if not continuum or isinstance(field.sde.drift.game, Replicator):  # whose list spans its continua already
         return []
     spots = SobolEngine(len(field.width), scramble=True, seed=0).draw(_CONTINUUM_POINTS, dtype=torch.float64)
     ends, converged = solve(field, field.moved(field.centre, 1.5 * (spots - 0.5)))

@@ -1,7 +1,8 @@
 """The base distribution: the user's start, blurred by normal noise and folded at the walls."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch.special import log_ndtr, ndtri
 
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.dynamics import Box
-from lightning_gamedyn.initial import Initial, Normal, Point, Samples, Uniform
+from lightning_gamedyn.dynamics.simplex import Simplex
+from lightning_gamedyn.initial import Dirichlet, Initial, Normal, Point, Samples, Uniform
 
 _KERNEL_ENTRIES = 2**21  # bounds the memory of a table of points against anchors
 _IMAGE_REACH = 8.0  # in standard deviations. Mirror images beyond it add under 1e-14.
@@ -28,6 +30,8 @@ class BaseDistribution:
     std: Tensor
     domain: Box
 
+    separable: ClassVar[bool] = True  # whether it has that form. A subclass may be another law.
+
     @classmethod
     def of(cls, initial: Initial, domain: Box) -> "BaseDistribution":
         zero = torch.zeros(domain.dim, dtype=torch.float64, device="cpu")
@@ -37,9 +41,13 @@ class BaseDistribution:
             case Normal():
                 parts = (zero + initial.mean)[None], zero, zero + initial.std
             case Point():
-                parts = (zero + initial.at)[None], zero, zero
+                parts = initial.draw(1, domain), zero, zero
             case Samples():
-                parts = _in_order(initial.points(domain)), zero, zero
+                parts = _in_order(domain.to_coordinates(initial.points(domain))), zero, zero
+            case Dirichlet() if isinstance(domain, Simplex):
+                from lightning_gamedyn.flow.dirichlet import DirichletBase
+
+                return DirichletBase.on(domain, initial.on(domain))
             case _:
                 raise TypeError(f"{type(initial).__name__} is not one of the package's starts.")
         return cls(*parts, domain)
@@ -48,7 +56,7 @@ class BaseDistribution:
         return replace(self, std=torch.hypot(self.std, std.to(self.std)))
 
     def to(self, device: torch.device | str) -> "BaseDistribution":
-        return BaseDistribution(*(getattr(self, name).to(device) for name in self.__dataclass_fields__))
+        return type(self)(*(getattr(self, field.name).to(device) for field in fields(self)))
 
     @property
     def singular(self) -> Tensor:
@@ -57,7 +65,7 @@ class BaseDistribution:
 
     @property
     def is_normal(self) -> bool:
-        return len(self.anchors) == 1 and not self.width.any() and not self.domain.walled
+        return self.separable and len(self.anchors) == 1 and not self.width.any() and not self.domain.walled
 
     @property
     def columns(self) -> int:

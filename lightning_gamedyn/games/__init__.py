@@ -9,8 +9,9 @@ from lightning_gamedyn.games.game import Game
 from lightning_gamedyn.games.kopel import Kopel
 from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.quadratic import Quadratic
+from lightning_gamedyn.games.replicator import Replicator
 
-__all__ = ["Formula", "Game", "Kopel", "Population", "Quadratic"]
+__all__ = ["Formula", "Game", "Kopel", "Population", "Quadratic", "Replicator"]
 
 
 def rebuild(spec: Mapping[str, Any]) -> Game | None:
@@ -18,7 +19,7 @@ def rebuild(spec: Mapping[str, Any]) -> Game | None:
 
     A spec may come from someone else's checkpoint, so the class it names is never imported.
     """
-    for kind in (Formula, Kopel, Quadratic):
+    for kind in (Formula, Kopel, Quadratic, Replicator):
         if spec.get("class_path") == kind._class_path:
             try:
                 return kind(**spec["init_args"])

@@ -7,8 +7,9 @@ import torch
 from torch import nn
 
 from lightning_gamedyn import initial
-from lightning_gamedyn.dynamics import Box, Diffusion
+from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.dynamics.diffusion import ConstantNoise, UnknownNoise
+from lightning_gamedyn.dynamics.simplex import Simplex
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.dense_output import DenseOutput
@@ -29,6 +30,8 @@ FORMAT = 2
 # The solution
 
 BOX = Record(Box, "names lower upper")
+SIMPLEX = Record(Simplex, "names lower upper actions sizes contrasts")
+DOMAINS = {"box": BOX, "simplex": SIMPLEX}
 CHECK = Record(Check, "kind status value t message about")
 CONSTANT_NOISE, FORMULA_NOISE = Record(ConstantNoise, "sigma correlation"), Record(UnknownNoise, "noisy")
 SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error")
@@ -39,7 +42,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
         "format": FORMAT,
         "game": game.spec(),
         "initial": solution.initial.spec(),
-        "domain": {"kind": "box"} | BOX.write(solution.domain),
+        "domain": _write_domain(solution.domain),
         "diffusion": _write_noise(solution.diffusion),
         "checks": [CHECK.write(check) for check in solution.checks.values()],
         "map": _write_map(solution.path),
@@ -49,12 +52,17 @@ def write_solution(solution: Solution, game: Game) -> Data:
 
 def read_solution(data: Data, game: Game | None, field: nn.Module | None, device: Device) -> Solution:
     start = initial.rebuild(data["initial"])
-    domain = {"box": BOX}[data["domain"]["kind"]].read(data["domain"], "cpu")
+    domain = DOMAINS[data["domain"]["kind"]].read(data["domain"], "cpu")
     diffusion = _read_noise(data["diffusion"], game)
     path = _read_map(data["map"], BaseDistribution.of(start, domain), field, device)
     checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
     parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
     return SOLUTION.read(data, "cpu", game=game, densities=read_densities(data["densities"]), **parts)
+
+
+def _write_domain(domain: Box) -> Data:
+    kind = next(kind for kind, record in DOMAINS.items() if record.kind is type(domain))
+    return {"kind": kind} | DOMAINS[kind].write(domain)
 
 
 def _write_noise(noise: Diffusion) -> Data:
@@ -65,7 +73,7 @@ def _write_noise(noise: Diffusion) -> Data:
 
 def _read_noise(data: Data, game: Game | None) -> Diffusion:
     if data["kind"] == "formula" and game is not None:
-        return Diffusion.of(game)  # the formulas are among its arguments
+        return SDE.of(game).diffusion  # the formulas are among its arguments
     return {"constant": CONSTANT_NOISE, "formula": FORMULA_NOISE}[data["kind"]].read(data, "cpu")
 
 

@@ -36,7 +36,7 @@ class SnapshotSeries:
 
     def look_ahead(self, pilots: Tensor) -> None:
         """Note roughly where the law will be."""
-        self._notes["pilots"] = pilots[..., self._projection.columns]
+        self._notes["pilots"] = self._projection.placed(pilots[..., self._projection.columns])
 
     def add(
         self, t: float, mapped: Tensor, simulated: Tensor, rest_points: list[RestPoint]
@@ -44,7 +44,9 @@ class SnapshotSeries:
         count, columns = min(len(mapped), len(simulated)), self._projection.columns
         marks = self._projection.marks(rest_points)
         self._notes["scenes"][t] = {
-            "clouds": torch.stack([mapped[:count, columns], simulated[:count, columns]]),
+            "clouds": self._projection.placed(
+                torch.stack([mapped[:count, columns], simulated[:count, columns]])
+            ),
             "marks": marks.points.tolist(),
             "kinds": marks.kinds,
         }
@@ -71,12 +73,12 @@ class SnapshotSeries:
         return Scene(t, mapped, simulated, Marks.of(stored["marks"], stored["kinds"], mapped.shape[1]))
 
     def _view(self) -> View:
-        return View(self._projection.names, self._projection.walls, *np.array(self._notes["limits"]))
+        return self._projection.between(*np.array(self._notes["limits"]))
 
     def _make_room(self, scene: Scene) -> None:
         clouds = [cloud for stored in self._notes["scenes"].values() for cloud in stored["clouds"].numpy()]
         clouds += list(self._notes["pilots"].numpy())
-        wider = View.around(self._projection.names, self._projection.walls, clouds, scene.marks.points)
+        wider = self._projection.around(clouds, scene.marks.points)
         if self._notes["limits"] is not None:
             view = self._view()
             gains = [wider.holds(x).mean() - view.holds(x).mean() for x in (scene.mapped, scene.simulated)]

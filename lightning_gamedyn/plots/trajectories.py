@@ -1,7 +1,6 @@
 """The same starting points followed by the SDE and by the map."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -19,8 +18,7 @@ def trajectories_figure(
     simulated: np.ndarray,
     mapped: np.ndarray,
     log_density: np.ndarray,
-    names: Sequence[str],
-    walls: np.ndarray,
+    view: View,
     marks: Marks,
     note: str = "",
 ) -> Figure:
@@ -28,13 +26,12 @@ def trajectories_figure(
 
     The map's paths get a shaded circle wherever ``log_density``, ``(times, n)``, is finite.
     """
-    view = View.around(names, walls, [*simulated, *mapped], marks.points)
-    if len(names) == 1:
+    if len(view.names) == 1:
         clock = np.broadcast_to(times[:, None, None], simulated.shape)
         simulated, mapped = (np.concatenate([clock, paths], axis=2) for paths in (simulated, mapped))
         marks = dataclasses.replace(marks, points=np.insert(marks.points, 0, times[-1], axis=1))
         low, high = np.insert(view.low, 0, -0.04 * times[-1]), np.insert(view.high, 0, 1.04 * times[-1])
-        view = View(["t", *names], np.insert(walls, 0, np.inf, axis=1), low, high)
+        view = View(["t", *view.names], np.insert(view.walls, 0, np.inf, axis=1), low, high)
     figure = style.new_figure(10.2, 5.0)
     panels = [view.add_axes(figure, 1, 2, place) for place in (1, 2)]
     titles = ("Paths of the SDE", "Paths of the map")

@@ -12,12 +12,13 @@ from lightning_gamedyn.arguments import is_list, shown
 from lightning_gamedyn.dynamics import Box
 from lightning_gamedyn.equilibria.tracker import RestPoint
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.plots import style
+from lightning_gamedyn.plots import style, triangle
 
 _MARGIN = 0.08
 _TAIL = 0.005
 # A cube holds its labels within its panel, but that of z stands out on the left.
 _AROUND_A_CUBE = style.Margins(left=0.35, right=0.15, bottom=0.15, top=0.3)
+_AROUND_A_TRIANGLE = style.Margins(left=0.15, right=0.15, bottom=0.1, top=0.3)
 _CHARACTER = 0.07  # inches, in a tick's label
 _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "other": (
@@ -42,34 +43,67 @@ class Marks:
 
 
 class Projection:
-    """The strategies to draw: those named, all if there are at most ``most``, or else the first two."""
+    """The strategies to draw: those named, all if there are at most ``most``, or else the first two.
+
+    The three shares of a population are drawn in a triangle, and then take two axes.
+    """
 
     def __init__(self, domain: Box, strategies: Any, most: int) -> None:
+        populations, domain = domain.populations, domain.strategies
+        triples = [[domain.names[i] for i in columns] for columns in populations if len(columns) == 3]
         if strategies is None:
-            strategies = domain.names if domain.dim <= most else domain.names[:2]
+            # A population's last share follows from its others.
+            implied = {domain.names[columns[-1]] for columns in populations}
+            free = [name for name in domain.names if name not in implied]
+            strategies = triples[0] if triples else free if len(free) <= most else free[:2]
         self.names = names = list(strategies) if is_list(strategies) else [strategies]
-        if not 1 <= len(names) <= most or any(n not in domain.names or names.count(n) > 1 for n in names):
+        self.is_triangle = any(len(names) == 3 and all(name in names for name in each) for each in triples)
+        if not 1 <= len(names) <= most + self.is_triangle or any(
+            n not in domain.names or names.count(n) > 1 for n in names
+        ):
             raise InputError(
                 f"strategies is {shown(strategies)}. Give a list of at most {most} different names from "
                 f"the game's: {shown(domain.names)}."
             )
         self.columns = [domain.names.index(name) for name in names]
         self.walls = np.stack([domain.lower.numpy(), domain.upper.numpy()])[:, self.columns]
-        self.note = f"Projected on {len(names)} of the {domain.dim} strategies." * (len(names) < domain.dim)
+        hidden = set(range(domain.dim)) - set(self.columns)
+        hidden -= {index for columns in populations if len(hidden & {*columns}) == 1 for index in columns}
+        self.note = f"Projected on {len(names)} of the {domain.dim} strategies." * bool(hidden)
+
+    def placed(self, points: Any) -> Any:
+        """Return where the points lie on the axes, from an array or a tensor of the chosen columns."""
+        if not self.is_triangle:
+            return points
+        return points @ (
+            triangle.CORNERS if isinstance(points, np.ndarray) else points.new_tensor(triangle.CORNERS)
+        )
+
+    def around(self, clouds: Sequence[np.ndarray], marks: np.ndarray) -> "View":
+        if self.is_triangle:
+            return self.between(triangle.LOW, triangle.HIGH)
+        return View.around(self.names, self.walls, clouds, marks)
+
+    def between(self, low: np.ndarray, high: np.ndarray) -> "View":
+        if self.is_triangle:
+            return View(["", ""], np.empty((2, 0)), low, high, self.names)
+        return View(self.names, self.walls, low, high)
 
     def marks(self, rest_points: list[RestPoint]) -> Marks:
         points = [[rest.point[column] for column in self.columns] for rest in rest_points]
-        return Marks.of(points, [rest.kind for rest in rest_points], len(self.columns))
+        marks = Marks.of(points, [rest.kind for rest in rest_points], len(self.columns))
+        return Marks(self.placed(marks.points), marks.kinds)
 
 
 @dataclass(frozen=True)
 class View:
-    """The names, walls ``(2, k)`` and limits of the strategies shown."""
+    """The names, walls ``(2, k)`` and limits of the strategies shown, or the ``corners`` of a triangle."""
 
     names: Sequence[str]
     walls: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    corners: Sequence[str] = ()
 
     @classmethod
     def around(
@@ -89,6 +123,8 @@ class View:
 
     @property
     def margins(self) -> style.Margins:
+        if self.corners:
+            return _AROUND_A_TRIANGLE
         if len(self.names) != 2:
             return _AROUND_A_CUBE if len(self.names) == 3 else style.Margins()
         return style.Margins(left=0.38 + _CHARACTER * _tick_length(self.low[1], self.high[1]))
@@ -110,6 +146,9 @@ class View:
         axes: Any = figure.add_subplot(
             *place, **{"projection": "3d", "computed_zorder": False} if solid else {}
         )
+        if self.corners:
+            triangle.draw_frame(axes, self.corners)
+            return axes
         for letter, name, low, high in zip("xyz", self.names, self.low, self.high, strict=False):
             getattr(axes, f"set_{letter}lim")(low, high)
             getattr(axes, f"set_{letter}label")(name, fontsize=10, **style.PLAIN)

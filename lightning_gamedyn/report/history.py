@@ -9,10 +9,10 @@ import torch
 
 from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
+from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.equilibria.basins import Attraction, attraction
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint, nearest
-from lightning_gamedyn.plots.view import View
+from lightning_gamedyn.plots.view import Projection, View
 from lightning_gamedyn.report.places import label
 from lightning_gamedyn.solution import Solution
 
@@ -35,13 +35,15 @@ class History:
         self.frames: list[dict[str, Any]] = []
         self.shares: dict[int, dict[float, float]] = {}
         self._extents: list[np.ndarray] = []
-        self._shown = min(solution.dim, _MOST_STRATEGIES)
-        self._walls = torch.stack([solution.domain.lower, solution.domain.upper])[:, : self._shown].numpy()
+        # The second of only two shares says nothing new.
+        self._shown = 1 if solution.domain.dim == 1 else min(solution.dim, _MOST_STRATEGIES)
+        bounds = solution.domain.strategies
+        self._walls = torch.stack([bounds.lower, bounds.upper])[:, : self._shown].numpy()
         cloud = solution.cloud(int(np.clip(40_000 // solution.dim, 2000, 10_000)), 0)
         unsearched = not tracker.times
         bulk: dict[str, Any] = {}
         for t in self._times():
-            (self._last,) = blank_escaped([cloud.at(t)], bulk)
+            (self._last,) = solution.domain.observed([cloud.at(t)], bulk)
             if self._sde is not None and (unsearched or tracker.at(t) is None):
                 tracker.update(self._sde, t, self._last, solution.t_goal)
             self._count_shares(t, tracker.at(t) or [])
@@ -65,10 +67,12 @@ class History:
         points = np.array([mark["point"] for found in marks.values() for mark in found]).reshape(
             -1, self._shown
         )
-        view = _box(self._extents, points)
+        view, domain = _box(self._extents, points), self.solution.domain
         return {
             "names": self.solution.names[: self._shown],
             "walls": [pair[np.isfinite(pair)].tolist() for pair in self._walls.T],
+            "plane": Projection(domain, None, 2).columns[:2],
+            "triangles": [columns for columns in domain.populations if len(columns) == 3],
             "low": view.low.tolist(),
             "high": view.high.tolist(),
             "marks": list(marks.values()),

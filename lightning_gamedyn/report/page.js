@@ -35,12 +35,17 @@ function limits(frame, axis) {
   return [box.low[axis], box.high[axis]];
 }
 
-// Clears a canvas, draws its axes, and returns the pen with the maps from values to pixels.
-function axes(canvas, xRange, yRange, xName, yName) {
+function cleared(canvas) {
   const [width, height, sharp] = [canvas.clientWidth, canvas.clientHeight, window.devicePixelRatio];
   [canvas.width, canvas.height] = [width * sharp, height * sharp];
   const pen = canvas.getContext("2d");
   pen.scale(sharp, sharp);
+  return { pen, width, height };
+}
+
+// Clears a canvas, draws its axes, and returns the pen with the maps from values to pixels.
+function axes(canvas, xRange, yRange, xName, yName) {
+  const { pen, width, height } = cleared(canvas);
   pen.font = "12px system-ui, sans-serif";
   const yTicks = yName ? ticks(yRange, height / 70) : [];
   const left = yName ? 30 + Math.max(...yTicks.map(([, text]) => pen.measureText(text).width)) : 12;
@@ -113,15 +118,37 @@ function drawMarks(pen, marks, place, radius, labelled) {
   }
 }
 
-function drawPlane(canvas, frame) {
-  const [i, j] = [Number(across?.value ?? 0), Number(up?.value ?? 1)];
+function rectangle(canvas, frame, i, j) {
   const { pen, x, y, walls } = axes(canvas, limits(frame, i), limits(frame, j), data.names[i], data.names[j]);
   walls(i, j);
+  return { pen, place: (a, b) => [x(a), y(b)] };
+}
+
+// Two of a population's three shares fix the third, so they are drawn in a triangle of the pure actions.
+function triangle(canvas, columns) {
+  const { pen, width, height } = cleared(canvas);
+  const side = Math.min(width - 80, (height - 60) / 0.866);
+  const place = (a, b) => [(width + side * (b - a)) / 2, height / 2 + side * 0.866 * (a + b - 0.5)];
+  const corners = [place(1, 0), place(0, 1), place(0, 0)];
+  pen.strokeStyle = GREY;
+  pen.stroke(new Path2D(`M${corners.join("L")}Z`));
+  [pen.fillStyle, pen.textAlign, pen.font] = [INK, "center", "14px system-ui, sans-serif"];
+  corners.forEach(([x, y], k) => pen.fillText(data.names[columns[k]], x, y + (k === 2 ? -18 : 22)));
+  return { pen, place };
+}
+
+function drawPlane(canvas, frame) {
+  const [i, j] = [Number(across?.value ?? 0), Number(up?.value ?? 1)];
+  const three = data.triangles.find((columns) => i !== j && columns.includes(i) && columns.includes(j));
+  const { pen, place } =
+    three && !zoom.checked
+      ? triangle(canvas, [i, j, three.find((k) => k !== i && k !== j)])
+      : rectangle(canvas, frame, i, j);
   const dots = unpack(frame.dots);
   const value = (row, axis) => frame.low[axis] + (dots[row + axis] / 65535) * (frame.high[axis] - frame.low[axis]);
   pen.fillStyle = MAP + "90";
-  for (let row = 0; row < dots.length; row += dim) disc(pen, x(value(row, i)), y(value(row, j)), 2.1);
-  drawMarks(pen, frame.marks, (point) => [x(point[i]), y(point[j])], 6, true);
+  for (let row = 0; row < dots.length; row += dim) disc(pen, ...place(value(row, i), value(row, j)), 2.1);
+  drawMarks(pen, frame.marks, (point) => place(point[i], point[j]), 6, true);
 }
 
 function drawMarginal(canvas, frame, bins, axis, large) {

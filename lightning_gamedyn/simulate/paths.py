@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import blank_escaped
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Initial, fingerprint
 from lightning_gamedyn.simulate.schemes import Noise, Scheme, step
@@ -175,7 +174,7 @@ def preview(sde: SDE, initial: Initial, times: list[float], seed: int) -> Tensor
     for t in times:
         while paths.steps < _PREVIEW_STEPS and paths.t + paths.h < t:
             paths.at(min(t, paths.t + 16 * paths.h))
-        clouds += blank_escaped([paths.at(min(t, paths.t + paths.h))], bulk)
+        clouds += sde.domain.observed([paths.at(min(t, paths.t + paths.h))], bulk)
     return torch.stack(clouds)
 
 

@@ -37,13 +37,17 @@ class Averages:
     """The law at time t, as points of equal weight. Results are float64."""
 
     def __init__(self, path: MapPath, t: float, tolerance: float, game: Game | None) -> None:
-        self._path, self._t, self._game, self._names = path, t, game, path.start.domain.names
+        self._path, self._t, self._game, self._names = path, t, game, path.start.domain.strategies.names
         wanted = 2 ** math.ceil(math.log2(_POINTS_BY_TOLERANCE / tolerance))
         affordable = 2 ** int(math.log2(_MOST_ENTRIES / len(self._names)))
         self._count = max(_FEWEST_POINTS, min(wanted, affordable, _MOST_POINTS))
 
     @cached_property
     def points(self) -> Tensor:
+        return self._path.start.domain.to_strategies(self.coordinates)
+
+    @cached_property
+    def coordinates(self) -> Tensor:
         base = self._path.base(self._t)
         # A start's own points are its law exactly.
         if self._t == 0 and base.singular.all():
@@ -66,7 +70,7 @@ class Averages:
         return centred.T @ centred / len(centred)
 
     def entropy(self, log_prob: Callable[[Tensor], Tensor]) -> Tensor:
-        values = log_prob(self.points[: self._count // _DENSITY_SHARE])
+        values = log_prob(self.coordinates[: self._count // _DENSITY_SHARE])
         # A draw that rounds onto the edge of the support has no weight in the integral.
         return -values[values.isfinite()].mean()
 

@@ -47,8 +47,8 @@ class Law(Distribution):
         self._no_density, self._find = no_density, find
         self._kept: Answer | None = None
         self._domain, self._device = path.start.domain, path.device
-        self.dtype = torch.float64 if double or not self._suits_float32(path) else torch.float32
-        super().__init__(event_shape=torch.Size([len(path.blur)]), validate_args=False)
+        self.dtype = torch.float64 if double or not self._suits_float32() else torch.float32
+        super().__init__(event_shape=torch.Size([self._domain.strategies.dim]), validate_args=False)
 
     @property
     def has_density(self) -> bool:
@@ -95,7 +95,7 @@ class Law(Distribution):
         return value.to(self.dtype, copy=True).expand(self.batch_shape + value.shape)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "Law":
-        law = Law.__new__(Law)
+        law = object.__new__(type(self))
         law.__dict__.update(vars(self), _batch_shape=torch.Size(batch_shape))
         return law
 
@@ -125,14 +125,16 @@ class Law(Distribution):
         """Return where the map takes ``(..., dim)`` starting points."""
         x = as_points(points, self.event_shape[0])
         flat = x.reshape(-1, x.shape[-1])
-        for row in (~self._domain.contains(flat)).nonzero()[:1, 0].tolist():
+        for row in (~self._domain.admits(flat)).nonzero()[:1, 0].tolist():
             raise InputError(
                 f"Starting point {row + 1} is {shown(flat[row])}, which is not finite or lies outside the "
                 "walls. Give points inside them."
             )
         dtype = torch.promote_types(x.dtype, self.dtype)
         parts = [
-            self._rounded(self._map.forward(self._confined(part)), dtype).to(x.device)
+            self._rounded(
+                self._map.forward(self._confined(self._domain.to_coordinates(part.double()))), dtype
+            ).to(x.device)
             for part in flat.split(max(1, _CHUNK_ENTRIES // x.shape[-1]))
         ]
         return torch.cat(parts).view(x.shape)
@@ -150,7 +152,7 @@ class Law(Distribution):
         return density
 
     def _density(self, name: str, value: Tensor, outside: float) -> Tensor:
-        x = as_points(value, self.event_shape[0])
+        x = as_points(value, self._domain.dim)
         evaluate, parts = getattr(self._warned(name), name), []
         for part in x.reshape(-1, x.shape[-1]).split(max(1, _CHUNK_ENTRIES // x.shape[-1])):
             inside = self._domain.contains(part).to(self._device)[:, None]
@@ -172,7 +174,8 @@ class Law(Distribution):
         )
         return x.to(dtype).clamp(low, high)
 
-    def _suits_float32(self, path: MapPath) -> bool:
+    def _whereabouts(self) -> tuple[Tensor, Tensor]:
+        """Return roughly the centre and the spread of the coordinates."""
         reference = self._reference
         centre, spread = (
             reference.anchors.mean(0),
@@ -184,6 +187,10 @@ class Law(Distribution):
                 frame.centre,
                 frame.scale if len(self._map.parts) > 1 else torch.minimum(frame.scale, spread),
             )
+        return centre, spread
+
+    def _suits_float32(self) -> bool:
+        centre, spread = self._whereabouts()
         size = centre.abs() + spread
         in_range = (size < _FLOAT32_RANGE) & ((size == 0) | (size > 1 / _FLOAT32_RANGE))
         return bool((in_range & ((spread == 0) | (spread > _FLOAT32_RESOLVES * size))).all())

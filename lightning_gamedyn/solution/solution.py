@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import number
 from lightning_gamedyn.dynamics import SDE, Box, Diffusion
-from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
@@ -21,6 +20,7 @@ from lightning_gamedyn.solution.check import Check
 from lightning_gamedyn.solution.course import Course
 from lightning_gamedyn.solution.densities import Answer, Densities
 from lightning_gamedyn.solution.law import Law, uniform_cube
+from lightning_gamedyn.solution.share_law import ShareLaw
 
 
 @dataclass(eq=False, repr=False)
@@ -55,18 +55,18 @@ class Solution:
 
     @property
     def names(self) -> list[str]:
-        return self.domain.names
+        return self.domain.strategies.names
 
     @property
     def dim(self) -> int:
-        return self.domain.dim
+        return self.domain.strategies.dim
 
     @cached_property
     def sde(self) -> SDE | None:
         """The equation that was solved, if the game is at hand. A population in it is the fitted law."""
         if self.game is None:
             return None
-        return SDE(play_of(self.game).following(Course(self)), self.diffusion, self.domain)
+        return SDE(SDE.of(self.game).drift.following(Course(self)), self.diffusion, self.domain)
 
     @property
     def t_end(self) -> float:
@@ -101,7 +101,7 @@ class Solution:
     def at(self, t: float) -> Law:
         """Return the law at time t, as a ``torch.distributions.Distribution``."""
         t = self._checked(t)
-        return Law(
+        return (ShareLaw if self.domain.populations else Law)(
             self.path, t, self.double, self._no_density(t), partial(self._density, t), self.averages(t)
         )
 
@@ -120,8 +120,10 @@ class Solution:
     def trajectories(self, x0: Any, times: Sequence[float]) -> Tensor:
         """Return ``push(x0, t)`` for each of the times, stacked. Rising times pass each segment once."""
         start = self.push(x0, 0.0)
-        carrier = _Carrier(start.reshape(-1, self.dim).to(self.path.device, torch.float64))
-        moved = [carrier.at(self.path, self._checked(t)).to(start).view(start.shape) for t in times]
+        domain, flat = self.domain, start.reshape(-1, self.dim).to(self.path.device, torch.float64)
+        carrier = _Carrier(domain.to_coordinates(flat))
+        moved = [carrier.at(self.path, self._checked(t)) for t in times]
+        moved = [domain.to_strategies(x).to(start).view(start.shape) for x in moved]
         return torch.stack(moved) if moved else start.new_empty(0, *start.shape)
 
     def cloud(self, n: int, seed: int, rows: slice = slice(None)) -> "Cloud":
@@ -151,8 +153,8 @@ class Solution:
             return "the start puts its mass on single points. Draw samples, or ask for a later time."
         if quiet:
             return (
-                f"{self.names[quiet[0]]} starts at single points and has no noise. Draw samples, or give it "
-                "a positive sigma or a start with some width."
+                f"{self.domain.names[quiet[0]]} starts at single points and has no noise. Draw samples, "
+                "or give it a positive sigma or a start with some width."
             )
         if self.path.base(t).singular.any():
             return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
@@ -170,7 +172,7 @@ class Cloud:
         self._carrier: _Carrier | None = None
 
     def at(self, t: float) -> Tensor:
-        """Return the draws at time t, in float64 on the CPU."""
+        """Return the draws' coordinates at time t, in float64 on the CPU."""
         t, path = self._solution._checked(t), self._solution.path
         carrier = self._carrier if t >= path.tau else None
         if carrier is None or carrier.start.device != path.device:

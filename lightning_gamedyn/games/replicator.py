@@ -1,0 +1,193 @@
+"""Matrix games, in which a population's strategy is its mix of actions."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.arguments import counted, is_list, number, numbers, shown, unwrapped
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.noise import Correlation, Sigma
+from lightning_gamedyn.games.setting import Strategies
+
+MAX_ACTIONS = 1000
+
+_MOST_ENTRIES_DESCRIBED = 100
+_FORMS = (
+    "Give a square list of rows for one population, as in [[0, 3], [1, 2]], or two matrices [A, B] for two."
+)
+
+
+class Replicator(Game):
+    """The stochastic replicator of Fudenberg and Harris. With exploration it is smooth Q-learning.
+
+    A population's shares are ``softmax(y)``, with ``dyᵢ = (payoffᵢ − σᵢ²/2 − exploration·yᵢ) dt + σᵢ dWᵢ``.
+    Points have a column for every action, the first population's first. A population counts as one player.
+
+    >>> hawk_dove = Replicator([[0, 3], [1, 2]], sigma=0.2)
+    >>> hawk_dove.drift(torch.tensor([[0.25, 0.75]]), 0.0)
+    tensor([[ 0.0938, -0.0938]])
+    """
+
+    _class_path = "lightning_gamedyn.games.Replicator"
+
+    def __init__(
+        self,
+        payoffs: Sequence[Any],
+        sigma: Sigma,
+        exploration: float = 0,
+        strategies: Strategies = None,
+        correlation: Correlation = None,
+    ) -> None:
+        """Set up the game from its matrices.
+
+        Args:
+            payoffs: A square matrix for one population, or [A, B] for two. Both are indexed by the first
+                one's action and then the second's.
+            sigma: The strength of the shocks to the payoffs: one number or formula, or one for each action.
+            exploration: The pull towards the even mix.
+            strategies: The actions' names, as a list for each population. By default x1, x2, ...
+            correlation: That of the shocks: one number for every pair, or a matrix.
+        """
+        if (type(self).payoffs, type(self).drift) != (Replicator.payoffs, Replicator.drift):
+            raise InputError(
+                f"{type(self).__name__} has its own payoffs or drift, but a Replicator follows its matrices. "
+                "Pass them as payoffs, or subclass Game."
+            )
+        self.matrices = _matrices(payoffs)
+        sizes = self.matrices[0].shape[: len(self.matrices)]
+        super().__init__(len(sizes), sigma, 0, 1, _names(strategies, sizes), correlation)
+        self.exploration = exploration
+
+    def _converted(self, name: str, value: Any) -> Any:
+        if name == "exploration":
+            return _exploration(value)
+        if name == "matrices":
+            matrices = _matrices(value[0] if is_list(value) and len(value) == 1 else value)
+            if [a.shape for a in matrices] != [a.shape for a in self.matrices]:
+                raise InputError("The number of actions cannot be changed. Make a new game.")
+            return matrices
+        value = super()._converted(name, value)
+        if (
+            name == "sigma"
+            and is_list(value)
+            and len(set(zip(self.owners, value, strict=True))) > self.players
+        ):
+            raise InputError(
+                f"sigma is {shown(value)}. With a formula, give all actions of a population the same entry: "
+                "otherwise the correlation of their log-ratios would change as play goes on."
+            )
+        if name in ("lower", "upper") and (value != (name == "upper")).any():
+            raise InputError(f"A Replicator takes no {name}: its shares always lie between 0 and 1.")
+        return value
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of actions in each population."""
+        return list(self.matrices[0].shape[: self.players])
+
+    @property
+    def table(self) -> Tensor:
+        """The ``(dim, dim)`` matrix that turns all the shares into every action's payoff."""
+        if self.players == 1:
+            return self.matrices[0]
+        first, second = self.matrices
+        return torch.block_diag(first, second.T).roll(len(first), dims=1)
+
+    def payoffs(self, x: Tensor, t: Any) -> Tensor:
+        earned = x * (x @ self.table.T.to(x))
+        return torch.stack([part.sum(1) for part in earned.split(self.sizes, dim=1)], dim=1)
+
+    def drift(self, x: Tensor, t: float) -> Tensor:
+        """Return how the shares move without noise."""
+        # Normalised, or else a step that rounds off the simplex could be carried away from it.
+        x = torch.cat([part / part.sum(1, keepdim=True) for part in x.split(self.sizes, dim=1)], dim=1)
+        logs = x.clamp(min=torch.finfo(x.dtype).tiny).log()
+        growth = x * (x @ self.table.T.to(x) - self.exploration * logs)
+        totals = torch.stack([part.sum(1) for part in growth.split(self.sizes, dim=1)], dim=1)
+        return growth - x * totals[:, self.owners]
+
+    @property
+    def autonomous(self) -> bool:
+        return True
+
+    def spec(self) -> dict[str, Any]:
+        spec = super().spec()
+        del spec["init_args"]["lower"], spec["init_args"]["upper"]
+        return spec
+
+    def _arguments(self) -> dict[str, Any]:
+        matrices = [matrix.tolist() for matrix in self.matrices]
+        return {
+            "payoffs": matrices if self.players == 2 else matrices[0],
+            "exploration": self.exploration,
+            "strategies": self._names_by_player(),
+        }
+
+    def describe(self) -> list[str]:
+        return [line for line in super().describe() if not line.startswith(("Lower wall", "Upper wall"))]
+
+    def _describe_payoffs(self) -> list[str]:
+        lines = [f"The replicator dynamics of {counted(self.players, 'population')}"]
+        for player, (names, matrix) in enumerate(zip(self._names_by_player(), self.matrices, strict=True), 1):
+            whose = f" of population {player}" * (self.players == 2)
+            lines.append(f"Shares{whose}: {', '.join(names)}")
+            if matrix.numel() <= _MOST_ENTRIES_DESCRIBED:
+                rows = (", ".join(f"{entry:.6g}" for entry in row) for row in matrix.tolist())
+                lines.append(f"Payoffs{whose}: [[{'], ['.join(rows)}]]")
+        return lines + [f"Exploration: {self.exploration:.6g}"] * (self.exploration > 0)
+
+
+def _matrices(payoffs: Any) -> list[Tensor]:
+    given, entry, depth = unwrapped(payoffs), unwrapped(payoffs), 0
+    while is_list(entry) and len(entry) and depth <= 3:
+        entry, depth = unwrapped(entry[0]), depth + 1
+    if depth not in (2, 3) or (depth == 3 and len(given) != 2):
+        raise InputError(f"payoffs is {shown(payoffs)}. {_FORMS}")
+    if depth == 2:
+        matrices = [_matrix("payoffs", given)]
+    else:
+        matrices = [_matrix(f"matrix {i} of payoffs", matrix) for i, matrix in enumerate(given, 1)]
+    shapes = [" by ".join(map(str, matrix.shape)) for matrix in matrices]
+    if depth == 2 and len(set(matrices[0].shape)) > 1:
+        raise InputError(f"payoffs is {shapes[0]}. {_FORMS}")
+    if len(set(shapes)) > 1:
+        raise InputError(
+            f"The matrices of payoffs are {' and '.join(shapes)}. Give both a row for each action of the "
+            "first population, and a column for each of the second."
+        )
+    if min(matrices[0].shape) < 2:
+        raise InputError(f"payoffs is {shapes[0]}. Give every population at least 2 actions.")
+    return matrices
+
+
+def _matrix(name: str, value: Any) -> Tensor:
+    rows = unwrapped(value)
+    if not is_list(rows) or len(rows) == 0:
+        raise InputError(f"{name} is {shown(rows)}. {_FORMS}")
+    rows = [unwrapped(row) for row in rows]
+    for i, row in enumerate(rows, 1):
+        if not is_list(row) or len(row) != len(rows[0]):
+            raise InputError(f"Row {i} of {name} is {shown(row)}. Give lists of numbers, all of one length.")
+    if (most := max(len(rows), len(rows[0]))) > MAX_ACTIONS:
+        raise InputError(f"{name} has {most:,} actions, above the limit of {MAX_ACTIONS:,}. Use fewer.")
+    return torch.stack([numbers(f"row {i} of {name}", row) for i, row in enumerate(rows, 1)])
+
+
+def _names(strategies: Any, sizes: Sequence[int]) -> list[list[str]]:
+    names: Any = [f"x{i + 1}" for i in range(sum(sizes))] if strategies is None else unwrapped(strategies)
+    if is_list(names) and len(names) == sum(sizes):
+        names = [names[a:b] for a, b in pairwise([0, *accumulate(sizes)])]
+    if not is_list(names) or [is_list(group) and len(group) for group in names] != list(sizes):
+        wanted = " and ".join(map(str, sizes))
+        raise InputError(f"strategies is {shown(strategies)}. Give a name for each of the {wanted} actions.")
+    return names
+
+
+def _exploration(value: Any) -> float:
+    if (rate := number("exploration", value)) < 0:
+        raise InputError(f"exploration must not be negative, but is {shown(value)}. Use 0 for none.")
+    return rate
