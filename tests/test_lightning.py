@@ -21,7 +21,7 @@ import lightning_gamedyn as gd
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning",
-    "ignore:.*(does not have many workers|exists and is not empty|flops_per_batch|ckpt_path=)",
+    "ignore:.*(does not have many workers|exists and is not empty|flops_per_batch|ckpt_path=|newer than your)",
 )
 GAME = gd.games.Quadratic([[-1, 0.5], [0, -1]], 0, 0.5)
 POINTS = torch.tensor([[0.2, 0.3], [0.7, 0.6], [0.5, 0.1]], dtype=torch.float64)
