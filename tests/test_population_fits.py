@@ -55,7 +55,8 @@ def test_the_law_follows_its_own_mean(solution):
     assert law.expect("E(abs(x1 - x1'))").item() == pytest.approx(2 * spread / math.sqrt(math.pi), abs=2e-3)
     x = law.sample((2000,), torch.Generator().manual_seed(0))
     exact = torch.distributions.Normal(mean, spread).log_prob(x[:, 0])
-    assert (1 - (exact - law.log_prob(x)).exp()).abs().mean() / 2 < 0.01
+    assert (1 - (exact - law.log_prob(x)).exp()).abs().mean() / 2 < 1e-5
+    assert law.density_error < 1e-5
     assert solution.checks["monte_carlo"].status == "passed"
 
 

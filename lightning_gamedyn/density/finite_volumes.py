@@ -1,6 +1,6 @@
 """The Fokker-Planck equation in one or two strategies, by finite volumes on a given grid."""
 
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -87,16 +87,24 @@ class _Generator:
             for axis, line in enumerate(edges)
         ]
 
-    def __call__(self, t: float) -> sparse.csc_matrix:
-        domain, entries = self.problem.sde.domain, []
+    @cached_property
+    def _shuffled(self) -> torch.Tensor:
+        return torch.randperm(len(self.cells), generator=self.problem.generator())
+
+    def __call__(self, t: float, masses: Array | None = None) -> sparse.csc_matrix:
+        """If the cells' masses are given, they are the population that the payoffs read."""
+        domain, play, entries = self.problem.sde.domain, self.problem.sde.drift, []
+        if masses is not None:
+            # Shuffled, since a mean over pairs may read only the leading points.
+            play = play.among(
+                self.cells[self._shuffled], torch.from_numpy(masses.clip(1e-300))[self._shuffled]
+            )
         variances = self.problem.covariance(self.cells, t, self.block).diagonal(dim1=1, dim2=2).numpy()
         for axis, (j, line) in enumerate(zip(self.block, self.edges, strict=True)):
             # With the axis last, the cells of each line run along it.
             index = np.moveaxis(self.index, axis, -1)
             shape = [n + (k == axis) for k, n in enumerate(self.index.shape)]
-            drift = np.moveaxis(
-                self.problem.sde.drift(self.faces[axis], t)[:, j].numpy().reshape(shape), axis, -1
-            )
+            drift = np.moveaxis(play(self.faces[axis], t)[:, j].numpy().reshape(shape), axis, -1)
             up, down = _fluxes(
                 np.nan_to_num(drift[..., 1:-1]), np.nan_to_num(variances[index, axis]) / 2, line
             )
@@ -185,7 +193,9 @@ def _arnoldi(factors: sparse.linalg.SuperLU, masses: Array) -> Array | None:
 def _stepped(generator: _Generator, masses: Array, t: float) -> Array | None:
     latest: dict[float, sparse.csc_matrix] = {}
 
-    def matrix(s: float, _: Array) -> sparse.csc_matrix:
+    def matrix(s: float, y: Array) -> sparse.csc_matrix:
+        if generator.problem.is_own_population(generator.block):
+            return generator(s, y)
         if s not in latest:
             latest.clear()
             latest[s] = generator(s)

@@ -1,80 +1,77 @@
 """The closed form: an affine drift and constant noise carry normal laws to normal laws."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.mixture import NormalMixture
+from lightning_gamedyn.density.moments import Transition, coefficients, integrated, widened
 from lightning_gamedyn.density.problem import DensityProblem, Factor
+from lightning_gamedyn.density.two_sample import TV_PER_RMS
 
 _MOST_ROWS = 20_000  # of a table. Each point of log_prob is compared with all of them.
-_ROUNDING = 1e-9
 _CLEAR_OF_WALLS = 5.5  # standard deviations, which one path in 50 million crosses at any one time
 _DOUBLINGS = 8  # the walls are looked at 2^this times, and at every halving of the first of those
 _ENTROPY_ENTRIES = 2**28
 
 
-class _Transition(NamedTuple):
-    """Over some time, x goes to ``flow @ x + shift``, plus normal noise of that ``covariance``."""
-
-    flow: Tensor
-    shift: Tensor
-    covariance: Tensor
-
-    def then(self, later: "_Transition") -> "_Transition":
-        flow, shift, covariance = later
-        return _Transition(
-            flow @ self.flow, flow @ self.shift + shift, flow @ self.covariance @ flow.T + covariance
-        )
-
-
 def closed_form(problem: DensityProblem, block: list[int]) -> Factor | None:
     """Return the block's exact law, if it is a mixture of normal laws."""
     start, domain = problem.start, problem.sde.domain
-    if start.width[block].any() or len(start.anchors) > _MOST_ROWS or not problem.sde.autonomous:
-        return None
-    if not start.separable or (coefficients := _coefficients(problem, block)) is None:
+    if start.width[block].any() or len(start.anchors) > _MOST_ROWS or not start.separable:
         return None
     eye, anchors = torch.eye(len(block), dtype=torch.float64), start.anchors[:, block]
-    first = _Transition(eye, 0 * eye[0], start.std[block].square().diag())
-    doubled = _doubled(*coefficients, problem.t)
+    first = Transition(eye, 0 * eye[0], start.std[block].square().diag())
     lower, upper = domain.lower[block], domain.upper[block]
-    if (lower.isfinite() | upper.isfinite()).any():
-        seen, now = [first.then(early) for early in doubled[: -_DOUBLINGS - 1]], first
-        seen += [first] + [now := now.then(doubled[-_DOUBLINGS - 1]) for _ in range(2**_DOUBLINGS)]
-        for flow, shift, covariance in seen:
-            means, reach = anchors @ flow.T + shift, _CLEAR_OF_WALLS * covariance.diagonal().sqrt()
-            if ((means - reach < lower) | (means + reach > upper)).any():
-                return None
-    flow, shift, covariance = first.then(doubled[-1])
-    if not covariance.isfinite().all() or torch.linalg.cholesky_ex(covariance).info:
+    walled = bool((lower.isfinite() | upper.isfinite()).any())
+    if problem.sde.autonomous:
+        seen = _exponentiated(problem, block, first, walled)
+    else:
+        seen = integrated(problem, block, first, problem.seed)
+    for flow, shift, covariance in seen if walled else []:
+        means, reach = anchors @ flow.T + shift, _CLEAR_OF_WALLS * covariance.diagonal().sqrt()
+        if ((means - reach < lower) | (means + reach > upper)).any():
+            return None
+    if (
+        not seen
+        or not (covariance := seen[-1].covariance).isfinite().all()
+        or torch.linalg.cholesky_ex(covariance).info
+    ):
         return None
     weights = torch.full((len(anchors),), 1 / len(anchors), dtype=torch.float64)
-    law = NormalMixture(weights, anchors @ flow.T + shift, covariance[None])
-    return Factor(block, law, 0.0, _entropy(law, problem.generator()))
+    law = NormalMixture(weights, anchors @ seen[-1].flow.T + seen[-1].shift, covariance[None])
+    error = 0.0
+    if problem.is_own_population(block):
+        # Other points for the population show what its means owe to them.
+        other = integrated(problem, block, first, problem.seed + 1)
+        error = _distance(seen[-1], other[-1], anchors) if other else 1.0
+    return Factor(block, law, error, _entropy(law, problem.generator()))
 
 
-def _coefficients(problem: DensityProblem, block: list[int]) -> tuple[Tensor, Tensor, Tensor] | None:
-    """Return A, b and Q, if the drift is ``A x + b`` and the noise's covariance Q wherever the mass goes."""
-    sde = problem.sde
-    # The draws are also spread three times as wide, for a kink or a bend in the tails.
-    spread = [x.mean(0).lerp(x, wider) for _, x in problem.snapshots for wider in (1.0, 3.0)]
-    x = sde.domain.clamp(torch.cat(spread))
-    drift = sde.drift(x, 0.0)[:, block]
-    matrix = sde.drift.jacobian(x[-1:], 0.0)[0][block][:, block]
-    offsets = drift - x[:, block] @ matrix.T
-    size = (drift.abs() + x[:, block].abs() @ matrix.abs().T).amax(0)
-    if not ((offsets - offsets[-1]).abs() <= _ROUNDING * size).all():
-        return None
-    sigma = sde.diffusion.strength(x, 0.0).expand_as(x)[:, block]
-    return (
-        (matrix, offsets[-1], problem.covariance(x[:1], 0.0, block)[0]) if (sigma == sigma[0]).all() else None
-    )
+def _exponentiated(
+    problem: DensityProblem, block: list[int], first: Transition, often: bool
+) -> list[Transition]:
+    """Return the transition to the end, after earlier ones if it is wanted ``often``. None, if not affine."""
+    x = torch.cat([widened(problem, x) for _, x in problem.snapshots])
+    if (found := coefficients(problem, problem.sde.drift, x, 0.0, block)) is None:
+        return []
+    doubled, seen, now = _doubled(*found, problem.t), [], first
+    if often:
+        seen = [first, *(first.then(early) for early in doubled[: -_DOUBLINGS - 1])]
+        seen += [now := now.then(doubled[-_DOUBLINGS - 1]) for _ in range(2**_DOUBLINGS)]
+    return [*seen, first.then(doubled[-1])]
 
 
-def _doubled(matrix: Tensor, offset: Tensor, noise: Tensor, t: float) -> list[_Transition]:
+def _distance(a: Transition, b: Transition, anchors: Tensor) -> float:
+    """Return the total variation between two laws that are close."""
+    whitening = torch.linalg.cholesky(a.covariance).inverse()
+    means = (anchors @ (a.flow - b.flow).T + a.shift - b.shift) @ whitening.T
+    spreads = whitening @ (a.covariance - b.covariance) @ whitening.T
+    return min(TV_PER_RMS * math.sqrt(means.square().sum(1).mean() + spreads.square().sum() / 2), 1.0)
+
+
+def _doubled(matrix: Tensor, offset: Tensor, noise: Tensor, t: float) -> list[Transition]:
     """Return the transitions over ..., t/4, t/2 and t. Van Loan's formula is stable only for the shortest."""
     d, reach = len(offset), t * float(torch.linalg.matrix_norm(matrix, 1))
     doublings = max(_DOUBLINGS, math.ceil(math.log2(1 + reach)))
@@ -87,7 +84,7 @@ def _doubled(matrix: Tensor, offset: Tensor, noise: Tensor, t: float) -> list[_T
 
     flow, integral = exponential(h * matrix, eye, zero).split(d, dim=1)
     covariance = h * scale * flow @ exponential(-h * matrix, noise / scale, h * matrix.T)[:, d:]
-    transitions = [_Transition(flow, h * integral @ offset, (covariance + covariance.T) / 2)]
+    transitions = [Transition(flow, h * integral @ offset, (covariance + covariance.T) / 2)]
     for _ in range(doublings):
         transitions.append(transitions[-1].then(transitions[-1]))
     return transitions

@@ -32,6 +32,10 @@ class DensityProblem:
     def generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed)
 
+    def is_own_population(self, block: list[int]) -> bool:
+        """Whether the payoffs read the law, and the block's density is all of it."""
+        return self.sde.drift.reads_population and len(block) == self.sde.dim
+
     def embedded(self, x: Tensor, block: list[int]) -> Tensor:
         """Return whole points with x in a block's columns. The block does not feel what the others hold."""
         whole = self.snapshots[-1].x[0].repeat(len(x), 1)

@@ -1,12 +1,15 @@
 """Choosing how to find the density: by the surest way that suits each block, or from the map."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 
 from lightning_gamedyn.density.blocks import independent_blocks
+from lightning_gamedyn.density.course_error import course_error
 from lightning_gamedyn.density.grid import on_grid
 from lightning_gamedyn.density.linear import closed_form
 from lightning_gamedyn.density.path_ends import PathEnds
@@ -32,11 +35,11 @@ class Density:
 def find_density(problem: DensityProblem, own: MapDensity, keep_own: bool) -> Density:
     """Return the most accurate density at hand and its error, or only the error of the map's ``own``."""
     with _repeatable():
+        of_course = cache(lambda: course_error(problem) if problem.sde.drift.reads_population else 0.0)
         if problem.sde.diffusion.vanishes:
-            return Density(None, error_without_noise(problem, own))
-        ends, blocks = PathEnds(problem), independent_blocks(problem)
-        factors = [factor for block in blocks if (factor := _factor(ends, block, blocks))]
-        if len(factors) < len(blocks):
+            return Density(None, min(math.hypot(error_without_noise(problem, own), of_course()), 1.0))
+        ends = PathEnds(problem)
+        if not (factors := _factors(ends, of_course)):
             return Density(None, 1.0)
         product = Product(factors)
         if product.error <= problem.tolerance and not keep_own:
@@ -49,13 +52,33 @@ def find_density(problem: DensityProblem, own: MapDensity, keep_own: bool) -> De
         return Density(None, own_error) if keep_own or own_error < error else Density(product, error)
 
 
-def _factor(ends: PathEnds, block: list[int], blocks: list[list[int]]) -> Factor | None:
+def _factors(ends: PathEnds, of_course: Callable[[], float]) -> list[Factor]:
+    """Return a factor for every block, or none."""
+    problem, blocks = ends.problem, independent_blocks(ends.problem)
+    whole = list(range(problem.sde.dim))
+    # Independent blocks still meet through the population, so only all of them together need no course.
+    if len(blocks) > 1 and problem.is_own_population(whole) and (exact := closed_form(problem, whole)):
+        return [exact]
+    factors = [factor for block in blocks if (factor := _factor(ends, block, blocks, of_course))]
+    return factors if len(factors) == len(blocks) else []
+
+
+def _factor(
+    ends: PathEnds, block: list[int], blocks: list[list[int]], of_course: Callable[[], float]
+) -> Factor | None:
     problem = ends.problem
+
+    def with_course(factor: Factor | None) -> Factor | None:
+        share = (len(block) / problem.sde.dim) ** 0.5
+        return factor and replace(factor, error=math.hypot(factor.error, share * of_course()))
+
     goal = problem.tolerance * (len(block) / problem.sde.dim) ** 0.5
     solved = closed_form(problem, block) or on_grid(problem, block, _GRID_SHARE * goal)
-    if solved and solved.error <= max(goal, 0.002):  # no affordable number of paths does better than that
+    suffices = solved and solved.error <= max(goal, 0.002)  # no affordable number of paths does better
+    solved = solved if problem.is_own_population(block) else with_course(solved)
+    if suffices:
         return solved
-    fitted = fitted_to_paths(ends, block, goal, sum(len(other) > 2 for other in blocks) or 1)
+    fitted = with_course(fitted_to_paths(ends, block, goal, sum(len(other) > 2 for other in blocks) or 1))
     return min(filter(None, [solved, fitted]), key=lambda factor: factor.error, default=None)
 
 

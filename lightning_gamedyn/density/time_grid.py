@@ -80,17 +80,23 @@ def step_error(sde: SDE, x: Tensor, times: Sequence[float], generator: torch.Gen
         first, second, h = Noise.draw(sde, fine, generator), Noise.draw(sde, fine, generator), (b - a) / 2
         fine = step(sde, step(sde, fine, a, h, first), a + h, h, second)
         coarse = step(sde, coarse, a, 2 * h, Noise((first.normal + second.normal) / 2**0.5, first.uniform))
+    # Halving removes three quarters of a second-order error.
+    return 4 / 3 * moment_distance(coarse, fine)
+
+
+def moment_distance(coarse: Tensor, fine: Tensor) -> float:
+    """Return the total variation between paired points in their first two moments, beyond doubt."""
+    dim = fine.shape[1]
     lost = torch.stack([Bulk.of(fine).escaped(y) for y in (coarse, fine)])
     kept = ~lost.any(0)
-    if kept.sum() < len(x) / 2:
+    if kept.sum() < len(fine) / 2:
         return 1.0
     coarse, fine = coarse[kept].double(), fine[kept].double()
     centre, scale = fine.mean(0), fine.std(0).clamp(min=1e-300)
     variances, axes = torch.linalg.eigh(torch.atleast_2d(torch.cov(((fine - centre) / scale).T)))
     u, v = ((y - centre) / scale @ (axes / variances.clamp(min=1e-12).sqrt()) for y in (coarse, fine))
-    i, j = torch.triu_indices(sde.dim, sde.dim) if sde.dim <= _MOST_CROSSED else [torch.arange(sde.dim)] * 2
+    i, j = torch.triu_indices(dim, dim) if dim <= _MOST_CROSSED else [torch.arange(dim)] * 2
     gaps = torch.cat([u - v, (u[:, i] * u[:, j] - v[:, i] * v[:, j]) / (1 + (i == j)).sqrt()], dim=1)
     chance = gaps.var(0) / len(gaps)
     squared = gaps.mean(0).square().sum() - chance.sum() - 2 * chance.norm()
-    # Halving removes three quarters of a second-order error.
-    return 4 / 3 * (TV_PER_RMS * math.sqrt(max(squared, 0)) + float(lost.double().mean(1).diff().abs()))
+    return TV_PER_RMS * math.sqrt(max(squared, 0)) + float(lost.double().mean(1).diff().abs())

@@ -31,6 +31,7 @@ class GradientPlay:
     """
 
     game: Game
+    reads_population: ClassVar[bool] = False
     interacting: ClassVar[bool] = False  # whether the rows of a batch are the population
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
@@ -94,6 +95,8 @@ class GradientPlay:
 @dataclass(frozen=True, eq=False)
 class _PopulationPlay(GradientPlay):
     """The drift of McKean and Vlasov, which reads the law. Subclasses say where that comes from."""
+
+    reads_population: ClassVar[bool] = True
 
     def _population(self, x: Tensor, t: float) -> Population:
         raise NotImplementedError
