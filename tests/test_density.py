@@ -15,9 +15,11 @@ from torch.special import ndtr
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.density.blocks import independent_blocks
+from lightning_gamedyn.density.finite_volumes import mesh
 from lightning_gamedyn.density.linear import closed_form
 from lightning_gamedyn.density.path_ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
+from lightning_gamedyn.density.spline import LogSpline
 from lightning_gamedyn.density.tilted import fit_paths
 from lightning_gamedyn.density.time_grid import step_error
 from lightning_gamedyn.density.two_sample import cell_distance, dependence, errors_of_rivals
@@ -301,3 +303,13 @@ def test_a_law_that_bends_along_the_axes_is_fitted_on_them():
     ratio = (density.log_prob(x[1].double()) - distributions.Normal(0, 0.5).log_prob(z[1]).sum(1)).exp()
     true = (1 - ratio).clamp(min=0).mean().item()
     assert true < 0.04 and error / 2 < true < 2 * error and density.logit.basis.directions.shape == (3, 3)
+
+
+@pytest.mark.parametrize("sizes", [(7,), (7, 5)])
+def test_a_spline_is_the_same_on_a_mesh_as_point_by_point(sizes):
+    generator = torch.Generator().manual_seed(0)
+    nodes = [torch.rand(n, generator=generator).double().sort().values for n in sizes]
+    ends = torch.tensor([[-0.1], [1.1]]).double().expand(2, len(sizes))
+    spline = LogSpline(nodes, torch.randn(sizes, generator=generator).double(), ends)
+    lines = [torch.linspace(-1, 2, 3 * n).double().numpy() for n in sizes]
+    torch.testing.assert_close(spline.on_mesh(lines).flatten(), spline.log_prob(mesh(lines)))

@@ -35,10 +35,10 @@ def mesh(lines: list[Array]) -> torch.Tensor:
     return torch.from_numpy(np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines)))
 
 
-def quadrature(edges: list[Array]) -> tuple[torch.Tensor, torch.Tensor]:
-    """Return Gauss's two points on each axis of each cell, and their weights."""
+def quadrature(edges: list[Array]) -> tuple[list[Array], torch.Tensor]:
+    """Return Gauss's two points on each axis of each cell, and the weights of their mesh."""
     lines = [(centres(e)[:, None] + np.diff(e)[:, None] * [-(12**-0.5), 12**-0.5]).ravel() for e in edges]
-    return mesh(lines), torch.from_numpy(outer([np.diff(e).repeat(2) / 2 for e in edges]).ravel())
+    return lines, torch.from_numpy(outer([np.diff(e).repeat(2) / 2 for e in edges]).ravel())
 
 
 def cell_masses(problem: DensityProblem, block: list[int], edges: list[Array]) -> Array | None:
@@ -54,8 +54,8 @@ def cell_masses(problem: DensityProblem, block: list[int], edges: list[Array]) -
 def _start(problem: DensityProblem, block: list[int], edges: list[Array]) -> Array:
     start, domain, shares = problem.start, problem.sde.domain, []
     if not start.separable:
-        points, volumes = quadrature(edges)
-        masses = (start.log_prob(points).exp() * volumes).numpy()
+        lines, volumes = quadrature(edges)
+        masses = (start.log_prob(mesh(lines)).exp() * volumes).numpy()
         pairs = masses.reshape([n for line in edges for n in (len(line) - 1, 2)])
         return pairs.sum((1, 3)[: len(edges)]) / max(masses.sum(), 1)
     for j, line in zip(block, edges, strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.finite_volumes import Array, cell_masses, centres, mesh, outer, quadrature
+from lightning_gamedyn.density.finite_volumes import Array, cell_masses, centres, outer, quadrature
 from lightning_gamedyn.density.problem import DensityProblem, Factor
 from lightning_gamedyn.density.spline import LogSpline
 
@@ -37,11 +37,11 @@ def on_grid(problem: DensityProblem, block: list[int], goal: float) -> Factor | 
             continue
         fine, mass = _spline(masses, edges), min(float(masses.sum()), 1.0)
         if coarse:
-            points, volumes = quadrature(edges)
-            new, old = ((spline.log_prob(points).exp() * volumes) for spline in (fine, coarse))
+            lines, volumes = quadrature(edges)
+            new, old = ((spline.on_mesh(lines).flatten().exp() * volumes) for spline in (fine, coarse))
             gaps.append(min(1.0, float((new - old).abs().sum()) / 2))
             if len(gaps) > 1:
-                spline, entropy = _extrapolated(fine, coarse, mass, points, volumes)
+                spline, entropy = _extrapolated(fine, coarse, mass, lines, volumes)
                 best = Factor(
                     block, spline, _error(*gaps[-2:]) + _missing(problem, block, mass, new, cells), entropy
                 )
@@ -80,13 +80,13 @@ def _spline(masses: Array, edges: list[Array]) -> LogSpline:
 
 
 def _extrapolated(
-    fine: LogSpline, coarse: LogSpline, mass: float, points: Tensor, volumes: Tensor
+    fine: LogSpline, coarse: LogSpline, mass: float, lines: list[Array], volumes: Tensor
 ) -> tuple[LogSpline, float]:
     """Return the spline without its second-order error, and its entropy."""
-    change = fine.values - coarse.log_prob(mesh([x.numpy() for x in fine.nodes])).view_as(fine.values)
+    change = fine.values - coarse.on_mesh([x.numpy() for x in fine.nodes])
     # Where the two differ by much, as far out in the tails, the error is not of second order.
     values = fine.values + change / 3 / (1 + (change / 2) ** 4)
-    log_p = LogSpline(fine.nodes, values, fine.ends).log_prob(points)
+    log_p = LogSpline(fine.nodes, values, fine.ends).on_mesh(lines).flatten()
     shares = log_p.exp() * volumes
     shift = math.log(mass / shares.sum())
     return LogSpline(fine.nodes, values + shift, fine.ends), -float(shares @ log_p / shares.sum()) - shift

@@ -48,8 +48,21 @@ class LogSpline:
             entries, basis = _hermite(nodes, column)
             places = (places[:, :, None] * 2 * len(nodes) + entries[:, None]).flatten(1)
             weights = (weights[:, :, None] * basis[:, None]).flatten(1)
-        beyond = 2 * _DEVIATIONS * (x - inside).abs() / (high - low)
-        return (self._table.take(places) * weights).sum(1) - (beyond * (beyond / 2 + _DEVIATIONS)).sum(1)
+        return (self._table.take(places) * weights).sum(1) - _fall(x, low, high).sum(1)
+
+    def on_mesh(self, lines: list[np.ndarray]) -> Tensor:
+        """Return ``log_prob`` on the product of a line for each axis. One axis at a time is far quicker."""
+        table, falls = self._table, torch.zeros((), dtype=torch.float64)
+        for nodes, x, (low, high) in zip(self.nodes, map(torch.from_numpy, lines), self.ends.T, strict=True):
+            entries, basis = _hermite(nodes, x.clamp(low, high))
+            table = (table.movedim(0, -1)[..., entries] * basis).sum(-1)
+            falls = falls[..., None] + _fall(x, low, high)
+        return table - falls
+
+
+def _fall(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    beyond = 2 * _DEVIATIONS * (x - x.clamp(low, high)).abs() / (high - low)
+    return beyond * (beyond / 2 + _DEVIATIONS)
 
 
 def _hermite(nodes: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
