@@ -91,7 +91,7 @@ class GameDynamics(LightningModule):
         self._restore_trainer: Callable[[], None] | None = None
         # DDP wants a parameter. The map's own grow with each segment, so they are the extra state.
         self.anchor = nn.Parameter(torch.zeros(1, dtype=torch.float32))
-        self.hparams.update(self._described())
+        self.save_hyperparameters(self._described(), logger=False)
 
     @property
     def t(self) -> float:
@@ -328,6 +328,7 @@ class GameDynamics(LightningModule):
             content["state_dict"][_EXTRA_STATE] = self.get_extra_state()
         # Lightning would import the classes that these name.
         content.pop("hyper_parameters", None)
+        content.pop("hparams_name", None)
         # One object under two keys, which the file holds once.
         content[checkpoint.KEY] = content.get("state_dict", {}).get(_EXTRA_STATE) or self.get_extra_state()
 

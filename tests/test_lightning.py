@@ -21,7 +21,7 @@ import lightning_gamedyn as gd
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning",
-    "ignore:.*(does not have many workers|exists and is not empty|flops_per_batch|ckpt_path=|newer than your)",
+    "ignore:.*(does not have many workers|exists and is not empty|flops_per_batch|ckpt_path=|newer than)",
 )
 GAME = gd.games.Quadratic([[-1, 0.5], [0, -1]], 0, 0.5)
 POINTS = torch.tensor([[0.2, 0.3], [0.7, 0.6], [0.5, 0.1]], dtype=torch.float64)
@@ -66,6 +66,7 @@ def fitted():
         ({"check_on_train_epoch_end": False}, {}, 0.3),
         ({}, {"check_val_every_n_epoch": 2}, 0.4),
         ({}, {"val_check_interval": 4}, 0.4),
+        ({"check_on_train_epoch_end": False}, {"val_check_interval": timedelta(microseconds=1)}, 0.3),
         ({}, {"min_steps": 4}, 0.4),
     ],
 )
@@ -218,7 +219,7 @@ def test_load_from_checkpoint_takes_lightnings_arguments(fitted):
         model = gd.GameDynamics.load_from_checkpoint(source, **arguments)
         assert torch.equal(model.solution.push(POINTS, 0.5), fitted.solution.push(POINTS, 0.5))
     assert model.t_end == model.hparams.t_end == 3
-    assert model.hparams.game == GAME.spec() and model.hparams.dt == 0.1
+    assert model.hparams.game == GAME.spec() and model.hparams_initial.dt == model.hparams.dt == 0.1
 
 
 @pytest.mark.parametrize("device", ["gpu", "cuda:99", "mps", 3.5])

@@ -20,7 +20,8 @@ def launch_name(config: dict[str, Any]) -> str | None:
     # These two names are Lightning's sign of an interactive allocation, which is never requeued.
     if not job or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"):
         return None
-    # One job's script may run several fits.
+    # One job's script may run several fits, and a sweep's agent may try the same settings twice.
+    config = config | {"trial": os.environ.get("WANDB_RUN_ID")}
     return f"job{job}-{hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:6]}"
 
 

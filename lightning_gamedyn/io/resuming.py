@@ -70,6 +70,9 @@ def check_same_game(game: Game, earlier: Solution, stored: dict[str, Any], remed
 def _changes(sde: SDE, game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:
     was, now = stored["game"]["init_args"], game.spec()["init_args"]
     if names := [name for name in sorted({*was, *now}) if was.get(name) != now.get(name)]:
+        kinds = [str(spec.get("class_path")).rpartition(".")[2] for spec in (stored["game"], game.spec())]
+        if kinds[0] != kinds[1]:
+            return [f"it was a {kinds[0]} and is now a {kinds[1]}"]
         return [f"{name} was {shown(was.get(name))} and is now {shown(now.get(name))}" for name in names]
     if game.names != earlier.names:
         return [f"its strategies were {shown(earlier.names)}"]
