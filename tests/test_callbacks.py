@@ -1,4 +1,5 @@
 import math
+import re
 import random
 
 import lightning as L
@@ -150,7 +151,7 @@ def test_games_of_every_kind(game, initial, keys, tmp_path):
     assert all(math.isfinite(value) for row in rows for value in row.values())
     assert [key.removeprefix("equilibrium/share_") for key in rows[-1] if "share" in key] == keys
     assert list(pictures(tmp_path)) == ["law_000_t0.05.png", "law_overview.png", "trajectories.png"]
-    assert "draws can be trusted" in (tmp_path / "report.html").read_text()
+    assert re.search("This run(&#39;s draws)? can be trusted", (tmp_path / "report.html").read_text())
 
 
 def test_trajectories_start_where_the_sde_does_and_work_with_no_logger(tmp_path, monkeypatch):

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.colors import to_rgb
 
 from lightning_gamedyn.plots import style
-from lightning_gamedyn.plots.scenes import Scene, overview_figure, scene_figure
+from lightning_gamedyn.plots.scenes import Canvas, Scene, overview_figure, scene_figure
 from lightning_gamedyn.plots.trajectories import trajectories_figure
 from lightning_gamedyn.plots.view import Marks, View
 
@@ -89,3 +89,15 @@ def test_the_margins_hold_the_labels_in_any_units(size, origin):
     for index, box in enumerate(boxes):
         assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
         assert box.count_overlaps(boxes[:index]) == 0
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_canvas_keeps_nothing_of_the_scene_before(dim):
+    clouds, canvas = CLOUDS[..., :dim], Canvas()
+    first = Scene(0, *clouds * 2, Marks.of([[0.5] * dim], ["stable"], dim))
+    second = Scene(1, *clouds, Marks.of([], [], dim))
+    style.render(canvas.figure(first, view_of(clouds), "A note."))
+    for view in (view_of(clouds), view_of(clouds * 3)):
+        assert style.render(canvas.figure(second, view, "A note.")) == style.render(
+            scene_figure(second, view, "A note.")
+        )

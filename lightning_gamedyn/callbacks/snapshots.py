@@ -10,6 +10,7 @@ from lightning_gamedyn.callbacks import pictures
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.plots.scenes import Canvas
 from lightning_gamedyn.plots.series import SnapshotSeries
 from lightning_gamedyn.plots.view import Projection
 
@@ -45,6 +46,7 @@ class Snapshots(Observer):
 
     def _check(self, module: GameDynamics) -> None:
         self._projection = Projection(module.sde.domain, self._strategies, most=3)
+        self._canvas = Canvas()
         on_a_line = len(self._projection.columns) == 1
         self._paths = max(self._points, _POINTS_ON_A_LINE) if on_a_line else self._points
 
@@ -64,4 +66,4 @@ class Snapshots(Observer):
 
     def _series(self) -> SnapshotSeries:
         chosen = [] if self._strategies is None else self._projection.names
-        return SnapshotSeries("_".join(["law", *chosen]), self._notes, self._projection)
+        return SnapshotSeries("_".join(["law", *chosen]), self._notes, self._projection, self._canvas)

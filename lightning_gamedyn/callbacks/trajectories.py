@@ -1,6 +1,7 @@
 """A few starting points followed by the SDE and by the map."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -48,7 +49,12 @@ class Trajectories(Observer):
             return
         # The shared paths take steps too long to draw, so these few have their own.
         count, h = self._count + _SPARE_PATHS, self._schedule.h
-        paths = Paths(module.sde, module.initial, count, h, module.seed, horizon=moment.t)
+        own = partial(Paths, module.sde, module.initial, count, seed=module.seed, horizon=moment.t)
+        if h is None and times[1] <= min(own(scheme="heun").h, module.current_fit.monte_carlo.paths.h):
+            # One second-order step for each drawn point is short enough, at the start and at the end.
+            paths = own(times[1], scheme="heun")
+        else:
+            paths = own(h)
         followed = follow(module.solution, paths, times, self._count, shown.columns, moment.mapped)
         simulated, mapped, log_density = (part.numpy() for part in followed)
         simulated, mapped = shown.placed(simulated), shown.placed(mapped)

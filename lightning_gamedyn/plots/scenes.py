@@ -15,6 +15,7 @@ from lightning_gamedyn.plots.view import Marks, View
 
 _BINS = 60
 _MOST_PANELS = 12
+_SIDE, _DOT = 5.8, 9  # of a single scene, in inches and square points
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,31 @@ class Scene:
 
 
 def scene_figure(scene: Scene, view: View, note: str = "") -> Figure:
-    figure = style.new_figure(5.8, 4.2 if len(view.names) == 1 else 5.8)
-    entries = _draw(view.add_axes(figure, 1, 1, 1), scene, view, size=9)
+    figure = style.new_figure(_SIDE, 4.2 if len(view.names) == 1 else _SIDE)
+    entries = _draw(view.add_axes(figure, 1, 1, 1), scene, view, _DOT)
     style.arrange(figure, view.margins, entries, note)
     return figure
+
+
+class Canvas:
+    """Draws scene after scene on one figure, since making its axes and ticks takes half the time."""
+
+    def __init__(self) -> None:
+        self._made_for: list[Any] = []
+
+    def figure(self, scene: Scene, view: View, note: str) -> Figure:
+        """Return what ``scene_figure`` would. It is good until the next call."""
+        if len(view.names) == 1:
+            # The height of a histogram changes.
+            return scene_figure(scene, view, note)
+        if self._made_for != (wanted := [view.names, view.walls.tolist(), *view.low, *view.high]):
+            self._figure = style.new_figure(_SIDE, _SIDE)
+            self._axes = view.add_axes(self._figure, 1, 1, 1)
+            self._frame, self._made_for = set(self._axes.get_children()), wanted
+        for artist in {*self._axes.get_children(), *self._figure.legends} - self._frame:
+            artist.remove()
+        style.arrange(self._figure, view.margins, _draw(self._axes, scene, view, _DOT), note)
+        return self._figure
 
 
 def overview_figure(scenes: Sequence[Scene], view: View, note: str = "") -> Figure:
@@ -40,7 +62,7 @@ def overview_figure(scenes: Sequence[Scene], view: View, note: str = "") -> Figu
     columns = min(len(chosen), 4 if len(chosen) in (4, 7, 8) or len(chosen) > 9 else 3)
     rows = math.ceil(len(chosen) / columns)
     side = 3.7 if len(view.names) == 3 else 3.1
-    figure = style.new_figure(max(side * columns, 5.8), side * rows + 0.4)
+    figure = style.new_figure(max(side * columns, _SIDE), side * rows + 0.4)
     entries: dict[object, Line2D] = {}
     for place, index in enumerate(chosen, 1):
         drawn = _draw(view.add_axes(figure, rows, columns, place), scenes[index], view, size=4)

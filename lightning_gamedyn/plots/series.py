@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lightning_gamedyn.equilibria.tracker import RestPoint
-from lightning_gamedyn.plots.scenes import Scene, overview_figure, scene_figure
+from lightning_gamedyn.plots.scenes import Canvas, Scene, overview_figure
 from lightning_gamedyn.plots.view import Marks, Projection, View
 
 # The axes grow once this much more of a cloud would be seen.
@@ -23,8 +23,11 @@ class SnapshotSeries:
     still leaves them they grow, and ``close`` draws the earlier scenes again.
     """
 
-    def __init__(self, name: str, notes: dict[str, Any], projection: Projection, note: str = "") -> None:
+    def __init__(
+        self, name: str, notes: dict[str, Any], projection: Projection, canvas: Canvas, note: str = ""
+    ) -> None:
         self.name, self._notes, self._projection = name, notes, projection
+        self._canvas = canvas
         self._note = f"{note} {projection.note}".strip()
         if notes.get("columns") != projection.columns:
             notes.pop("pilots", None)
@@ -65,7 +68,7 @@ class SnapshotSeries:
         self._notes["scenes"][t]["drawn"] = self._notes["limits"]
         # The number keeps files in order of time, whatever the units.
         name = f"{self.name}_{list(self._notes['scenes']).index(t):03d}_t{t:.6g}"
-        return name, scene_figure(self._scene(t), self._view(), self._note)
+        return name, self._canvas.figure(self._scene(t), self._view(), self._note)
 
     def _scene(self, t: float) -> Scene:
         stored = self._notes["scenes"][t]

@@ -20,6 +20,8 @@ _INTERVALS = 40
 _SEARCHED_INTERVALS = 10
 _MOST_STRATEGIES = 100
 _MOST_MARKS = 200
+# Sobol points, which in a few strategies give smoother histograms than 10,000 random ones.
+_POINTS, _FEW_STRATEGIES = 4096, 12
 _FRAMED = 1000
 _BINS = 48
 _LEVELS = 2**16 - 1
@@ -39,7 +41,7 @@ class History:
         self._shown = 1 if solution.domain.dim == 1 else min(solution.dim, _MOST_STRATEGIES)
         bounds = solution.domain.strategies
         self._walls = torch.stack([bounds.lower, bounds.upper])[:, : self._shown].numpy()
-        cloud = solution.cloud(int(np.clip(40_000 // solution.dim, 2000, 10_000)), 0)
+        cloud = solution.even_cloud(_POINTS if solution.dim <= _FEW_STRATEGIES else _POINTS // 2)
         unsearched = not tracker.times
         bulk: dict[str, Any] = {}
         for t in self._times():
