@@ -10,7 +10,7 @@ _ESCAPED = 10.0
 
 
 class WhitenedPaths:
-    """The ends of simulated paths, moved to mean 0 and covariance I. A wall is first sent to minus infinity."""
+    """The ends of simulated paths, moved to mean 0 and covariance I. A wall is first sent to -∞."""
 
     def __init__(self, case: Case, count: int) -> None:
         x = paths.heun(case, count, case.step, seed=0)

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,14 +21,18 @@ from lightning_gamedyn.density.stepwise import select
 
 _CHUNK = 1024  # points, whose features stay in the cache
 _CANDIDATES = 300  # tried in a round. The Hessian's cost grows with their square.
+_PLAIN = 160  # of those, offered for their plainness
 _HESSIAN_POINTS = 24_000  # some tens for each feature and candidate
 _THINNEST = 3.5  # a rare point is up to e^this times as likely as a usual one to be among those
 _LEAST_CURVATURE = 0.003  # where the logit has saturated, a step must still not run wild
-_PRIOR, _DAMPING, _ROUNDING = 0.3, 3.0, 2e-6  # precisions: of θ, of a step, and relative, against float32
+_FADING = 0.3  # but far on its right side a point must not pin the features that put it there
+_PRIOR, _DAMPING, _ROUNDING = 0.1, 1.0, 2e-6  # precisions: of θ, of a step, and relative, against float32
 _LEAST_COST = 3.0  # in χ². A feature that gains under 2 adds more noise than it removes bias.
 _STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
 _MOST_RETRIES, _INFLUENTIAL = 2, 1024  # of a step, each with so many more points in the Hessian
 _QUADRATIC = 1.5  # how far the likelihood may bend along a step, over what the Hessian foresaw
+
+Candidates = Literal["plain", "all", "half", None]
 
 
 class Points(NamedTuple):
@@ -92,6 +96,7 @@ class Expansion:
         log_odds: The logarithm of the number of paths over that of draws from g, those beyond walls included.
         generator: Picks the Hessian's points.
         candidates: ``all`` picks them on all points, and ``half`` on one half, so the other can test them.
+            ``plain`` offers only a function of one direction, alone or times a linear one.
     """
 
     def __init__(
@@ -101,21 +106,25 @@ class Expansion:
         noise: Points,
         log_odds: float,
         generator: torch.Generator,
-        candidates: str | None,
+        candidates: Candidates,
     ) -> None:
         self.basis, self.active = logit.basis, len(logit.theta)
         self.log_odds, self.count = log_odds, len(paths.x)
-        parents = (logit.features[:, -1] == 0).nonzero()[:, 0] if candidates else torch.zeros(0).long()
+        extended = logit.features[:, -1] == 0
+        if candidates == "plain":
+            extended = logit.basis.level[logit.features].sum(1) <= 1
+        parents = extended.nonzero()[:, 0] if candidates else torch.zeros(0).long()
         self.halves, slopes, self.logits = self._gradients(logit, paths, noise, parents)
         self.points = Points(*(torch.cat(columns) for columns in zip(paths, noise, strict=True)))
         chance = self.logits.sigmoid()
         surprise = torch.cat([1 - chance[: self.count], chance[self.count :]])
         picked, weight = _thinned(self.points.log_g, surprise, generator)
         self.few, self.chance = self.points.at(picked), chance[picked]
-        self.curvature = weight * (self.chance * (1 - self.chance) + _LEAST_CURVATURE)
+        floor = _LEAST_CURVATURE * surprise[picked] ** _FADING
+        self.curvature = weight * (self.chance * (1 - self.chance) + floor)
         if candidates:
             new, places = self._candidates(
-                logit, parents, slopes.sum(0) if candidates == "all" else slopes[0]
+                logit, parents, slopes[0] if candidates == "half" else slopes.sum(0)
             )
             logit = logit.widened(new)
             self.halves = torch.cat([self.halves, slopes.flatten(1)[:, places]], dim=1)
@@ -160,6 +169,10 @@ class Expansion:
         # Functions of one direction are few, and overlap so much that their own slopes undersell them.
         worth[0] *= 30
         worth[(basis.direction[factors][:, :, None] == basis.direction).any(1)] = 0
+        # So do the plainest ones, once others stand in for them. They are offered whatever their slopes.
+        plain = _plainness(basis, factors)
+        cut = plain.flatten().topk(min(_PLAIN, plain.numel()))[0][-1].clamp(min=1e-9)
+        worth[(plain >= cut) & (worth > 0)] = torch.inf
         best, places = worth.flatten().topk(min(ORDER * _CANDIDATES, worth.numel()))
         places = places[best > 0]
         joined = torch.cat([factors[places // len(basis.level), :-1], places[:, None] % len(basis.level)], 1)
@@ -232,6 +245,17 @@ class Expansion:
         unexplained = self.hessian[new, new] - self.hessian[new, own] @ cross
         first, second = 2 * (self.halves[:, new] - self.halves[:, own] @ cross)
         return float(first @ torch.linalg.solve(unexplained, second)) / float(self.curvature.sum())
+
+
+def _plainness(basis: Basis, factors: Tensor) -> Tensor:
+    """Rank each parent times each function, if the parent is 1 or linear and those directions are in use."""
+    levels, directions = basis.level[factors], basis.direction[factors]
+    count = basis.directions.shape[1] + 1
+    used = torch.zeros(count, count)
+    curved = levels.sum(1) > 2
+    used.index_put_((directions[curved, 0], directions[curved, 1]), torch.ones(()), accumulate=True)
+    uses = (used + used.T)[directions[:, 0]][:, basis.direction]
+    return (levels.sum(1) <= 1)[:, None] * uses.clamp(max=3) * (basis.level > 0) / basis.level.clamp(min=1)
 
 
 def _thinned(log_g: Tensor, surprise: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 ORDER = 3
 _POLYNOMIALS = 4
 _WAVE_WIDTH = 1.5  # standard deviations. Wider waves follow the tails better, and sharp fronts worse.
-_LEVEL_OFF = 5.0  # standard deviations, beyond which a cubic or quartic would only extrapolate wildly
+_LEVEL_OFF = 8.0  # standard deviations, beyond which a cubic or quartic would only extrapolate wildly
 _ICA_STEPS, _ICA_BATCH, _ICA_POLISH = 40, 16_384, 3
 _LOG_COSH_MEAN, _LOG_COSH_STD = 0.3746, 0.435  # of a standard normal variable
 _SURELY_NOT_NORMAL = 12.0  # standard errors. The search itself finds a few in pure noise.
@@ -61,11 +61,12 @@ class Basis:
         count = self.directions.shape[1]
         return ((torch.arange(len(self.level)) - 1) % count + 1) * (self.level > 0)
 
-    def quadratic(self, dim: int, crossed: bool) -> Tensor:
-        """Return the features of degree up to 2 in the first ``dim`` directions, the products last."""
+    def polynomial(self, dim: int, crossed: bool) -> Tensor:
+        """Return the features of degree up to 2 in the first ``dim`` directions, then all higher powers."""
         axes, count = range(1, dim + 1), self.directions.shape[1]
         singles = [(0, 0, 0), *((i, 0, 0) for i in axes), *((i + count, 0, 0) for i in axes)]
-        return torch.tensor(singles + [(i, j, 0) for i in axes for j in range(1, i) if crossed])
+        powers = [(i, 0, 0) for i in range(1 + 2 * count, self._first_wave) if crossed]
+        return torch.tensor(singles + [(i, j, 0) for i in axes for j in range(1, i) if crossed] + powers)
 
 
 def products(values: Tensor, features: Tensor) -> Tensor:

@@ -112,11 +112,7 @@ class PathEnds:
         for halvings in range(_MOST_HALVINGS + 1):
             error = step_error(sde, self._starts(self._pairs(len(times)), parents)[0], times, self.generator)
             # Shorter steps mean fewer paths, whose own error may soon be the larger.
-            if (
-                error < 2 * goal
-                or self._affordable(2 * len(times)) * error**2 < 10
-                or halvings == _MOST_HALVINGS
-            ):
+            if error < goal or self._affordable(2 * len(times)) * error**2 < 10 or halvings == _MOST_HALVINGS:
                 break
             times = halved(times)
         return _Plan(times, parents, math.hypot(error, kinship))

@@ -12,11 +12,20 @@ _COLLINEAR = 1e-5  # what is left of a variable's curvature when float32 roundin
 def select(hessian: Tensor, target: Tensor, costs: Tensor, active: int) -> Tensor:
     """Return θ that nearly minimises ``θᵀHθ - 2 θᵀtarget`` plus the costs of its nonzero entries.
 
-    The search starts with the first ``active`` variables. One that costs 0 is never dropped.
+    One search starts with the first ``active`` variables. Another starts with all, and so finds those that
+    help only together. A variable that costs 0 is never dropped.
 
     >>> select(torch.eye(3), torch.tensor([1.0, 1.0, 3.0]), torch.tensor([0.0, 4.0, 4.0]), 2)
     tensor([1., 0., 3.])
     """
+
+    def loss(theta: Tensor) -> float:
+        return float(theta @ (hessian @ theta - 2 * target) + costs[theta != 0].sum())
+
+    return min((_search(hessian, target, costs, start) for start in sorted({active, len(target)})), key=loss)
+
+
+def _search(hessian: Tensor, target: Tensor, costs: Tensor, active: int) -> Tensor:
     table = _Tableau(hessian, target, active)
     independent, least, added = _COLLINEAR * hessian.diagonal(), 0.0, 0
     while True:

@@ -1,14 +1,14 @@
 """A density fitted to SDE paths: a mixture of normal laws, times the exponential of a sum of features."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, softplus
 
-from lightning_gamedyn.density.contrastive import Expansion, Logit, Points
+from lightning_gamedyn.density.contrastive import Candidates, Expansion, Logit, Points
 from lightning_gamedyn.density.features import Basis, directions
 from lightning_gamedyn.density.mixture import NormalMixture, fit_groups, fit_mixture
 from lightning_gamedyn.density.two_sample import TV_PER_RMS, cell_distance
@@ -19,9 +19,12 @@ _PATHS_A_ROW, _MOST_ROWS = 100, 2000  # for a start's rows to get a component ea
 _TAIL_SHARE = 0.03  # of the noise, spread wide, so that the fit sees where the law is not
 _MOST_NOISE = 16  # draws for each one that is kept inside the walls
 _FUNCTIONS, _FEWEST_LEVELS, _MOST_LEVELS = 320, 8, 36  # the basis's size sets the cost of a round
-_MOST_CROSSED = 24  # strategies, up to which the search starts from every quadratic term
-# Each round's share of the points. The first ones find the large features, for which a few points do.
-_EARLY_ROUNDS, _LATE_ROUNDS = (0.08, 0.08, 0.08, 0.16, 0.16), (0.33, 0.5, 1.0, 1.0)
+_MOST_CROSSED = 24  # strategies, up to which the search starts from every quadratic term and every power
+# Each round's share of the points, and its candidates. A few points find the large features. Polynomials are
+# solved for first and plain features next, since intricate ones that get in early are hard to get out.
+_Rounds = list[tuple[float, Candidates]]
+_EARLY_ROUNDS: _Rounds = [*[(0.04, None)] * 5, *[(0.08, "plain")] * 3, (0.16, "plain"), (0.16, "plain")]
+_LATE_ROUNDS: _Rounds = [(0.16, "all"), (0.16, "all"), (0.33, "all"), (0.5, "all"), (1.0, "all")]
 _MOST_NEWTON_STEPS, _SOLVED = 5, 0.15  # solved: what is left to gain, in χ² for each feature
 _CAP_QUANTILE, _CAP_MARGIN = 0.9995, 2.0
 # Features too weak to be chosen leave a bias of the order of the noise. On laws that are known, the whole
@@ -134,17 +137,17 @@ def _regression(
     d = paths.x.shape[1]
     kept = 1 + 2 * d
 
-    def grown(logit: Logit, shares: Sequence[float], without_g: bool) -> Logit:
-        for share in shares:
+    def grown(logit: Logit, rounds: _Rounds, without_g: bool) -> Logit:
+        for share, candidates in rounds:
             expansion = Expansion(
-                logit, paths.leading(share), noise.leading(share), log_odds, generator, "all"
+                logit, paths.leading(share), noise.leading(share), log_odds, generator, candidates
             )
             logit = expansion.improved(kept, without_g)
         return logit
 
     # Oblique directions can lure the search from a law that is simple along the axes, so both are tried.
     # At first g is left out. Else its bumps, which features cannot undo one by one, would stay.
-    starts = [_quadratic(along[:, :count]) for count in sorted({d, along.shape[1]})]
+    starts = [_polynomial(along[:, :count]) for count in sorted({d, along.shape[1]})]
     rivals = [grown(start, _EARLY_ROUNDS, without_g=d <= _MOST_CROSSED) for start in starts]
     unseen = [points.at(slice(len(points.x) * 3 // 4, None)) for points in (paths, noise)]
     logit = grown(
@@ -158,8 +161,8 @@ def _regression(
     return logit, Expansion(logit, paths, noise, log_odds, generator, "half")
 
 
-def _quadratic(along: Tensor) -> Logit:
+def _polynomial(along: Tensor) -> Logit:
     d, count = along.shape
     basis = Basis(along, min(max(_FUNCTIONS // count, _FEWEST_LEVELS), _MOST_LEVELS))
-    features = basis.quadratic(d, crossed=d <= _MOST_CROSSED)
+    features = basis.polynomial(d, crossed=d <= _MOST_CROSSED)
     return Logit(basis, features, torch.zeros(len(features) + 1, dtype=torch.float64))
