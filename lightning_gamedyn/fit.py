@@ -52,7 +52,8 @@ class Fit:
         elif problem.network:
             problem.network.to(device)
         vars(solution).update(vars(asked))
-        vars(solution).pop("sde", None)  # It is cached, and may be the earlier game's.
+        for cached in ("sde", "stand_in"):  # they may be the earlier game's
+            vars(solution).pop(cached, None)
         self.problem, self.solution, self.start = problem, solution, start.to(device)
         self.solver = Solver.of(problem, start, state)
         solution.t_goal = problem.t_end

@@ -322,7 +322,7 @@ class GameDynamics(LightningModule):
             self._begin(stored)
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        if self.finished and rebuild(self.game.spec()) is None:
+        if self.finished and rebuild(self.game.spec()) is None and self.solution.stand_in is None:
             # Whoever loads this will not have the game's code, which finding a density takes.
             self.solution.check_density()
             content["state_dict"][_EXTRA_STATE] = self.get_extra_state()

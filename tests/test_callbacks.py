@@ -1,6 +1,6 @@
 import math
-import re
 import random
+import re
 
 import lightning as L
 import numpy as np

@@ -175,18 +175,23 @@ def test_a_loaded_run_has_the_same_density_whether_it_was_stored_or_is_found_aga
         assert solution.at(4.0).score(x).isfinite().all()
 
 
-def test_a_game_of_your_own_keeps_its_last_density_and_needs_its_code_for_others(tmp_path):
-    model, trainer = gd.GameDynamics(Wells(2.0), Normal(0, 0.5), 0.3, **ROUGH), L.Trainer(**QUIET)
+class Seasons(Wells):
+    def payoffs(self, x, t):
+        return super().payoffs(x, t) + math.sin(t) * x
+
+
+def test_a_game_that_cannot_be_traced_keeps_its_last_density_and_needs_its_code_for_others(tmp_path):
+    model, trainer = gd.GameDynamics(Seasons(2.0), Normal(0, 0.5), 0.3, **ROUGH), L.Trainer(**QUIET)
     trainer.fit(model)
     trainer.save_checkpoint(tmp_path / "last.ckpt")
-    x, bare, whole = torch.tensor([[0.3], [-1.0]]), gd.load(tmp_path), gd.load(tmp_path, game=Wells(2.0))
+    x, bare, whole = torch.tensor([[0.3], [-1.0]]), gd.load(tmp_path), gd.load(tmp_path, game=Seasons(2.0))
     assert torch.equal(bare.at(0.3).log_prob(x), model.solution.at(0.3).log_prob(x))
     assert torch.equal(whole.at(0.2).log_prob(x), model.solution.at(0.2).log_prob(x))
     with pytest.warns(gd.AccuracyWarning, match="not measured.*game="):
         torch.testing.assert_close(bare.at(0.2).log_prob(x), whole.at(0.2).log_prob(x), atol=0.3, rtol=0)
     assert math.isnan(bare.at(0.2).density_error)
     with pytest.raises(gd.InputError, match="different game"):
-        gd.load(tmp_path, game=Wells(3.0))
+        gd.load(tmp_path, game=Seasons(3.0))
 
 
 def test_strategies_that_never_meet_are_solved_apart():

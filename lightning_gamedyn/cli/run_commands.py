@@ -35,8 +35,8 @@ def summary(options: Namespace) -> None:
         values, name = averages.of_formula(text), re.sub(r"^[-+].*", r"(\g<0>)", " ".join(text.split()))
         asked += _by_player(name, values) if values.ndim == 2 else [(name, values)]
     columns = list(zip(solution.names, averages.points.T, strict=True))
-    if solution.game is None:
-        note("note: a saved run does not load a game of your own class. Its payoffs are in metrics.csv.")
+    if solution.sde is None:
+        note("note: this run could not store your game's own class. Its payoffs are in metrics.csv.")
     else:
         try:
             columns += _by_player("payoff", averages.payoffs())

@@ -191,7 +191,10 @@ class Game:
 
     def checked_payoffs(self, x: Tensor, t: float) -> Tensor:
         """Call ``payoffs`` as the package does, and make sure of the result's shape."""
-        result = self._run_payoffs(x, torch.tensor(float(t), dtype=torch.float64, device="cpu"))
+        return self._payoffs_at(x, torch.tensor(float(t), dtype=torch.float64, device="cpu"))
+
+    def _payoffs_at(self, x: Tensor, t: Tensor) -> Tensor:
+        result = self._run_payoffs(x, t)
         if isinstance(result, list | tuple) and result and all(_is_column(c, len(x)) for c in result):
             result = torch.stack(list(result), dim=1)
         if self.players == 1 and _is_column(result, len(x)):

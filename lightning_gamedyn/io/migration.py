@@ -32,6 +32,7 @@ def _from_1(entry: Data, shared: Data) -> None:
     entry["checks"], entry["paths"] = list(found.values()), {}
     entry["monte_carlo"] = {key: entry["witness"][key] for key in ("checked_at", "travelled")} | {"steps": 0}
     entry["seed"] = entry["settings"]["seed"]
+    entry["traced_game"] = None
     entry["densities"] = {
         "found": [],
         "map_until": entry["solver"]["t"],

@@ -19,6 +19,7 @@ from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.games import Game
+from lightning_gamedyn.games.traced_game import TracedGame
 from lightning_gamedyn.io.density_schema import read_densities, write_densities
 from lightning_gamedyn.io.record import Data, Device, Record, moved
 from lightning_gamedyn.solution import Check, Solution
@@ -41,6 +42,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
     return SOLUTION.write(solution) | {
         "format": FORMAT,
         "game": game.spec(),
+        "traced_game": solution.stand_in and solution.stand_in.traced,
         "initial": solution.initial.spec(),
         "domain": _write_domain(solution.domain),
         "diffusion": _write_noise(solution.diffusion),
@@ -53,11 +55,15 @@ def write_solution(solution: Solution, game: Game) -> Data:
 def read_solution(data: Data, game: Game | None, field: nn.Module | None, device: Device) -> Solution:
     start = initial.rebuild(data["initial"])
     domain = DOMAINS[data["domain"]["kind"]].read(data["domain"], "cpu")
-    diffusion = _read_noise(data["diffusion"], game)
+    stand_in = TracedGame(data["traced_game"]) if game is None and data["traced_game"] else None
+    diffusion = _read_noise(data["diffusion"], game or stand_in)
     path = _read_map(data["map"], BaseDistribution.of(start, domain), field, device)
     checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
     parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
-    return SOLUTION.read(data, "cpu", game=game, densities=read_densities(data["densities"]), **parts)
+    solution = SOLUTION.read(data, "cpu", game=game, densities=read_densities(data["densities"]), **parts)
+    if stand_in:
+        solution.stand_in = stand_in
+    return solution
 
 
 def _write_domain(domain: Box) -> Data:

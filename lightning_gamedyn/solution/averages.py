@@ -78,7 +78,7 @@ class Averages:
         """Return the payoffs at the points, a column a player."""
         if (game := self._game) is None:
             raise InputError(
-                "This run's game is a class of your own, and a checkpoint holds no code. Pass it, as in "
+                "This run's game is a class of your own, which its checkpoint could not hold. Pass it, as in "
                 "load(path, game=MyGame()), or read the payoffs in metrics.csv."
             )
         play = play_of(game).among(self.points)

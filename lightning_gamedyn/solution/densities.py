@@ -21,7 +21,7 @@ _DRAWS, _EVEN_TIMES, _SOLVER_TIMES = 2048, 12, 8
 _MOST_TOLERANCES, _MOST_TRUSTED = 5, 0.05
 _NO_GAME = (
     "The density at t = {t:.6g} is the map's own, and its error was not measured: the game is a class of "
-    "your own, and a checkpoint holds no code. Pass it, as in load(path, game=MyGame())."
+    "your own, which this checkpoint could not hold. Pass it, as in load(path, game=MyGame())."
 )
 
 

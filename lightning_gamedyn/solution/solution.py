@@ -14,6 +14,9 @@ from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
+from lightning_gamedyn.games.game import is_built_in
+from lightning_gamedyn.games.trace import ROWS
+from lightning_gamedyn.games.traced_game import TracedGame, traced_game
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.solution.averages import Averages, sobol_cube
 from lightning_gamedyn.solution.check import Check
@@ -64,9 +67,18 @@ class Solution:
     @cached_property
     def sde(self) -> SDE | None:
         """The equation that was solved, if the game is at hand. A population in it is the fitted law."""
-        if self.game is None:
+        if (game := self.game or self.stand_in) is None:
             return None
-        return SDE(SDE.of(self.game).drift.following(Course(self)), self.diffusion, self.domain)
+        return SDE(SDE.of(game).drift.following(Course(self)), self.diffusion, self.domain)
+
+    @cached_property
+    def stand_in(self) -> TracedGame | None:
+        """What a checkpoint keeps of a game of the user's own class, if its payoffs can be traced."""
+        if self.game is None or is_built_in(type(self.game)):
+            return None
+        start = self.path.start.to("cpu")
+        x = start.sample(sobol_cube(ROWS, start.columns))
+        return traced_game(self.game, x, self.t_goal if math.isfinite(self.t_goal) else 1.0)
 
     @property
     def t_end(self) -> float:
@@ -106,7 +118,7 @@ class Solution:
         )
 
     def averages(self, t: float) -> Averages:
-        return Averages(self.path, self._checked(t), self.tolerance, self.game)
+        return Averages(self.path, self._checked(t), self.tolerance, self.game or self.stand_in)
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.

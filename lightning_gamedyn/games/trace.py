@@ -1,0 +1,132 @@
+"""A function of strategies and time, recorded as a list of torch's arithmetic operators, and run from that.
+
+The list is plain data. Running it calls nothing but the operators that ``_operator`` allows.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+ROWS = 1009  # of the traced batch. It is prime, so a size that is a multiple of it came from len(x).
+_MOST_OPERATIONS, _MOST_ENTRIES = 20_000, 2**24  # the entries are those of the function's own tensors
+_SETTINGS = torch.dtype, torch.layout, torch.memory_format
+# Beside those that work entry by entry.
+_NAMES = """
+    alias detach diagonal expand lift_fresh permute select slice split split_with_sizes squeeze t transpose
+    unbind unsqueeze view _unsafe_view cat stack roll flip repeat tril triu diag_embed _to_copy clone
+    index index_select index_put index_add gather scatter scatter_add masked_fill where copy fill zero
+    sum mean prod amax amin max min argmax argmin all any var std logsumexp cumsum cumprod sort topk
+    _softmax _log_softmax softplus gelu elu leaky_relu log_sigmoid_forward linalg_vector_norm
+    mm bmm mv dot addmm addmv arange linspace eye scalar_tensor
+    zeros zeros_like new_zeros ones ones_like new_ones full full_like new_full empty empty_like new_empty
+"""
+_ALLOWED = frozenset(_NAMES.split())
+
+
+class Untraceable(ValueError):
+    """The function does something that a list of operators cannot hold."""
+
+
+def trace(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, t: Tensor) -> dict[str, Any]:
+    """Return what the function does with ``ROWS`` points and a time."""
+    with torch.no_grad(), _Tracer(x, t) as tracer:
+        result = function(x, t)
+    return {"operations": tracer.operations, "result": tracer.encoded(result)}
+
+
+class Replay:
+    """The traced function, for any number of points, in float64 on the CPU. It can be differentiated."""
+
+    def __init__(self, traced: dict[str, Any]) -> None:
+        self._operations = [(_operator(name), args, kwargs) for name, args, kwargs in traced["operations"]]
+        self._result = traced["result"]
+
+    def __call__(self, x: Tensor, t: Tensor) -> Tensor:
+        values = [x.to("cpu", torch.float64).contiguous(), t]
+
+        def decoded(item: Any) -> Any:
+            if isinstance(item, list):
+                return [decoded(part) for part in item]
+            if not isinstance(item, dict):
+                return item
+            if "value" in item:
+                return values[item["value"]]
+            return item["rows"] * len(x) if "rows" in item else _setting(item["setting"])
+
+        for operator, args, kwargs in self._operations:
+            values += _tensors(
+                operator(*decoded(args), **{key: decoded(item) for key, item in kwargs.items()})
+            )
+        return decoded(self._result).to(x)
+
+
+class _Tracer(TorchDispatchMode):
+    def __init__(self, *inputs: Tensor) -> None:
+        super().__init__()
+        self.operations: list[tuple[str, list, dict]] = []
+        self._values = list(inputs)  # kept alive, so that no id is used twice
+        self._places = {id(value): place for place, value in enumerate(inputs)}
+        self._varying, self._entries = set(self._places), 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        kwargs = kwargs or {}
+        varies = any(id(tensor) in self._varying for tensor in _tensors([args, list(kwargs.values())]))
+        name = func.name().removeprefix("aten::")
+        if name == "_local_scalar_dense" and not varies:
+            return func(*args, **kwargs)
+        _operator(name)
+        if len(self.operations) == _MOST_OPERATIONS:
+            raise Untraceable(f"over {_MOST_OPERATIONS} operations")
+        named = {key: self.encoded(item) for key, item in kwargs.items() if key != "device"}
+        self.operations.append((name, self.encoded(args), named))
+        result = func(*args, **kwargs)
+        for tensor in _tensors(result):
+            self._places[id(tensor)] = len(self._values)
+            self._values.append(tensor)
+            if varies:
+                self._varying |= {id(tensor), id(tensor if tensor._base is None else tensor._base)}
+        return result
+
+    def encoded(self, item: Any) -> Any:
+        if isinstance(item, list | tuple):
+            return [self.encoded(part) for part in item]
+        if isinstance(item, Tensor):
+            if id(item) in self._places:
+                return {"value": self._places[id(item)]}
+            self._entries += item.numel()
+            if self._entries > _MOST_ENTRIES:
+                raise Untraceable(f"over {_MOST_ENTRIES} constants")
+            return item.detach().to("cpu", copy=True)
+        if isinstance(item, _SETTINGS):
+            return {"setting": str(item).removeprefix("torch.")}
+        if type(item) is int and item > 0 and item % ROWS == 0:
+            return {"rows": item // ROWS}
+        if item is None or type(item) in (bool, int, float, str):
+            return item
+        raise Untraceable(type(item).__name__)
+
+
+def _operator(name: str) -> Callable:
+    base, _, overload = name.partition(".")
+    packet = getattr(torch.ops.aten, base, None) if not base.startswith("__") else None
+    if packet is None or (overload or "default") not in packet.overloads():
+        raise Untraceable(name)
+    operator = getattr(packet, overload or "default")
+    if base.removesuffix("_") not in _ALLOWED and torch.Tag.pointwise not in operator.tags:
+        raise Untraceable(name)
+    return operator
+
+
+def _setting(name: str) -> Any:
+    if not isinstance(setting := vars(torch).get(name), _SETTINGS):
+        raise Untraceable(name)
+    return setting
+
+
+def _tensors(item: Any) -> list[Tensor]:
+    if isinstance(item, list | tuple):
+        return [tensor for part in item for tensor in _tensors(part)]
+    return [item] if isinstance(item, Tensor) else []
