@@ -12,6 +12,7 @@ from pathlib import Path
 PARTS = {
     "samples": ("100,000 draws, against torchsde and a plain Euler-Maruyama loop", ["torchsde"]),
     "densities": ("2 to 20 dimensions, against a grid, a kernel estimate and a flow", ["pde", "zuko"]),
+    "command": ("the whole time of the README's first command", []),
     "recipe": ("the paper's recipe against the defaults", []),
     "scaling": ("time and memory against samples, dimension and horizon", []),
     "kernel": ("the metric product's share of the matrix-multiply peak", []),

@@ -58,17 +58,6 @@ def duopolies(count: int, t_end: float) -> Case:
     return replace(one, name=name, dim=2 * count, game=game, factors=(one,) * count)
 
 
-def duopoly_and_well(t_end: float) -> Case:
-    """A duopoly, and a third player who settles at 0.25 or 0.75 whatever the others do."""
-    one, payoff = duopoly(t_end), "(x{0} - 0.5)^2 / 2 - 4 * (x{0} - 0.5)^4"
-    alone = "Formula", {"payoffs": [payoff.format(1)]}
-    well = replace(one, name="Double well", dim=1, drift=_well_drift, game=alone)
-    game = "Formula", {"payoffs": [*_duopolies_payoffs(1), payoff.format(3)]}
-    return replace(
-        one, name="Duopoly and double well", dim=3, drift=_joint_drift, game=game, factors=(one, well)
-    )
-
-
 def ring(players: int, t_end: float) -> Case:
     """Each player is drawn to the next one's strategy, and pushed away from the previous one's."""
     own = torch.eye(players, dtype=torch.float64)
@@ -99,14 +88,6 @@ def _duopolies_payoffs(count: int) -> list[str]:
 def _duopolies_drift(x: Tensor, t: float) -> Tensor:
     rival = x.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
     return 4 * rival * (1 - rival) - 2 * x
-
-
-def _well_drift(x: Tensor, t: float) -> Tensor:
-    return (x - 0.5) - 16 * (x - 0.5) ** 3
-
-
-def _joint_drift(x: Tensor, t: float) -> Tensor:
-    return torch.cat([_duopolies_drift(x[:2], t), _well_drift(x[2:], t)])
 
 
 def _linear_drift(matrix: Tensor, offset: float, x: Tensor, t: float) -> Tensor:

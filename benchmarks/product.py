@@ -52,6 +52,10 @@ def log_density(module: gd.GameDynamics, points: Tensor) -> Tensor:
     return module.solution.at(module.t).log_prob(points)
 
 
+def density_error(module: gd.GameDynamics) -> float:
+    return module.solution.at(module.t).density_error
+
+
 def cautions(module: gd.GameDynamics, label: str) -> list[str]:
     return [f"The fit ({label}) warned: {text}" for text in module.solution.warnings]
 

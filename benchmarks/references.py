@@ -10,7 +10,6 @@ from benchmarks.finite_volumes import Box
 from benchmarks.peers import paths
 from benchmarks.session import Session
 
-_STEP = 0.005
 _BOX = -0.75, 1.25
 # Far from the seeds that the methods use, so that none shares its noise with a reference.
 _SEED = 1000
@@ -20,12 +19,12 @@ class TrueSamples:
     """Four times as many draws as a method gives. The floor is what further true draws score against them."""
 
     def __init__(self, session: Session, case: Case) -> None:
-        count = session.draws
-        self.distance = measures.SlicedDistance(_draws(session, case, 4 * count, _STEP, _SEED))
+        count, step = session.draws, max(case.step / 4, case.t_end / 2000)
+        self.distance = measures.SlicedDistance(_draws(session, case, 4 * count, step, _SEED))
         # Their step is halved, so that the floor also shows any bias of the simulation.
-        others = _draws(session, case, 3 * count, _STEP / 2, _SEED + 1).split(count)
+        others = _draws(session, case, 3 * count, step / 2, _SEED + 1).split(count)
         self.floor = 100 * sum(map(self.distance, others)) / len(others)
-        source = "draws from the closed form" if case.linear else f"Heun paths at h = {_STEP}"
+        source = "draws from the closed form" if case.linear else f"Heun paths at h = {step}"
         self.note = (
             f"Sliced W2 is relative to the law's spread, against {4 * count:,} {source}. "
             f"Its noise floor, the score of {count:,} true draws, is {self.floor:.2f}%."

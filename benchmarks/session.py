@@ -13,7 +13,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-_REFERENCE_SOURCES = "cases.py", "references.py", "finite_volumes.py", "peers/paths.py"
+_REFERENCE_SOURCES = "cases.py", "known_laws.py", "references.py", "finite_volumes.py", "peers/paths.py"
 
 
 @dataclass(frozen=True)

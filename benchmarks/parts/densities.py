@@ -1,11 +1,11 @@
-"""The density at t = 1: the package against a kernel estimate, a normalizing flow and a grid."""
+"""The density: the package against a kernel estimate, a normalizing flow and a grid."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from torch import Tensor
 
-from benchmarks import cases, product
+from benchmarks import cases, known_laws, product
 from benchmarks.cases import Case
 from benchmarks.peers import flow, grid, kernel_estimate, whitened
 from benchmarks.references import TrueDensity
@@ -18,35 +18,29 @@ _BANDWIDTH_POINTS = 500
 def run(session: Session) -> list[Table]:
     t = session.t_end
     flow.TrainedFlow(cases.duopoly(t), 1000, 0.2)  # first-use imports would eat into its time
+    hard = [known_laws.chains(2), known_laws.conformists(6), known_laws.cournot()]
     tables = [
-        _compare(
-            session, cases.duopolies(1, t), session.size([0.003], []), session.size([32, 64, 128], [16])
-        ),
-        _compare(session, cases.duopoly_and_well(t), grids=session.size([32, 64], [])),
-        _compare(session, cases.duopolies(3, t), session.size([0.003], [])),
+        _compare(session, cases.duopolies(1, t), grids=session.size([64, 128], [16])),
         _compare(session, cases.duopolies(5, t)),
+        *(_compare(session, case) for case in session.size(hard, [])),
         _compare(session, cases.ring(20, t)),
     ]
     tables[-1].notes += [
-        "This game is linear and its start is normal, so its law stays normal. The package's affine term "
-        "makes the case exact, up to its time steps and samples, and the flow starts from the best normal "
-        "law. It shows what 20 dimensions cost, and not how well a method fits a hard density in them.",
-        f"In all of these tables t = {t:g}, and Seconds is the time to build the density plus the time to "
-        f"evaluate it at the points. The kernel estimate and the flow each simulate {session.draws:,} Heun "
-        f"paths at h = {whitened.STEP} and whiten them, inside their time. The bandwidth is the best of a "
-        "ladder around Scott's rule, judged against the true density and free of charge. The flow is zuko's "
-        f"NSF (autoregressive transforms: {flow.TRANSFORMS}, {flow.BINS} bins, "
-        f"hidden layers {flow.HIDDEN}), trained by Adam "
-        f"(batches of {flow.BATCH}, a cosine schedule from {flow.RATE}) for as long as the package's fit "
-        f"took. py-pde takes the longest stable RK4 steps on {list(grid.BOX)} in each coordinate, and its "
-        "compile time is not in Seconds.",
+        "This game is linear and its start is normal, so its law stays normal. The package knows that in "
+        "closed form, and the flow starts from the best normal law.",
+        "In all of these tables, Seconds is the time to build the density plus the time to evaluate it at "
+        "the points. The package's time holds the fit, the density and the estimate of its error. The kernel "
+        f"estimate and the flow each simulate at least {session.draws:,} Heun paths and whiten them, inside "
+        "their time. The bandwidth is the best of a ladder around Scott's rule, judged against the true "
+        f"density and free of charge. The flow is zuko's NSF (autoregressive transforms: {flow.TRANSFORMS}, "
+        f"{flow.BINS} bins, hidden layers {flow.HIDDEN}), trained by Adam (batches of {flow.BATCH}, a cosine "
+        f"schedule from {flow.RATE}) for as long as the package took. py-pde takes the longest stable RK4 "
+        f"steps on {list(grid.BOX)} in each coordinate, and its compile time is not in Seconds.",
     ]
     return tables
 
 
-def _compare(
-    session: Session, case: Case, tolerances: Sequence[float] = (), grids: Sequence[int] = ()
-) -> Table:
+def _compare(session: Session, case: Case, grids: Sequence[int] = ()) -> Table:
     truth = TrueDensity(session, case)
     table = Table(f"{case.dim}-D density: {case.name}", [truth.note], floor=truth.floor)
 
@@ -61,22 +55,20 @@ def _compare(
             "±": truth.noise(values),
         }
 
-    def fit(setting: str, **settings: float) -> float:
-        module, seconds = timed(product.fit, case, **settings)
-        table.add(score(product.NAME, setting, seconds, partial(product.log_density, module)))
-        table.notes += product.cautions(module, setting)
-        return seconds
+    module, fitting = timed(product.fit, case)
+    estimate, finding = timed(product.density_error, module)
+    ours = score(product.NAME, "default", fitting + finding, partial(product.log_density, module))
+    table.add(ours | {"Of which the map (s)": fitting, "Own estimate (%)": 100 * estimate})
+    table.notes += product.cautions(module, "default")
 
-    budgets = [fit("default"), *(fit(f"tolerance {each}", tolerance=each) for each in tolerances)]
-    for budget in session.size(budgets, [0.3]):
-        trained, seconds = timed(flow.TrainedFlow, case, session.draws, budget)
-        setting = f"{trained.steps:,} steps" + ("" if trained.improved else ", undone as they did not help")
-        table.add(score("zuko flow", setting, seconds, trained.log_density))
+    trained, seconds = timed(flow.TrainedFlow, case, session.draws, session.size(fitting + finding, 0.3))
+    setting = f"{trained.steps:,} steps" + ("" if trained.improved else ", undone as they did not help")
+    table.add(score("zuko flow", setting, seconds, trained.log_density))
 
     paths, seconds = timed(whitened.WhitenedPaths, case, session.draws)
-    estimate, few = partial(kernel_estimate.log_density, paths), truth.points[:_BANDWIDTH_POINTS]
-    width = min(kernel_estimate.bandwidths(paths), key=lambda width: truth.error(estimate(width, few)))
-    table.add(score("kernel estimate", f"bandwidth {width:.2g}", seconds, partial(estimate, width)))
+    smoothed, few = partial(kernel_estimate.log_density, paths), truth.points[:_BANDWIDTH_POINTS]
+    width = min(kernel_estimate.bandwidths(paths), key=lambda width: truth.error(smoothed(width, few)))
+    table.add(score("kernel estimate", f"bandwidth {width:.2g}", seconds, partial(smoothed, width)))
 
     for cells_a_unit in grids:
         solved = grid.GridSolution(case, cells_a_unit)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from benchmarks import cases, product
+from benchmarks import cases, known_laws, product
 from benchmarks.cases import Case
 from benchmarks.references import TrueSamples
 from benchmarks.results import SLICED, Table
@@ -26,20 +26,20 @@ class _Outcome(NamedTuple):
 def run(session: Session) -> list[Table]:
     t, duopoly = session.t_end, cases.duopoly(session.t_end)
     samples = Table(f"Samples in a step: {duopoly.name} to t = {t:g}")
-    for count in session.size([4096, 16_384, 40_960], [256]):
+    for count in session.size([4096, 40_960], [256]):
         _measure(session, samples, f"{count:,} samples", duopoly, samples=count)
     count, chunk = session.size((1_000_000, 8192), (2000, 512))
     label = f"{count:,} samples in chunks of {chunk:,}, first step only"
     _measure(session, samples, label, duopoly, one_step=True, samples=count, chunk_size=chunk)
 
     dimension = Table(f"Dimension: the ring game to t = {t:g}")
-    for players in session.size([10, 20, 50, 100], [5]):
+    for players in session.size([10, 50, 200], [5]):
         _measure(session, dimension, f"{players} players", cases.ring(players, t))
     dimension.notes.append("The ring is linear, so the affine term fits it. A curved game costs more.")
 
-    horizon = Table("Horizon")
-    curved = [cases.duopoly(end) for end in session.size([1, 3, 10], [])]
-    for case in curved + [cases.rotation(end) for end in session.size([12, 120], [0.5])]:
+    horizon = Table("Horizon and walls")
+    curved = session.size([cases.duopoly(10), known_laws.cournot()], [])
+    for case in curved + [cases.rotation(end) for end in session.size([120], [0.5])]:
         _measure(session, horizon, f"{case.name} to t = {case.t_end:g}", case)
 
     draws = Table(f"Draws from a fitted {duopoly.name}")

@@ -11,7 +11,7 @@ from benchmarks.cases import Case
 from benchmarks.peers.whitened import WhitenedPaths
 from benchmarks.session import timed
 
-# The best of seven settings tried in 6-D, and of three in 2-D. In seconds, more steps beat more layers.
+# The best of seven settings on duopolies, and of three on the harder games. More steps beat more layers.
 TRANSFORMS, BINS, HIDDEN, BATCH, RATE = 1, 8, (64, 64), 512, 2e-2
 _WARM_SHARE, _HELD_OUT_SHARE = 0.05, 0.03
 _LONG, _PATHS_SHARE, _TRIAL = 20.0, 0.3, 8192  # over so many seconds, it would learn a few paths by heart
