@@ -23,7 +23,8 @@ _MOST_CROSSED = 24  # strategies, up to which the search starts from every quadr
 # Each round's share of the points, and its candidates. A few points find the large features. Polynomials are
 # solved for first and plain features next, since intricate ones that get in early are hard to get out.
 _Rounds = list[tuple[float, Candidates]]
-_EARLY_ROUNDS: _Rounds = [*[(0.04, None)] * 5, *[(0.08, "plain")] * 3, (0.16, "plain"), (0.16, "plain")]
+_FIRST_ROUNDS: _Rounds = [(0.04, None)] * 5
+_EARLY_ROUNDS: _Rounds = [(0.08, "plain"), (0.08, "plain"), (0.08, "plain"), (0.16, "plain"), (0.16, "plain")]
 _LATE_ROUNDS: _Rounds = [(0.16, "all"), (0.16, "all"), (0.33, "all"), (0.5, "all"), (1.0, "all")]
 _MOST_NEWTON_STEPS, _SOLVED = 5, 0.15  # solved: what is left to gain, in χ² for each feature
 _CAP_QUANTILE, _CAP_MARGIN = 0.9995, 2.0
@@ -148,7 +149,7 @@ def _regression(
     # Oblique directions can lure the search from a law that is simple along the axes, so both are tried.
     # At first g is left out. Else its bumps, which features cannot undo one by one, would stay.
     starts = [_polynomial(along[:, :count]) for count in sorted({d, along.shape[1]})]
-    rivals = [grown(start, _EARLY_ROUNDS, without_g=d <= _MOST_CROSSED) for start in starts]
+    rivals = [grown(start, _FIRST_ROUNDS + _EARLY_ROUNDS, without_g=d <= _MOST_CROSSED) for start in starts]
     unseen = [points.at(slice(len(points.x) * 3 // 4, None)) for points in (paths, noise)]
     logit = grown(
         min(rivals, key=lambda rival: rival.loss(unseen[0], unseen[1], log_odds)), _LATE_ROUNDS, False
