@@ -26,6 +26,8 @@ STABLE_POINTS = {
     "bertrand": [[8, 8]],
     "contest": [[1, 1]],
     "rotation": [],
+    "minimum_effort": [],
+    "rock_paper_scissors": [[0.333333] * 3],
     "limit_cycle": [],
     "potential": [[-1, -1], [1, 1]],
 }
@@ -33,8 +35,10 @@ STABLE_POINTS = {
 
 @pytest.fixture
 def final_law(gamedyn):
-    def fit(name):
-        gamedyn("fit", "--config", name, "--config", "minimal", "--trainer.default_root_dir", "run").ok()
+    def fit(name, *flags):
+        gamedyn(
+            "fit", "--config", name, "--config", "minimal", "--trainer.default_root_dir", "run", *flags
+        ).ok()
         solution = gd.load("run")
         assert solution.t_end == solution.t_goal and not solution.warnings
         return solution.at(solution.t_end)
@@ -69,7 +73,7 @@ def total_variation(law, log_weight):
 
 
 def test_every_shipped_file_has_a_test():
-    assert set(shipped("configs")) == {*PAPER_TIMES, *STABLE_POINTS, "paper_recipe"}
+    assert set(shipped("configs")) == {*PAPER_TIMES, *STABLE_POINTS, "five_firms", "paper_recipe"}
     assert set(shipped("callbacks")) == {"fine_baseline", "minimal", "trajectories"}
 
 
@@ -147,3 +151,20 @@ def test_potential(final_law):
         total_variation(final_law("potential"), lambda x, y: 2 * (x * y - x**4 / 4 - y**4 / 4) / 0.6**2)
         < 0.03
     )
+
+
+def test_five_firms(gamedyn):
+    ((point, kind, is_nash),) = rest_points(gamedyn, "five_firms")
+    np.testing.assert_allclose(point, [36.933, 41.818, 43.707, 42.659, 39.179], atol=5e-4)
+    assert (kind, is_nash) == ("stable", True)
+
+
+def test_minimum_effort(final_law):
+    law = final_law("minimum_effort", "--model.tolerance", 0.03)
+    assert law.mean.item() == pytest.approx(154.26, abs=0.3)
+
+
+def test_rock_paper_scissors(final_law):
+    x = draws(final_law("rock_paper_scissors"))
+    np.testing.assert_allclose(x.mean(0), 1 / 3, atol=0.004)
+    np.testing.assert_allclose(x.std(0), math.sqrt(2) / 9, rtol=0.02)
