@@ -10,9 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import lightning_gamedyn as gd
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit
-from lightning_gamedyn.games import Formula, Kopel, Quadratic
+from lightning_gamedyn.games import Formula, Kopel, Quadratic, Replicator
 from lightning_gamedyn.group import Group
-from lightning_gamedyn.initial import Normal, Samples, Uniform
+from lightning_gamedyn.initial import Dirichlet, Normal, Samples, Uniform
 from lightning_gamedyn.io import schema
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solver.linear import conjugate_gradient
@@ -49,6 +49,22 @@ def test_every_tensor_is_made_on_the_fits_device(name):
     torch.testing.assert_close(
         (pushed, log_prob, score), (law.push(POINTS), law.log_prob(POINTS), law.score(POINTS))
     )
+
+
+@pytest.mark.parametrize(
+    ("game", "start"),
+    [
+        (Replicator([[0, 3], [1, 2]], 0.3), Dirichlet(3)),
+        (Formula(["E(min(x1, x1')) - x1*E(x1')", "-x2^2"], 0.3), Normal(0.5, 0.2)),
+    ],
+)
+def test_shares_and_populations_stay_on_the_device(game, start):
+    expected = solve(game, start, 0.02, samples=512).at(0.02)
+    with PretendDevice():
+        law = finish(begin(game, start, 0.02, samples=512, device=DEVICE)).solution.at(0.02)
+        assert law.sample((3,)).device == DEVICE
+        found = law.push(expected.mean), law.mean.cpu(), law.payoffs.cpu()
+    torch.testing.assert_close(found, (expected.push(expected.mean), expected.mean, expected.payoffs))
 
 
 def test_conjugate_gradient_reads_only_its_stopping_test():
