@@ -235,3 +235,14 @@ def test_numbers_survive_the_way_in_and_out(gamedyn, value, spelling):
 @pytest.mark.parametrize("command", ["sample", "density", "push", "simulate", "equilibria", "report"])
 def test_help_has_an_example(gamedyn, command):
     assert f"example:\n  gamedyn {command} " in gamedyn(command, "--help").ok().out
+
+
+def test_a_config_may_keep_the_code_fence_it_was_copied_with(gamedyn, tmp_path):
+    game = "model:\r\n  game: {class_path: Quadratic, init_args: {matrix: [[-1]], offset: 2, sigma: 0}}\r\n"
+    (tmp_path / "copied.yaml").write_bytes(f"```yaml\r\n{game}```\r\n".encode())
+    assert "\n2,stable" in gamedyn("equilibria", "--config", "copied.yaml", "--low", 0, "--high", 3).ok().out
+
+
+def test_only_games_are_offered_as_games(gamedyn):
+    result = gamedyn("equilibria", "--model.game", "Population")
+    assert "Use Formula, Kopel, Quadratic, Replicator, or your own" in result.err

@@ -18,6 +18,7 @@ MAX_BYTES = 100_000_000
 
 _PACKAGE = Path(__file__).parent.parent
 _QUOTED_PATH = re.compile(r'(\b(?:source|default_root_dir|ckpt_path):[ \t]*)"([^"\n]*\\[^"\n]*)"')
+_CODE_FENCE = re.compile(r"^```\w*[ \t]*(?=\r|$)", re.MULTILINE)  # as copied from a page
 _DELIBERATE_ESCAPE = re.compile(r"\\\\|\\x[89A-F][0-9A-F]|\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8}")
 
 
@@ -75,7 +76,8 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def mapping(text: str, origin: str) -> dict[str, Any]:
-    content = parse(_QUOTED_PATH.sub(_keep_backslashes, text.replace("\xa0", " ")), origin)
+    text = _CODE_FENCE.sub("", text.replace("\xa0", " "))
+    content = parse(_QUOTED_PATH.sub(_keep_backslashes, text), origin)
     if not isinstance(content, dict):
         found = "nothing" if content is None or not text.strip() else shown(content)
         raise InputError(

@@ -20,7 +20,7 @@ def trainer_keys() -> list[str]:
 
 def built_in(home: str) -> list[str]:
     """Return the names of the games, or of the starts."""
-    return [name for name in declared.exported(home) if name not in ("Game", "Initial")]
+    return [name for name in declared.exported(home) if name not in ("Game", "Initial", "Population")]
 
 
 def home_of(name: str, found_under: str) -> str:
