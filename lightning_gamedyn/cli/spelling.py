@@ -44,6 +44,9 @@ def check_fit(words: Sequence[str]) -> None:
                 known &= path[depth] in (*keys, "help", *_SPEC_KEYS)
         if not known:
             raise InputError(unknown(key, options))
+        if path == ["trainer"]:
+            # A file or a mapping, which may name other classes.
+            chosen.clear()
         if (holder := ".".join(path[:2])) in _HOMES:
             _check_class(holder, path[2:], value, chosen)
 
@@ -75,7 +78,8 @@ def _check_class(holder: str, path: list[str], value: Any, chosen: dict[str, Any
     for entry in value if isinstance(value, list) else [value]:
         spec = entry if isinstance(entry, dict) else {"class_path": entry}
         chosen[holder] = spec.get("class_path")
-        if "class_path" in spec and (stray := [name for name in spec if name not in _SPEC_KEYS]):
+        stray = [name for name in spec if name.partition(".")[0] not in _SPEC_KEYS]
+        if "class_path" in spec and stray:
             hint = suggestion(stray[0], _SPEC_KEYS) or " Indent the class's arguments under init_args."
             raise InputError(f"{holder}: {stray[0]} stands beside class_path.{hint}")
         if isinstance(spec.get("init_args"), dict):
