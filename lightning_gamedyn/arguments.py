@@ -33,8 +33,8 @@ def number(name: str, value: Any, infinite: bool = False) -> float:
     return result
 
 
-def positive(name: str, value: Any) -> float:
-    result = number(name, value)
+def positive(name: str, value: Any, infinite: bool = False) -> float:
+    result = number(name, value, infinite)
     if result <= 0:
         raise InputError(f"{name} must be positive, but is {shown(value)}. Give a number above 0.")
     return result

@@ -1,6 +1,8 @@
 """The processes that share one fit, and the sums they take together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -50,6 +52,13 @@ class Group:
         pieces = [torch.empty_like(padded) for _ in counts]
         dist.all_gather(pieces, padded)
         return torch.cat([piece[:count] for piece, count in zip(pieces, counts, strict=True)]).to(x.device)
+
+    def agreed(self, compute: Callable[[], Any]) -> Any:
+        """Return what rank 0 computes. Machines that round differently might otherwise decide differently."""
+        result = [compute() if self.rank == 0 else None]
+        if self.size > 1:
+            dist.broadcast_object_list(result)
+        return result[0]
 
     def _reduce(self, x: Tensor, op: "dist.ReduceOp.RedOpType") -> Tensor:
         total = x.detach().to(self.device, copy=True).contiguous()

@@ -1,5 +1,6 @@
 """The LightningModule. It wires a fit to the Trainer, and logs."""
 
+import math
 import os
 from collections.abc import Callable
 from dataclasses import asdict
@@ -51,7 +52,7 @@ class GameDynamics(LightningModule):
         Args:
             game: The players, their payoffs, the noise and the walls.
             initial: The law of the strategies at t = 0.
-            t_end: The time to reach.
+            t_end: The time to reach, or inf to go on until the law is at rest.
             tolerance: The error to aim for, as a share of the law's spread. Smaller is slower.
             dt: A fixed time step. By default each step is chosen from its error.
             seed: Decides the solver's samples and the SDE's noise.
@@ -67,7 +68,7 @@ class GameDynamics(LightningModule):
         ):
             if not isinstance(value, kind):
                 raise InputError(f"{name} is {shown(value)}. Give a {kind.__name__}, such as {example}(...).")
-        self.game, self.initial, self.t_end = game, initial, positive("t_end", t_end)
+        self.game, self.initial, self.t_end = game, initial, positive("t_end", t_end, infinite=True)
         self.tolerance, self.seed = positive("tolerance", tolerance), whole("seed", seed, minimum=0)
         self.dt = None if dt is None else positive("dt", dt)
         self.samples = None if samples is None else whole("samples", samples, _FEWEST_SAMPLES)
@@ -106,7 +107,7 @@ class GameDynamics(LightningModule):
 
     @property
     def finished(self) -> bool:
-        return self.t >= self.t_end
+        return self.t >= self.t_end or (self.t_end == math.inf and self.solution.t_rest is not None)
 
     @property
     def current_fit(self) -> Fit:

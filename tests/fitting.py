@@ -66,7 +66,7 @@ def begin(game, initial, t_end, **settings):
 
 
 def finish(fit):
-    while fit.solution.t_end < fit.problem.t_end:
+    while not fit.solution.finished:
         fit.step()
         fit.compare()
     return fit

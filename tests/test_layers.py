@@ -16,7 +16,7 @@ LAYERS = [
     "fit report",
     "io plots",
     "diagnostics",
-    "solver",
+    "solver rest",
     "solution",
     "density",
     "simulate flow equilibria",

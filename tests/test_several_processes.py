@@ -50,6 +50,14 @@ def check_same(run, alone):
     check_same_rows(run, alone, {"t", "w2/exact", "w2/floor", "w2/sliced", "escaped"}, 1e-6)
 
 
+def test_two_processes_come_to_rest_together(gamedyn, python, tmp_path):
+    command = ("fit", "--config", "cournot", "--config", "minimal", "--model.t_end", "inf")
+    two = ("--trainer.devices", 2, "--trainer.default_root_dir", "two")
+    python("-m", "lightning_gamedyn", *command, *two, cwd=tmp_path, env=ON_LOOPBACK).ok()
+    mean = gd.load("two").at(float("inf")).mean
+    assert mean.tolist() == pytest.approx([4.5, 3.5, 2.5], abs=0.005)
+
+
 def test_two_devices_give_one_run_and_the_same_answer(gamedyn, python, tmp_path):
     command = ("fit", "--config", "kopel_2", "--model.t_end", 0.4)
     result = python(

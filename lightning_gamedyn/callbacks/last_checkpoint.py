@@ -64,7 +64,6 @@ class LastCheckpoint(ModelCheckpoint):
         self._path: Path | None = None
         self._signal = 0
         self._speaks = True
-        self._times: list[float] = []
         self._saved_t: float | None = None
         self._settled_t: float | None = None
         self._saved_at = self._stepped_at = 0.0
@@ -100,8 +99,6 @@ class LastCheckpoint(ModelCheckpoint):
                 if signal.getsignal(number) is not signal.SIG_IGN:
                     signal.signal(number, self._note_signal)
         self._speaks = trainer.is_global_zero
-        snapshots = [entry for entry in trainer.callbacks if isinstance(entry, Snapshots)]  # type: ignore[attr-defined]
-        self._times = [t for entry in snapshots for t in entry.times_for(pl_module.t_end)]
         self._save(trainer, pl_module)
         self._settled_t, self._stepped_at = pl_module.t, time.monotonic()
 
@@ -110,7 +107,9 @@ class LastCheckpoint(ModelCheckpoint):
         late = (now - self._saved_at) + (now - self._stepped_at) > _SECONDS_BETWEEN_SAVES
         # Clocks and signals differ between ranks, and all must take the same branch.
         stop, late = pl_module.group.max(torch.tensor([self._signal, late], device="cpu")).tolist()
-        passed = any(self._settled_t < t <= pl_module.t for t in self._times)  # type: ignore[operator]
+        snapshots = [entry for entry in trainer.callbacks if isinstance(entry, Snapshots)]  # type: ignore[attr-defined]
+        times = [t for entry in snapshots for t in entry._times_in(pl_module)]
+        passed = any(self._settled_t < t <= pl_module.t for t in times)  # type: ignore[operator]
         self._settled_t, self._stepped_at = pl_module.t, now
         if stop or late or passed:
             self._save(trainer, pl_module, may_wait=not stop)

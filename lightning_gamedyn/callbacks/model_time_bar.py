@@ -1,5 +1,6 @@
 """A progress bar in model time."""
 
+import math
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ if TYPE_CHECKING:
     from lightning_gamedyn.module import GameDynamics
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+_ENDLESS_FORMAT = "{desc} {elapsed}"
 _SECONDS_BETWEEN_LINES_IN_A_FILE = 5.0
 
 
@@ -34,7 +36,7 @@ class ModelTimeBar(Callback):
             desc=_label(pl_module),
             total=1.0,
             initial=pl_module.t / pl_module.t_end,
-            bar_format=_FORMAT,
+            bar_format=_FORMAT if pl_module.t_end < math.inf else _ENDLESS_FORMAT,
             file=sys.stderr,
             dynamic_ncols=True,
             miniters=0,
@@ -56,4 +58,5 @@ class ModelTimeBar(Callback):
 
 
 def _label(module: "GameDynamics") -> str:
-    return f"t = {module.t:.4g} of {module.t_end:.6g}"
+    goal = f" of {module.t_end:.6g}" if module.t_end < math.inf else ", until the law is at rest"
+    return f"t = {module.t:.4g}{goal}"

@@ -4,8 +4,10 @@ The SDE only runs forward, and a step of the fit may pass several times that cal
 ``Schedule`` visits all those times in order, and shows each ``Moment`` to the callbacks that asked for it.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,7 @@ from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.checkpoint import CALLBACKS_KEY
 from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.series import SnapshotSeries
+from lightning_gamedyn.rest import horizons
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.simulate.paths import preview
 from lightning_gamedyn.solution.solution import Cloud
@@ -47,7 +50,7 @@ class Observer(Callback):
     _region: tuple[Numbers | None, Numbers | None] = (None, None)
 
     def __init__(self, times: Sequence[float] | None = None) -> None:
-        self._times = None if times is None else numbers("times", times).flatten().tolist()
+        self._times = None if times is None else numbers("times", times, infinite=True).flatten().tolist()
         if self._times is not None and (min(self._times) < 0 or len(self._times) > MOST_TIMES):
             raise InputError(f"times is {shown(times)}. Give at most {MOST_TIMES:,} times, none below 0.")
         self._notes: dict[str, Any] = {}
@@ -56,6 +59,14 @@ class Observer(Callback):
     def times_for(self, t_end: float) -> list[float]:
         """Return the model times at which this callback looks, in a fit that ends at ``t_end``."""
         return times_until(t_end, self._times, self._intervals)
+
+    def _times_in(self, module: GameDynamics) -> list[float]:
+        """Return them as far as they are known. With no end in sight, the usual ones double."""
+        if module.t_end < math.inf:
+            return self.times_for(module.t_end)
+        fit = module.current_fit
+        doubling = takewhile(lambda t: t < fit.horizon, horizons(fit.first_horizon, (1.0,)))
+        return times_until(fit.horizon, self._times or [0.0, *doubling], self._intervals)
 
     def _check(self, module: GameDynamics) -> None:
         """Raise InputError if the arguments do not suit the game."""
@@ -124,14 +135,17 @@ class Schedule:
             **state,
         }
         self._agenda: dict[float, list[Observer]] = {}
-        self._t_end: float | None = None
+        self._planned_for: tuple[float, bool] | None = None
         self._paths: Paths | None = None
         self._cloud: Cloud | None = None
 
     def new_paths(self, initial: Initial, count: int, saved: dict[str, Any]) -> Paths:
         """Return paths apart from the fit's own, which go on from a saved state if they can."""
         module, h = self.module, self.h
-        shared: dict[str, Any] = {"horizon": module.t_end, "group": module.group}
+        shared: dict[str, Any] = {
+            "horizon": module.t_end if module.t_end < math.inf else None,
+            "group": module.group,
+        }
         paths = Paths(module.sde, initial, count, h, module.seed, scheme="euler" if h else "heun", **shared)
         paths.load_state_dict(saved)
         return paths
@@ -156,10 +170,10 @@ class Schedule:
 
     def catch_up(self, trainer: Trainer) -> None:
         """Visit every time that the fit has passed since the last call."""
-        if self._t_end != self.module.t_end:
-            self._t_end, self._agenda = self.module.t_end, {}
+        if self._planned_for != (end := (self.module.current_fit.horizon, self.module.finished)):
+            self._planned_for, self._agenda = end, {}
             for observer in self.observers:
-                for t in observer.times_for(self.module.t_end):
+                for t in observer._times_in(self.module):
                     self._agenda.setdefault(t, []).append(observer)
         due = {t: each for t, each in self._agenda.items() if self.state["done"] < t <= self.module.t}
         # A callback that monitors a key reads it after every step, and would take an old value for a new one.
@@ -190,7 +204,7 @@ class Moment:
 
     def __init__(self, schedule: Schedule, trainer: Trainer, t: float) -> None:
         self._schedule, self.trainer, self.module, self.t = schedule, trainer, schedule.module, t
-        self.is_last = t == self.module.t_end
+        self.is_last = self.module.finished and t == self.module.t
         self.row: dict[str, float] = {}
         self.pictures: dict[str, Path] = {}
 
@@ -217,7 +231,7 @@ class Moment:
         # One rank searches, since machines that round differently might find different numbers of points.
         if self.trainer.is_global_zero:
             EquilibriumTracker(state["equilibria"]).update(
-                self.module.sde, self.t, samples, self.module.t_end, *self._schedule.region
+                self.module.sde, self.t, samples, self.module.current_fit.horizon, *self._schedule.region
             )
         state["equilibria"] = self.trainer.strategy.broadcast(state["equilibria"])
         return EquilibriumTracker(state["equilibria"])

@@ -52,7 +52,7 @@ class Snapshots(Observer):
 
     def _observe(self, moment: Moment) -> None:
         clouds = moment.mapped[: self._paths], moment.simulated[: self._paths]
-        moment.add_to(self._series(), moment.module.initial, self.times_for(moment.module.t_end), *clouds)
+        moment.add_to(self._series(), moment.module.initial, self._times_in(moment.module), *clouds)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if isinstance(exception, SolverError):

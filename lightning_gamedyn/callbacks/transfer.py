@@ -69,6 +69,4 @@ class Transfer(Observer):
         moment.row |= measurements.transfer(module.group, pushed, simulated, _DRAWN)
         note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."
         series = SnapshotSeries("transfer", self._notes, Projection(sde.domain, None, most=3), Canvas(), note)
-        moment.add_to(
-            series, self._initial, self.times_for(module.t_end), pushed[:_DRAWN], simulated[:_DRAWN]
-        )
+        moment.add_to(series, self._initial, self._times_in(module), pushed[:_DRAWN], simulated[:_DRAWN])

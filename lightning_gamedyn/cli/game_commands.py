@@ -1,5 +1,6 @@
 """The commands that need a game but no fit: simulate and equilibria."""
 
+import math
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ from lightning_gamedyn.fit import check_start
 from lightning_gamedyn.games import Replicator
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.run_files import RUN_FILES
+from lightning_gamedyn.rest import simulated_rest
 from lightning_gamedyn.simulate import Paths
 
 _STAGES = 100
@@ -33,14 +35,28 @@ def simulate(settings: Settings, options: Namespace) -> None:
     h = None if options.h is None else positive("--h", options.h)
     if options.t is None and "t_end" not in settings.model:
         raise InputError("Neither --t nor the config's model.t_end is given. Give one of them.")
-    t = positive("t_end", settings.model["t_end"]) if options.t is None else number("--t", options.t)
+    t = (
+        positive("t_end", settings.model["t_end"], True)
+        if options.t is None
+        else number("--t", options.t, True)
+    )
     if t < 0:
         raise InputError(f"--t is {options.t}, but the game starts at 0. Give 0 or more.")
     sde, start = SDE.of(settings.game.build()), settings.initial.build()
     check_start(sde, start, t)
-    _output(settings, options, start).write_numbers(
-        sde.domain.strategies.names, count, _paths(sde, start, t, count, h, seed)
+    output = _output(settings, options, start)
+    t = t if t < math.inf else _time_of_rest(sde, start, seed)
+    output.write_numbers(sde.domain.strategies.names, count, _paths(sde, start, t, count, h, seed))
+
+
+def _time_of_rest(sde: SDE, start: Initial, seed: int) -> float:
+    t, outcome = simulated_rest(sde, start, seed)
+    if outcome.status == "never":
+        raise InputError(outcome.message)
+    note(
+        f"warning: {outcome.message}" if outcome.message else f"note: the paths are at rest, at t = {t:.6g}."
     )
+    return t
 
 
 def _paths(sde: SDE, start: Initial, t: float, count: int, h: float | None, seed: int) -> Iterator[Tensor]:

@@ -84,8 +84,8 @@ def _open(options: Namespace) -> tuple[Solution, float, Output]:
     points = [Path(options.points).expanduser()] if "points" in options else []
     output = Output(options.out, [run, *points, *(folder / name for name in RUN_FILES)])
     solution = load(run)
-    t = solution.t_end if options.t is None else number("--t", options.t)
-    if solution.t_end < solution.t_goal:
+    t = solution.t_end if options.t is None else number("--t", options.t, infinite=True)
+    if not solution.finished:
         note(f"note: this run stopped at t = {solution.t_end:.6g}, short of t_end = {solution.t_goal:.6g}.")
     for warning in solution.warnings:
         note(f"warning: {warning}")

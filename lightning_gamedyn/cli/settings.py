@@ -8,6 +8,7 @@ Nothing here imports torch until a class is needed, so that a misspelt key is re
 import importlib
 import inspect
 import json
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -157,6 +158,7 @@ class Settings:
                 self.rest += [f"--config={json.dumps({'model': left})}"] if left else []
             elif flag.startswith("--model.") and not flag.endswith(".help"):
                 text = _value(word, words)
+                text = _ENDLESS if flag == "--model.t_end" and _is_endless(text) else text
                 value = self.model[flag.removeprefix("--model.")] = _with_counts(
                     config_files.parse(text, flag)
                 )
@@ -200,8 +202,10 @@ class Settings:
             return _TAKEN
         if path:
             _check_key(path)
+        if path == ["model", "t_end"] and _is_endless(value):
+            value = _ENDLESS
         if path[:1] == ["model"] and len(path) > 1:
-            self.model[".".join(path[1:])] = value
+            self.model[".".join(path[1:])] = math.inf if value is _ENDLESS else value
         if path not in ([], ["model"], ["trainer"]):
             return _with_counts(value)
         if value is None:
@@ -224,6 +228,7 @@ class Settings:
         raise SystemExit(0)
 
 
+_ENDLESS = ".inf"  # the only spelling of infinity that YAML knows
 _TAKEN: dict[str, Any] = {}
 
 
@@ -245,6 +250,10 @@ def _value(word: str, following: Iterator[str]) -> str:
     if found is None or found.startswith("--"):
         raise InputError(f"{flag} needs a value after it.")
     return found
+
+
+def _is_endless(value: Any) -> bool:
+    return str(value).strip().lower().lstrip("+.") in ("inf", "infinity")
 
 
 def _with_counts(value: Any) -> Any:

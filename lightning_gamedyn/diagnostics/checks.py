@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.dynamics import SDE, preflight
+from lightning_gamedyn.rest import Outcome
 from lightning_gamedyn.solution import Check
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
@@ -44,6 +45,14 @@ def of_step(problem: Problem, before: State, after: State) -> Iterator[Check]:
     if after.weak and (before.t == 0 or not before.weak) and not problem.sde.diffusion.vanishes:
         text = f"From about t = {before.t:.4g} the solver used the weak form, which needs no score."
         yield Check("weak_form", "noted", before.t, t, text)
+
+
+def of_rest(outcome: Outcome, took: float, t: float) -> Check:
+    """Return the record of a fit to ``t_end=inf`` that ends at t."""
+    if outcome.status != "rest":
+        return Check("rest", "failed", outcome.change, t, outcome.message)
+    text = f"The law came to rest by about t = {took:.3g}, and was followed to t = {t:.6g}."
+    return Check("rest", "passed", outcome.change, t, text)
 
 
 def of_escape(t: float, mapped: float, simulated: float, walled: bool = False) -> Check:

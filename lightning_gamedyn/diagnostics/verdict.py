@@ -67,7 +67,7 @@ def _progress(solution: Solution) -> Check:
     t, goal = solution.t_end, solution.t_goal
     if solution.failure:
         return Check("progress", "failed", t, t, solution.failure)
-    if t < goal:
+    if not solution.finished:
         text = f"The fit is unfinished: it reached t = {t:.6g} of {goal:.6g}. Resume it from last.ckpt."
         return Check("progress", "caution", t, t, text)
     return Check("progress", "passed", t, t, f"The fit reached its end, t = {t:.6g}.")

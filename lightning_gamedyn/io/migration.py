@@ -31,7 +31,7 @@ def _from_1(entry: Data, shared: Data) -> None:
         found.setdefault(check.kind, CHECK.write(check))
     entry["checks"], entry["paths"] = list(found.values()), {}
     entry["monte_carlo"] = {key: entry["witness"][key] for key in ("checked_at", "travelled")} | {"steps": 0}
-    entry["seed"] = entry["settings"]["seed"]
+    entry["seed"], entry["t_rest"], entry["rest"] = entry["settings"]["seed"], None, None
     entry["traced_game"] = None
     entry["densities"] = {
         "found": [],

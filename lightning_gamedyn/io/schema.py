@@ -35,7 +35,7 @@ SIMPLEX = Record(Simplex, "names lower upper actions sizes contrasts")
 DOMAINS = {"box": BOX, "simplex": SIMPLEX}
 CHECK = Record(Check, "kind status value t message about")
 CONSTANT_NOISE, FORMULA_NOISE = Record(ConstantNoise, "sigma correlation"), Record(UnknownNoise, "noisy")
-SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error")
+SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error t_rest")
 
 
 def write_solution(solution: Solution, game: Game) -> Data:

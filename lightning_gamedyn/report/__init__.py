@@ -17,7 +17,7 @@ def write_report(run_folder: str | os.PathLike) -> Path:
     """Write ``report.html`` from a run's folder, or beside a checkpoint, and return its path."""
     given = Path(run_folder)
     solution = checkpoint.load(given)
-    if solution.t_end >= solution.t_goal:
+    if solution.finished:
         solution.check_density()
     notes = checkpoint.read(given).get(checkpoint.CALLBACKS_KEY, {})
     folder = given if given.is_dir() else given.parent

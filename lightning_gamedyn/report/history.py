@@ -47,7 +47,7 @@ class History:
         for t in self._times():
             (self._last,) = solution.domain.observed([cloud.at(t)], bulk)
             if self._sde is not None and (unsearched or tracker.at(t) is None):
-                tracker.update(self._sde, t, self._last, solution.t_goal)
+                tracker.update(self._sde, t, self._last, solution.t_end or 1.0)
             self._count_shares(t, tracker.at(t) or [])
             self.frames.append(self._frame(t))
         self.widths = np.subtract(self.frames[-1]["high"], self.frames[-1]["low"]).tolist()

@@ -40,7 +40,9 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
     lines.append(f"{verdict.headline}.")
     told = ("caution", "failed", *["skipped"] * (verdict.draws == "skipped"))
     lines += [
-        f"  {check.message}" for check in verdict.findings if check.status in told or check.kind == "density"
+        f"  {check.message}"
+        for check in verdict.findings
+        if check.status in told or check.kind in ("rest", "density")
     ]
     if note := transfer_note(solution, rows):
         lines.append(note)

@@ -39,6 +39,7 @@ class Solution:
         failure: Why the fit stopped early, if it did.
         densities: Those that have been asked for.
         accumulated_error: The projection error summed over time, in units of the law's spread.
+        t_rest: About how long the law took to come to rest, once a fit to ``t_end=inf`` has ended.
     """
 
     domain: Box
@@ -55,6 +56,7 @@ class Solution:
     failure: str | None = None
     densities: Densities = field(default_factory=Densities)
     accumulated_error: float = 0.0
+    t_rest: float | None = None
 
     @property
     def names(self) -> list[str]:
@@ -86,6 +88,11 @@ class Solution:
         return self.path.t
 
     @property
+    def finished(self) -> bool:
+        """Whether the fit has reached the time that it was asked to reach, or rest."""
+        return self.t_end >= self.t_goal or self.t_rest is not None
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons, in plain words, not to trust the result."""
         return [c.message for c in self.checks.values() if c.about == "draws" and c.status == "failed"]
@@ -111,10 +118,11 @@ class Solution:
         self.checks[check.kind] = check
 
     def at(self, t: float) -> Law:
-        """Return the law at time t, as a ``torch.distributions.Distribution``."""
-        t = self._checked(t)
+        """Return the law at time t, as a ``torch.distributions.Distribution``. At ``inf`` it is at rest."""
+        asked, t = number("t", t, infinite=True), self._checked(t)
+        find = partial(self._density, t) if asked < math.inf else partial(self._density_at_rest, t)
         return (ShareLaw if self.domain.populations else Law)(
-            self.path, t, self.double, self._no_density(t), partial(self._density, t), self.averages(t)
+            self.path, t, self.double, self._no_density(t), find, self.averages(t)
         )
 
     def averages(self, t: float) -> Averages:
@@ -148,7 +156,15 @@ class Solution:
         return Cloud(self, sobol_cube(n, self.path.start.columns))
 
     def _checked(self, t: float) -> float:
-        t = number("t", t)
+        t = number("t", t, infinite=True)
+        if t == math.inf and self.t_rest is not None:
+            return self.t_end
+        if t == math.inf:
+            remedy = "Fit with t_end=inf" if self.t_goal < math.inf else "Give a time in that range"
+            raise InputError(
+                f"t is inf, but the law was not found at rest: the solution covers 0 to "
+                f"{self.t_end:.12g}. {remedy}."
+            )
         # A time that went through float32 may overshoot the end a little.
         if not 0 <= t <= self.t_end * (1 + 1e-7):
             remedy = "Give a time in that range" + ", or fit on to a later t_end" * (t > 0)
@@ -157,6 +173,12 @@ class Solution:
 
     def _density(self, t: float) -> Answer:
         return self.densities.at(self, t)
+
+    def _density_at_rest(self, t: float) -> Answer:
+        answer, rest = self._density(t), self.checks["rest"]
+        if rest.status != "failed":
+            return answer
+        return Answer(answer.density, max(answer.error, rest.value or 1.0), rest.message)
 
     def _no_density(self, t: float) -> str | None:
         start = self.path.start
