@@ -14,6 +14,7 @@ _FEWEST_POINTS = 2000
 _NUMBERS = 30_000
 _ROUNDS = 20
 _STEPS_A_ROUND = 25
+_NEGLIGIBLE = 0.002  # A last few points that do not settle would cost more than all the rest.
 _SETTLED = 0.01  # In widths of the search box.
 
 
@@ -52,6 +53,8 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
         for number in numbers[settled].unique().tolist():
             result["shares"][number] += (numbers[settled] == number).sum().item() / len(samples)
         x = x[~settled]
+        if len(x) < _NEGLIGIBLE * len(samples) and not settled.any() and len(passable) == 0:
+            break
     return result
 
 
