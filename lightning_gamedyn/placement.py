@@ -1,4 +1,4 @@
-"""A game's constants, sent to a device once. Each copy from the host makes a GPU wait."""
+"""Operations that need care on a GPU."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ _COPIES = WeakIdKeyDictionary()
 
 
 def placed(constant: Tensor, like: Tensor) -> Tensor:
-    """Return ``constant.to(like)``, which the caller must not change."""
+    """Return ``constant.to(like)``, not to be changed. It is sent once, since each copy makes a GPU wait."""
     if like.is_cpu or not constant.is_cpu or constant.requires_grad:
         return constant.to(like)
     copies, key = _COPIES.setdefault(constant, {}), (like.device, like.dtype)
@@ -17,3 +17,10 @@ def placed(constant: Tensor, like: Tensor) -> Tensor:
         with torch.inference_mode(False):
             copies[key] = constant.clone(), constant.to(like)
     return copies[key][1]
+
+
+def running_sum(x: Tensor, dim: int) -> Tensor:
+    """Return ``x.cumsum(dim)``, which torch may refuse on a GPU under ``Trainer(deterministic=True)``."""
+    if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(dim)
+    return x.cpu().cumsum(dim).to(x.device)

@@ -11,7 +11,7 @@ DEVICE = torch.device("meta")
 _READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 # The host must learn the size of the result.
 _SIZED_BY_VALUES = {"nonzero", "unique", "masked_select"}
-_NONDETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "bincount", "put_"}
+_NONDETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "bincount", "put_", "cumsum"}
 # A GPU tensor takes CPU indices, and copies from anywhere.
 _MAY_MIX = {"__getitem__", "copy_", "new_tensor", "_has_compatible_shallow_copy_type", "__set__"}
 

@@ -32,7 +32,8 @@ def test_the_pretend_device_refuses_to_mix():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_tensor_is_made_on_the_fits_device(name):
+def test_every_tensor_is_made_on_the_fits_device(name, monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
     game, start, t = CASES[name]
     expected = solve(game, start, t, samples=128)
     with PretendDevice() as device:

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_gamedyn.dynamics.simplex import Simplex
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.placement import running_sum
 
 # Quantiles are tabulated against the normal score, where they are nearly straight. They err by about 1e-5.
 _REACH, _NODES = 8.5, 2049
@@ -52,7 +53,7 @@ class DirichletBase(BaseDistribution):
         logs = []
         for part in logits.split([size - 1 for size in self.domain.sizes]):
             zero, taken = torch.zeros_like(part[:1]), torch.nn.functional.logsigmoid(part)
-            logs.append(torch.cat([taken, zero]) + torch.cat([zero, (taken - part).cumsum(0)]))
+            logs.append(torch.cat([taken, zero]) + torch.cat([zero, running_sum(taken - part, 0)]))
         return (self.domain.contrasts @ torch.cat(logs)).T
 
     def log_prob(self, x: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.placement import running_sum
+
 
 def _guarded(steep: Tensor, other: Tensor) -> Tensor:
     """Return ``steep``, but 0 where it is infinite and is about to be multiplied by 0."""
@@ -53,7 +55,7 @@ OVER_PLAYERS: dict[str, Callable[[Tensor], Tensor]] = {
     "product": lambda a: a.prod(0),
     "least": lambda a: a.amin(0),
     "greatest": lambda a: a.amax(0),
-    "others": lambda a: torch.add(*_of_others(a, torch.cumsum, 0.0)),
+    "others": lambda a: torch.add(*_of_others(a, running_sum, 0.0)),
     # The slopes of product, least and greatest in each player's entry.
     "product_slope": lambda a: torch.mul(*_of_others(a, torch.cumprod, 1.0)),
     "least_slope": lambda a: _share_of(a, a.amin(0)),

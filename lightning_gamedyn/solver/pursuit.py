@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.placement import running_sum
 from lightning_gamedyn.solver.linear import conjugate_gradient
 from lightning_gamedyn.solver.regression import ObliqueRidges, Regression
 
@@ -54,7 +55,7 @@ def _candidates(fit: Regression, count: int, generator: torch.Generator) -> Obli
     def random(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(u)
 
-    blame = (weight * residual.norm(dim=1)).cumsum(0)
+    blame = running_sum(weight * residual.norm(dim=1), 0)
     rows = torch.searchsorted(blame, random(count) * blame[-1]).clamp(max=len(u) - 1)
     normal = torch.special.ndtri(random(count, d).clamp(min=1e-12))
     # One of the few axes is the one along which the sample is worst fitted.

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.frame import Frame
+from lightning_gamedyn.placement import running_sum
 from lightning_gamedyn.solver.ensemble import Ensemble
 
 USUAL = 0.98  # the share of the mass that counts as usual. More would let a few escaping samples set scales.
@@ -83,7 +84,7 @@ def quantiles(x: Tensor, weight: Tensor, *levels: float) -> Tensor:
     """Return ``(levels, d)`` weighted quantiles, interpolated so that rounding cannot make them jump."""
     values, order = x.T.contiguous().sort(dim=1)
     ordered = weight[order] / weight.sum()
-    mass = (ordered.cumsum(1) - ordered / 2).contiguous()
+    mass = (running_sum(ordered, 1) - ordered / 2).contiguous()
     wanted = x.new_tensor(levels).repeat(len(values), 1)
     after = torch.searchsorted(mass, wanted).clamp(1, len(x) - 1)
     below, above = mass.gather(1, after - 1), mass.gather(1, after)
