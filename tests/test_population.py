@@ -11,6 +11,7 @@ import lightning_gamedyn as gd
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.games import Formula, Game, Population
 from lightning_gamedyn.games.parser import MAX_LEVELS
+from lightning_gamedyn.games.quadrature import PlaneTable
 from lightning_gamedyn.initial import Point
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=200)
@@ -120,6 +121,18 @@ def test_a_large_population_is_condensed_with_little_loss(text, function, error)
     torch.testing.assert_close(drift, by_all_pairs(function, x, draws, weights)[1], atol=error, rtol=0)
     torch.testing.assert_close(torch.cat([game.drift(part, 0, population) for part in x.split(33)]), drift)
     torch.testing.assert_close(game.drift(x.float(), 0, population), drift.float())
+
+
+@pytest.mark.parametrize(("sharpness", "is_tabulated"), [(1, True), (300, False)])
+def test_a_table_in_the_plane_is_used_only_where_it_is_right(sharpness, is_tabulated):
+    def f(x):
+        return (-sharpness * (x[0] - x[1]).square() / 4).exp()
+
+    values = torch.special.ndtri(uniform(2, 4096))
+    table, x = PlaneTable(f, values), (1.5 * values[:, -500:]).unbind()
+    assert (table.heights is not None) == is_tabulated
+    torch.testing.assert_close(table(x), f(x), atol=5e-3, rtol=0)
+    assert PlaneTable(f, values * torch.tensor([[0], [1]])).heights is None
 
 
 def test_players_who_share_a_formula_each_face_their_own_population():

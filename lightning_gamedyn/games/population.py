@@ -1,5 +1,6 @@
 """The law of play as a payoff sees it: something to take means over, which no one player moves."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -74,18 +75,24 @@ class Population:
     ) -> Callable[[Sequence[Tensor]], Tensor]:
         """Return the function from a player's arguments of a kernel to its mean over a draw's arguments.
 
-        ``own`` and ``theirs`` are the values of both at the points. With one argument of the player's, the
-        mean is tabulated where the law lies, and then costs the same however many points there are.
+        ``own`` and ``theirs`` are the values of both at the points. With up to two arguments of the player's,
+        the mean is tabulated where the law lies, and then costs the same however many points there are.
         """
-        is_tabulated = len(own) == 1 and len(self.points) > quadrature.NODES
-        most = _PARTNERS_OF_A_TABLE if is_tabulated else _PARTNERS
+        # Below these sizes, filling a table costs more than it saves.
+        is_tabulated = len(self.points) > {1: quadrature.NODES, 2: 2 * quadrature.SIDE**2}.get(
+            len(own), math.inf
+        )
+        most = _PARTNERS_OF_A_TABLE if is_tabulated and len(own) == 1 else _PARTNERS
         defined = torch.stack([*own, *theirs]).isfinite().all(0)
         if self.weights @ defined.double() < 1 - _NEGLIGIBLE_SHARE:
             defined, is_tabulated = slice(None), False  # type: ignore[assignment]
         weights = self.weights[defined] / self.weights[defined].sum()
         partners, weights = quadrature.condensed(torch.stack(list(theirs))[:, defined], weights, most)
         direct = _Direct(kernel, partners, weights)
-        return quadrature.Table(direct, own[0][defined]) if is_tabulated else direct
+        if not is_tabulated:
+            return direct
+        values = torch.stack(list(own))[:, defined]
+        return quadrature.Table(direct, values[0]) if len(own) == 1 else quadrature.PlaneTable(direct, values)
 
 
 class Unanimous(Population):

@@ -10,7 +10,9 @@ from torch import Tensor
 
 # On a line. The error falls with their square, and is about 1e-4 of the range of a step such as x' > x.
 NODES = 256
+SIDE = 32  # in a plane. Cubics then give a mean that is smooth on the scale of the law to about 1e-3.
 
+_TRIALS, _ROUGH = 64, 3e-3  # the error allowed, of the function's spread. Sampling partners costs as much.
 _SORTED = 1024  # leading values whose ranks place the nodes
 _MOST_MOMENTS = 64  # that are matched. More would make the weights swing.
 
@@ -79,3 +81,54 @@ def _located(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return each point's cell, and its share of the way through."""
     left = torch.searchsorted(grid[1:-1], x.detach().contiguous())
     return left, (x - grid[left]) / grid.diff().clamp(min=1e-300)[left]
+
+
+class PlaneTable:
+    """A function of two arguments, interpolated by cubics over the range of ``(2, m)`` values.
+
+    It is called outside that range, and everywhere if a trial finds it too rough for the table.
+    """
+
+    def __init__(self, f: Callable[[Sequence[Tensor]], Tensor], values: Tensor) -> None:
+        self.f, self.grids = f, [_graded(row) for row in values]
+        self.heights: Tensor | None = None
+        if all(grid.diff().amin() > 0 for grid in self.grids):
+            self.heights = f(torch.cartesian_prod(*self.grids).T.unbind())
+            trial = values[:, :_TRIALS].unbind()
+            exact = f(trial)
+            if not (self(trial) - exact).norm() <= _ROUGH * (exact - exact.mean()).norm():
+                self.heights = None
+
+    def __call__(self, arguments: Sequence[Tensor]) -> Tensor:
+        if self.heights is None:
+            return self.f(arguments)
+        (rows, across), (columns, up) = map(_cubic_weights, self.grids, arguments)
+        heights = self.heights[rows[:, None] * SIDE + columns]
+        result = ((heights * up).sum(1) * across).sum(0).to(arguments[0].dtype)
+        beyond = [(x < grid[0]) | (x > grid[-1]) for grid, x in zip(self.grids, arguments, strict=True)]
+        (outside,) = (beyond[0] | beyond[1] | ~result.isfinite()).nonzero(as_tuple=True)
+        return (
+            result.index_put((outside,), self.f([x[outside] for x in arguments])) if len(outside) else result
+        )
+
+
+def _graded(values: Tensor) -> Tensor:
+    """Return the quantiles of an equal mix of the values' law and the uniform one over their range."""
+    low, high = values.aminmax()
+    ranked = values[:_SORTED].sort().values
+    ranked = torch.cat([low[None], ranked[len(ranked) // 32 :: max(1, len(ranked) // 16)], high[None]])
+    steps = torch.linspace(0, 1, len(ranked), dtype=values.dtype, device=values.device)
+    levels = (steps + (ranked - low) / (high - low).clamp(min=1e-300)) / 2
+    left, share = _located(levels, torch.linspace(0, 1, SIDE, dtype=values.dtype, device=values.device))
+    return ranked[left].lerp(ranked[left + 1], share)
+
+
+def _cubic_weights(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ``(4, n)`` nodes around each point, and Lagrange's weights for them."""
+    first = torch.searchsorted(grid[2:-2], x.detach().double().contiguous())
+    index = first + torch.arange(4, device=x.device)[:, None]
+    near = grid[index]
+    gaps, weights = x.double() - near, torch.ones_like(near)
+    for shift in (1, 2, 3):
+        weights = weights * gaps.roll(shift, 0) / (near - near.roll(shift, 0))
+    return index, weights
