@@ -1,8 +1,12 @@
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 
-from lightning_gamedyn.plots import style
+from lightning_gamedyn.plots import charts, style
 from lightning_gamedyn.plots.scenes import Canvas, Scene, overview_figure, scene_figure
 from lightning_gamedyn.plots.trajectories import trajectories_figure
 from lightning_gamedyn.plots.view import Marks, View
@@ -101,3 +105,28 @@ def test_a_canvas_keeps_nothing_of_the_scene_before(dim):
         assert style.render(canvas.figure(second, view, "A note.")) == style.render(
             scene_figure(second, view, "A note.")
         )
+
+
+@pytest.mark.parametrize(("size", "origin"), [(1, 0), (1e-9, 0), (3e12, -1e12), (0.01, 1e6)])
+def test_a_charts_line_passes_where_its_labels_say(size, origin):
+    svg = ElementTree.fromstring(charts.lines_chart({"title": {"x": ([0, 1], [origin, origin + size])}}))
+    labels = svg.findall("*[@text-anchor='end']")
+    heights, values = [float(label.get("y")) - 4 for label in labels], [float(x.text) for x in labels]
+    (line,) = svg.findall("*[@fill='none'][@stroke-width='2']")
+    drawn = [float(point.split(",")[1]) for point in line.get("d").split("L")]
+    slope = (values[-1] - values[0]) / (heights[-1] - heights[0])
+    read = [(values[0] + slope * (y - heights[0]) - origin) / size for y in drawn]
+    assert len(set(values)) == len(values) > 1 and read == pytest.approx([0, 1], abs=0.002)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.text(), st.lists(st.floats(width=32), min_size=1, max_size=4))
+def test_any_names_and_values_give_a_sound_chart(name, values):
+    series = range(len(values)), values
+    for chart in (
+        charts.lines_chart({"title": {f"<b>&{name}": series}}),
+        charts.comparison_chart({"title": (series, series)}),
+    ):
+        svg = ElementTree.fromstring(chart)
+        assert {part.tag.partition("}")[2] for part in svg} <= {"rect", "path", "text", "circle"}
+        assert not any(word in part.get("d", "") for part in svg for word in ("nan", "inf"))

@@ -1,1 +1,1 @@
-"""Functions from arrays to matplotlib figures."""
+"""Functions from arrays to pictures."""

@@ -34,7 +34,7 @@ class Margins(NamedTuple):
 _LEGEND_ROW, _NOTE_LINE, _EDGE = 0.2, 0.16, 0.08
 _CHARACTERS_AN_INCH = 14
 # Zlib's default level takes twice as long, for files a few per cent smaller.
-_SAVE_OPTIONS: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 3}}}
+_COMPRESSION = 3
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -85,10 +85,10 @@ def dot(colour: str, label: str, **style: Any) -> Line2D:
     return Line2D([], [], color=colour, label=label, **style)
 
 
-def render(figure: Figure, kind: str = "png") -> bytes:
+def render(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # A name in a script that the font lacks still gives a useful picture.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        figure.savefig(buffer, format=kind, dpi="figure", **_SAVE_OPTIONS.get(kind, {}))
+        figure.savefig(buffer, format="png", dpi="figure", pil_kwargs={"compress_level": _COMPRESSION})
     return buffer.getvalue()

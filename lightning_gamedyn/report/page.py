@@ -17,8 +17,7 @@ from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.equilibria.basins import Attraction
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker
 from lightning_gamedyn.io.run_files import PICTURES
-from lightning_gamedyn.plots.charts import comparison_chart, means_chart, shares_chart
-from lightning_gamedyn.plots.style import render
+from lightning_gamedyn.plots.charts import comparison_chart, lines_chart, shares_chart
 from lightning_gamedyn.report.history import History
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.report.summary import transfer_note
@@ -77,7 +76,7 @@ def _comparison_chart(rows: Sequence[Row]) -> str | None:
         for title, (distance, floor) in _DISTANCES.items()
         if rows_with(distance, rows)
     }
-    return _inline(render(comparison_chart(panels), "svg"), "svg+xml") if panels else None
+    return _inline(comparison_chart(panels), "svg+xml") if panels else None
 
 
 def _means(solution: Solution, logged: Sequence[Row]) -> dict[str, Any]:
@@ -92,7 +91,7 @@ def _means(solution: Solution, logged: Sequence[Row]) -> dict[str, Any]:
         keys = dict.fromkeys(key for row in source for key in row if key.startswith(prefix))
         if keys:
             panels[title] = {form.format(key.removeprefix(prefix)): _series(key, source) for key in keys}
-    chart = _inline(render(means_chart(panels), "svg"), "svg+xml") if panels else None
+    chart = _inline(lines_chart(panels), "svg+xml") if panels else None
     last = {title: [(name, ys[-1]) for name, (_, ys) in lines.items()] for title, lines in panels.items()}
     return {"means_chart": chart, "last_means": last, "most_coordinates": _MOST_COORDINATES}
 
@@ -101,7 +100,7 @@ def _shares_chart(history: History) -> str | None:
     """Chart the rest points that ever hold most mass, if there is a choice between them."""
     largest = sorted(history.shares.items(), key=lambda item: -max(item[1].values()))[:_MOST_LINES]
     lines = {label(number): (list(shares), list(shares.values())) for number, shares in sorted(largest)}
-    return _inline(render(shares_chart(lines), "svg"), "svg+xml") if len(lines) > 1 else None
+    return _inline(shares_chart(lines), "svg+xml") if len(lines) > 1 else None
 
 
 def _series(key: str, rows: Sequence[Row]) -> tuple[list[float], list[float]]:
