@@ -27,7 +27,7 @@ _CREEP_QUIET, _CREEP_POPULATION = 1e-5, 1e-3
 _FIRST_LOOK_AHEAD = 8  # times the first horizon. By then a usual game has found its way.
 _CYCLING_WORK = 200  # steps, after which a law that nothing spreads should have begun to settle
 _MOST_WORK, _LEAST_MOST_WORK = 4000, 500  # steps for one strategy, and for many
-_SETTLING = 5.0  # in times to forget: what is then left of the slowest mode is 0.3%
+_SETTLING = 5.0  # times that of the slowest mode, which leaves under 1% of it
 _LATE = 1e9  # times the horizon: noise that fades with t has gone by then
 _TIMES = 16  # at which the law is held against the last one, to say how long it took
 
@@ -47,7 +47,7 @@ class Criterion:
 
     def __init__(self, sde: SDE, tolerance: float, seed: int) -> None:
         self.sde, self.limit, self.seed = sde, max(tolerance, _FINEST), seed
-        self.state: dict[str, Any] = {"history": [], "not_before": 0.0, "held_until": 0.0, "is_probed": False}
+        self.state: dict[str, Any] = {"history": [], "not_before": 0.0, "held_until": 0.0}
 
     @property
     def last_horizon(self) -> float | None:
@@ -142,8 +142,8 @@ class Criterion:
         found = mixing(sde, points, ruler, t, self.seed)
         if found.gap is None:
             return self._unmixed(sde, points, found, t, change)
-        if found.gap > self.limit and not self.state["is_probed"] and t < 2 * _SETTLING * found.time:
-            self.state.update(not_before=t + _SETTLING * found.time, is_probed=True)
+        if found.gap > self.limit and t < 2 * _SETTLING * found.time:
+            self.state["not_before"] = t + found.relaxation * math.log(2 * found.gap / self.limit)
             return Outcome("changing", found.gap)
         if found.gap > 2 * self.limit:
             return Outcome("doubtful", found.gap, messages.MISPLACED.format(t=t, gap=found.gap))

@@ -27,6 +27,11 @@ class Mixing(NamedTuple):
     strategy: int  # in which it is largest
     gap: float | None  # the share of the mass by which they came to differ from the law, if they forgot
 
+    @property
+    def relaxation(self) -> float:
+        """The time in which the slowest mode falls by a factor of e."""
+        return -2 * self.time / math.log(max(self.memory, _FORGOTTEN / 4))
+
 
 def mixing(sde: SDE, points: Tensor, ruler: Ruler, t: float, seed: int) -> Mixing:
     """Follow two paths from each of the leading points, and compare where they end with all the points."""
