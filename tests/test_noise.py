@@ -141,6 +141,11 @@ def test_noise_that_changes_with_time_and_ends_as_it_began():
     assert total_variation(solution, 1.0, MultivariateNormal(tensor([0]), tensor([[variance]]))) < 0.003
 
 
+def test_noise_that_sets_in_later():
+    solution = solve(Formula([0], "max(t - 0.5, 0)"), Point(0.0), 1.0, tolerance=0.1)
+    assert solution.at(1.0).variance.item() == pytest.approx(1 / 24, rel=0.03) and not solution.warnings
+
+
 def test_a_common_shock_joins_players_who_never_meet():
     solution = solve(Quadratic(-np.eye(3), 0, [1, 2, 3], correlation=0.6), Point(0.0), 1.0)
     sigma = tensor([1, 2, 3])

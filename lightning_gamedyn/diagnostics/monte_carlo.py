@@ -76,7 +76,10 @@ class MonteCarloCheck:
     def _compared(self, t: float, true: Tensor, claimed: Tensor, extent: Tensor) -> Check:
         travelled = self.state["travelled"].cpu().maximum((median(true) - self._origin).abs())
         # The paths' own bias grows with the way that they have come, however narrow the law.
-        gap = misplaced(true, claimed, max(self.solution.tolerance, _FINEST), 0.01 * extent + 0.2 * travelled)
+        tolerance, least = max(self.solution.tolerance, _FINEST), 0.01 * extent + 0.2 * travelled
+        # Until a noise sets in, the map stands in for a single point with a narrow bell.
+        least = least + (true == true[0]).all(0) * self.solution.path.blur.cpu() / tolerance
+        gap = misplaced(true, claimed, tolerance, least)
         self.state.update(travelled=travelled, gap=max(gap, self.state.get("gap", 0.0)))
         limit = _SURE * math.sqrt(1 / len(true) + 1 / len(claimed))
         if gap > limit:

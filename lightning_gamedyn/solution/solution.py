@@ -190,6 +190,8 @@ class Solution:
                 f"{self.domain.names[quiet[0]]} starts at single points and has no noise. Draw samples, "
                 "or give it a positive sigma or a start with some width."
             )
+        if self.path.base(t).singular.any() and self.path.tau > 0:
+            return "the start puts its mass on single points, where sigma is 0. Draw samples, or start elsewhere."
         if self.path.base(t).singular.any():
             return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
         return None

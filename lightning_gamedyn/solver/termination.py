@@ -84,9 +84,12 @@ def _reason(problem: Problem, stall: Stall) -> str:
     if not problem.options.new_segments:
         return "the single map broke down. Allow new_segments, or give a smaller dt."
     if stall.exploded:
+        suspects = "the payoffs' signs" + " and that sigma stays finite" * (
+            not problem.sde.diffusion.is_constant
+        )
         return (
             "just after it, part of the mass runs off to infinity. "
-            f"{bounds_remedy(problem.sde.domain.walled)} Or check the payoffs' signs, or shorten t_end."
+            f"{bounds_remedy(problem.sde.domain.walled)} Or check {suspects}, or shorten t_end."
         )
     return (
         "the law changes too abruptly to follow, as it does where a payoff's slope jumps or has no bound. "
