@@ -191,7 +191,7 @@ class Solution:
                 "or give it a positive sigma or a start with some width."
             )
         if self.path.base(t).singular.any() and self.path.tau > 0:
-            return "the start puts its mass on single points, where sigma is 0. Draw samples, or start elsewhere."
+            return "the start puts its mass on single points at which sigma is 0. Draw samples."
         if self.path.base(t).singular.any():
             return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
         return None
