@@ -23,7 +23,9 @@ _FEW_STEPS, _USUAL_STEPS, _MANY_STEPS = 100, 1000, 20_000
 # Heun's step times rate, whose square over 6 is the relative error; and six times the phase that a rotation
 # may lose over the whole horizon.
 _HEUN_COARSE, _HEUN_PHASE = 0.15, 0.03
-# Heun's step in Euler steps. Walls, kinks, changes in time and in the noise hide from the Jacobian.
+# At a wall the scheme is exact for a constant drift, and otherwise of order 1 in the step times the rate.
+_HEUN_AT_WALLS = 0.04
+# Heun's step in Euler steps. Kinks, changes in time and in the noise hide from the Jacobian.
 _SMOOTH_FACTOR, _ROUGH_FACTOR = 30, 3
 _KINK_SHARE = 0.05  # of a step's move. A smooth drift leaves under 0.01 unexplained.
 _SEASON_SHARE = 0.05  # of the drift's change in time, which one step may see
@@ -80,7 +82,10 @@ def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, euler: float, horiz
         _HEUN_COARSE / rates.abs(), (_HEUN_PHASE / (rates.imag.abs() ** 3 * horizon)).sqrt()
     )
     h = min(float(limits.amin(1).quantile(0.1, interpolation="lower")), _SMOOTH_FACTOR * euler)
-    is_plain = not sde.domain.walled and sde.drift.autonomous and sde.diffusion.is_constant
+    if sde.domain.walled:
+        pace = max(float(rates.abs().amax(1).quantile(0.9)), _between_walls(sde, x, t), 1e-300)
+        h = min(h, max(_HEUN_AT_WALLS / pace, _ROUGH_FACTOR * euler))
+    is_plain = sde.drift.autonomous and sde.diffusion.is_constant
     if h > _ROUGH_FACTOR * euler and (not is_plain or _kinked(sde, x, t, h)):
         h = _ROUGH_FACTOR * euler
     # Two figures, so that rounding errors do not set ranks apart.
@@ -95,9 +100,7 @@ def _rounded(h: float) -> float:
 
 def _pace(sde: SDE, x: Tensor, t: float, rates: Tensor, horizon: float | None) -> float:
     """Return the rate, in units of 1/time, that Euler's step has to resolve."""
-    width = sde.domain.upper - sde.domain.lower
-    between_walls = (math.pi**2 / 2 * (sde.diffusion.spread(x, t, 1) / width) ** 2).max().item()
-    of_noise = max(between_walls, noise_rate(sde, x, t))
+    of_noise = max(_between_walls(sde, x, t), noise_rate(sde, x, t))
     if len(rates) == 0:
         return of_noise
     size = rates.abs()
@@ -118,6 +121,12 @@ def noise_rate(sde: SDE, x: Tensor, t: float) -> float:
     near = sde.domain.clamp(x + sde.diffusion.increment(x, t, _NUDGE**2, normal.sign()))
     now, later = sde.diffusion.strength(x, t), sde.diffusion.strength(near, t)
     return float(ordered(((later / now - 1) / _NUDGE).square().nan_to_num(0, 0, 0).T)[:, len(x) // 2].max())
+
+
+def _between_walls(sde: SDE, x: Tensor, t: float) -> float:
+    """Return the rate at which the noise alone evens out the law between two walls."""
+    width = sde.domain.upper - sde.domain.lower
+    return (math.pi**2 / 2 * (sde.diffusion.spread(x, t, 1) / width) ** 2).max().item()
 
 
 def _overshoots(sde: SDE, x: Tensor, t: float, h: float, horizon: float | None) -> bool:
