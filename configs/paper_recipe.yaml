@@ -21,3 +21,4 @@ model:
     smoothing_time: 0
     new_segments: false
     ode_steps: 2
+    ode_method: rk4

@@ -8,7 +8,7 @@ import torch
 from fitting import OnALine, begin, draws, finish, gaussian, joint_gap, paths_of, solve, total_variation
 from torch import distributions, nn
 
-from lightning_gamedyn import MLP, AccuracyWarning, NoDensityError, SolverError
+from lightning_gamedyn import MLP, AccuracyWarning, InputError, NoDensityError, SolverError
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
 
@@ -199,3 +199,32 @@ def test_a_game_without_noise_from_a_point_is_an_ode(dt):
     assert draws(solution, 1.0, 5).flatten().tolist() == pytest.approx([math.exp(-1)] * 5, rel=1e-5)
     with pytest.raises(NoDensityError, match="x1 starts at single points and has no noise"):
         solution.at(1.0).score(torch.ones(1))
+
+
+def test_long_steps_do_not_delay_the_passage_between_wells():
+    game, start = Formula(["-(x1^2 - 1)^2/4 + 0.1*x1"], 0.4), Normal(-1, 0.1)
+    crossed = (draws(solve(game, start, 40.0), 40.0) > 0).double().mean()
+    simulated = (paths_of(game, start, 40_000, h=0.05, scheme="heun").at(40.0) > 0).double().mean()
+    assert abs(crossed - simulated) < 0.015
+
+
+@pytest.mark.parametrize(
+    ("name", "field"), [("duopoly", None), ("pressed on a wall", None), ("duopoly", MLP(32, 2))]
+)
+def test_float32_products_keep_the_accuracy(name, field):
+    game, start, t = GAMES[name]
+    assert gap_to_sde(game, start, solve(game, start, t, field=field, products="float32"), t) < 0.02
+
+
+def test_many_walled_players_with_a_curved_game():
+    game, start = Formula("100*x/(x + others(x)) - x", 0.5, lower=0, players=12), Uniform(1, 4)
+    assert gap_to_sde(game, start, solve(game, start, 0.5), 0.5) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("players", "payoff", "start"),
+    [(201, "-x^2", Uniform(0, 1)), (201, "-x^4", Normal(0, 1)), (1001, "-x^2", Normal(0, 1))],
+)
+def test_a_game_that_is_too_large_is_refused(players, payoff, start):
+    with pytest.raises(InputError, match=f"has {players:,} strategies. A fit takes up to 200, or 1,000"):
+        begin(Formula(payoff, 0.1, players=players), start, 1.0).step()

@@ -82,6 +82,25 @@ def test_chebyshev_steps_damp_every_fast_mode(radius):
     assert step.theta.abs().max() < 0.45
 
 
+def modes_with(rates):
+    eye = torch.eye(len(rates), dtype=torch.float64)[None]
+    return integrators.Modes(torch.tensor([rates], dtype=torch.float64), eye, eye)
+
+
+def test_exponential_steps_keep_fast_modes_at_their_rest():
+    decay = torch.tensor([0.5, 20.0, 1e4], dtype=torch.float64)
+    y, modes = torch.zeros_like(decay), modes_with((1.5 * decay).tolist())
+    for i in range(5):
+        y = integrators.exponential(lambda t, y: decay * (1 - y), i / 5, y, decay * (1 - y), 0.2, modes).theta
+    torch.testing.assert_close(y, 1 - (-decay).exp(), atol=1e-5, rtol=0)
+
+
+def test_the_error_estimate_sees_a_mode_that_is_not_as_fast_as_stated():
+    one = torch.ones(1, dtype=torch.float64)
+    step = integrators.exponential(lambda t, y: one, 0.0, 0 * one, one, 1.0, modes_with([3.0]))
+    assert 0.2 < step.error(one) / (1 - step.theta) < 2
+
+
 def test_weighted_quantiles_of_a_tilted_grid():
     x = torch.linspace(0, 1, 2001, dtype=torch.float64)[:, None]
     levels = x.new_tensor([0.01, 0.25, 0.81])

@@ -8,9 +8,10 @@ from fitting import domain_of, problem
 from torch import nn
 
 from lightning_gamedyn import MLP
+from lightning_gamedyn.flow.autograd_patch import AutogradPatch
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.network import AutogradPatch, Network, NetworkSegment
+from lightning_gamedyn.flow.network import Network, NetworkSegment
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.games import Formula, Kopel
 from lightning_gamedyn.group import Group
@@ -45,7 +46,7 @@ def build(kind, game, count=64, scored=True, **settings):
     torch.manual_seed(0)
     pair = random(2).new_tensor
     frame = Frame(pair([0.5, 0.4]), pair([0.2, 0.2]), pair([[1.1, 0.2], [0.2, 1.1]]), game.lower, game.upper)
-    task = problem(game, **settings)
+    task = problem(game, **{"products": "float64"} | settings)
     if kind == "affine":
         segment = RidgeSegment(frame, Ridges(*[random(2, 0)] * 3, random(0), random(0)))
         ansatz = RidgeAnsatz(task)
@@ -55,7 +56,10 @@ def build(kind, game, count=64, scored=True, **settings):
         )
         segment, ansatz = RidgeSegment(frame, ridges), RidgeAnsatz(task)
     else:
-        segment = NetworkSegment(frame, Network(MLP(5, 2) if kind == "mlp" else Timed(), 2), steps=2)
+        network = Network(Timed() if kind == "timed" else MLP(5, 2), 2)
+        if network.mlp:
+            network.module[-1].weight /= 300  # so that a θ of 0.04 keeps the map near the identity
+        segment = NetworkSegment(frame, network, *((1, "euler") if kind == "one step" else (2, "rk4")))
         ansatz = NetworkAnsatz(task, segment.network)
     start = BaseDistribution.of(Normal([0.5, 0.4], 0.2), domain_of(game))
     ensemble = Ensemble.draw(start, count, 0, scored, Group())
@@ -77,7 +81,7 @@ def log_density(segment, theta, start, x):
     return y, start.log_prob(x) - jacobian.det().log(), jacobian
 
 
-kinds = pytest.mark.parametrize("kind", ["affine", "ridges", "mlp", "timed"])
+kinds = pytest.mark.parametrize("kind", ["affine", "ridges", "mlp", "one step", "timed"])
 walled = pytest.mark.parametrize("walls", [{}, WALLS], ids=["free", "walled"])
 
 
@@ -133,6 +137,44 @@ def test_the_rate_solves_the_dense_system_in_one_iteration(walls):
         rate.value, torch.linalg.solve(gram, right_side(projection, theta)), rtol=1e-5, atol=1e-6
     )
     assert rate.solve.iterations == 1
+
+
+@walled
+@pytest.mark.parametrize("kind", ["ridges", "one step"])
+def test_the_weak_forms_closed_derivatives_match_autograd(kind, walls):
+    projection, theta, *_ = build(kind, Kopel(2, 0.3, **walls))
+    segment, s, weight, cross = projection.segment, projection.velocity.s, random(64, 2), random(64, 2, 2)
+    cross.diagonal(dim1=1, dim2=2).zero_()
+    closed, automatic = (
+        patch.divergence(theta, weight, cross) for patch in (segment.patch(s), AutogradPatch(segment, s))
+    )
+    torch.testing.assert_close((closed.shift, closed.b), (automatic.shift, automatic.b))
+    torch.testing.assert_close(closed.stretch(weight), automatic.stretch(weight))
+
+
+def test_in_many_dimensions_probes_stand_in_for_the_inverse_jacobian():
+    torch.manual_seed(0)
+    d, ones = 12, torch.ones(12, dtype=torch.float64)
+    ridges = Ridges(random(d, 3), 0.5 + random(d, 3).abs(), random(d, 5) / 3, random(5), ones[:5])
+    segment = RidgeSegment(Frame(0 * ones, ones, ones.diag(), -3 * ones, torch.inf * ones), ridges)
+    s, theta = random(4096, d).clamp(min=-2.9), 0.04 * random(segment.size)
+    weight, v = ones.expand(4096, d) / 4096, random(4096, d)
+    probed, exact = (p.divergence(theta, weight) for p in (segment.patch(s), AutogradPatch(segment, s)))
+    torch.testing.assert_close(probed.stretch(v), exact.stretch(v))
+    change = exact.b - segment.patch(s).first_divergence(weight)
+    assert (probed.b - exact.b).norm() < 0.1 * change.norm()
+
+
+@kinds
+@walled
+@pytest.mark.parametrize("scored", [True, False], ids=["strong", "weak"])
+def test_float32_products_give_the_same_b_and_metric(kind, walls, scored):
+    found = []
+    for products in ("float64", "float32"):
+        projection, theta, *_ = build(kind, Kopel(2, 0.5, **walls), 256, scored, products=products)
+        found.append(torch.cat([right_side(projection, theta), projection.metric(theta)(theta)]))
+    assert not torch.equal(*found)
+    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)
 
 
 def test_layer_factors_save_iterations():

@@ -20,6 +20,12 @@ class Frame:
     def standard(self, x: Tensor) -> Tensor:
         return (x - self.centre) / self.scale
 
+    def in_float32(self) -> "Frame":
+        """Return the frame of points that are standard already. Rounding the centre would move the walls."""
+        ones = torch.ones_like(self.scale)
+        parts = 0 * ones, ones, self.whitening, self.standard(self.lower), self.standard(self.upper)
+        return Frame(*(part.float() for part in parts))
+
     def displaced(self, x: Tensor, shift: Tensor) -> Tensor:
         """Return x moved by a shift in standard units. The clamp catches what no sample constrained."""
         y = torch.addcmul(x, shift, self.scale)

@@ -1,19 +1,26 @@
-"""Segments whose field is any ``nn.Module``, differentiated by autograd."""
+"""Segments whose field is any ``nn.Module``."""
 
 import copy
 import inspect
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torchdiffeq import odeint
 
 from lightning_gamedyn.arguments import whole
-from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.autograd_patch import AutogradPatch
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.jacobians import inverted, times
-from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
+from lightning_gamedyn.flow.perceptron import PerceptronPatch
+from lightning_gamedyn.flow.segment import Segment
+
+# On the output layer's first weights. With large ones a small change in any layer moves the field, so the map
+# stays close to linear in θ, and Ĝ close to constant. From zero, steps are several times shorter.
+_OUTPUT_GAIN = 300.0
+# The first layer's units range in steepness, as powers of 2, and bend out to about this many spreads. With
+# all of them near the centre, conjugate gradient takes hundreds of iterations to move a far tail.
+_INPUT_GAINS, _REACH = (-1.5, 1.0), 6.0
+_STAGES = {"euler": 1, "midpoint": 2, "rk4": 4}
 
 
 class MLP(nn.Module):
@@ -38,8 +45,12 @@ class MLP(nn.Module):
             nn.init.normal_(layer.weight, std=inputs**-0.5, generator=generator)
             nn.init.normal_(layer.bias, std=0.5, generator=generator)
             layers += [layer, nn.Tanh()]
-        for parameter in layers[-2].parameters():
-            nn.init.zeros_(parameter)
+        first, offsets, *_, last, bias = nn.Sequential(*layers).parameters()
+        gains = torch.logspace(*_INPUT_GAINS, self.width, base=2, dtype=torch.float64)
+        first.data *= gains[:, None]
+        offsets.data *= _REACH * gains
+        last.data *= _OUTPUT_GAIN
+        bias.data.zero_()
         return nn.Sequential(*layers[:-1])
 
 
@@ -89,10 +100,13 @@ class Network:
     def inputs(self, time: Tensor, s: Tensor) -> tuple[Tensor, ...]:
         return (time, s) if self.takes_time else (s,)
 
-    def evaluate(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
+    def moved(self, theta: Tensor) -> dict[str, Tensor]:
+        """Return the weights at θ, in its precision."""
         offsets = zip(self.weights.items(), theta.split(self.sizes), strict=True)
-        weights = {name: weight + offset.view_as(weight) for (name, weight), offset in offsets}
-        return torch.func.functional_call(self.module, weights, self.inputs(time, s))
+        return {name: weight.to(theta.dtype) + offset.view_as(weight) for (name, weight), offset in offsets}
+
+    def evaluate(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
+        return torch.func.functional_call(self.module, self.moved(theta), self.inputs(time, s))
 
     def __call__(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
         v = self.evaluate(time, s, theta)
@@ -101,77 +115,32 @@ class Network:
 
 
 class NetworkSegment(Segment):
-    def __init__(self, frame: Frame, network: Network, steps: int) -> None:
+    def __init__(self, frame: Frame, network: Network, steps: int, method: str = "rk4") -> None:
         super().__init__(frame)
-        self.network, self.steps = network, steps
+        self.network, self.steps, self.method = network, steps, method
         self.size = sum(network.sizes)
-        self.width = 4 * steps * round(self.size**0.5)
+        self.width = _STAGES[method] * steps * round(self.size**0.5)
 
     def shift(self, s: Tensor, theta: Tensor) -> Tensor:
         def velocity(time: Tensor, moved: Tensor) -> Tensor:
             v = self.network(time, s + moved, theta)
             return v * self.frame.gate(s + moved) if self.frame.walled else v
 
+        if self._is_one_step:
+            return velocity(s.new_zeros(()), torch.zeros_like(s))
         grid = torch.linspace(0, 1, self.steps + 1, dtype=s.dtype, device=s.device)
-        return odeint(velocity, torch.zeros_like(s), grid, method="rk4")[-1]
+        return odeint(velocity, torch.zeros_like(s), grid, method=self.method)[-1]
 
-    def patch(self, s: Tensor) -> "AutogradPatch":
+    def in_float32(self) -> "NetworkSegment":
+        network = copy.deepcopy(self.network)
+        network.module.float()
+        return NetworkSegment(self.frame.in_float32(), network, self.steps, self.method)
+
+    def patch(self, s: Tensor) -> AutogradPatch:
+        if self.network.mlp and self._is_one_step:
+            return PerceptronPatch(self, s, lambda theta: list(self.network.moved(theta).values()))
         return AutogradPatch(self, s)
 
-
-class AutogradPatch:
-    def __init__(self, segment: Segment, s: Tensor) -> None:
-        self.segment, self.s = segment, s
-
-    def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        keep = torch.is_grad_enabled() and (self.s.requires_grad or theta.requires_grad)
-        with recording():
-            shift, jacobian = self._jacobian(_leaf(self.s), theta.clone(), keep)
-        return (shift, jacobian) if keep else (shift.detach(), jacobian.detach())
-
-    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        shift, jacobian = self.differentiate(theta)
-        return shift, times(jacobian)
-
-    def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        keep = torch.is_grad_enabled() and self.s.requires_grad
-        with recording():
-            s = _leaf(self.s)
-            shift, jacobian = self._jacobian(s, theta.clone(), True)
-            volume = torch.linalg.slogdet(jacobian)[1].sum() + 0 * s.sum()
-            (rise,) = torch.autograd.grad(volume, s, create_graph=keep)
-        if not keep:
-            shift, jacobian = shift.detach(), jacobian.detach()
-        return shift, jacobian, torch.linalg.solve_ex(jacobian.mT, score - rise)[0]
-
-    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
-        with recording():
-            theta = theta.clone().requires_grad_()
-            shift, jacobian = self.differentiate(theta)
-            whole = weight.diag_embed() if cross is None else weight.diag_embed() + cross
-            cotangent = whole @ inverted(jacobian.detach()).nan_to_num(0, 0, 0).mT
-            (b,) = torch.autograd.grad(jacobian, theta, cotangent)
-        return Divergence(shift.detach(), times(jacobian.detach()), b)
-
-    def tangent(self, theta: Tensor) -> Tangent:
-        # The VJP is linear in its cotangent, so differentiating it gives the JVP from the same graph.
-        with recording():
-            theta = theta.detach().clone().requires_grad_()
-            shift = self.segment.shift(self.s.clone(), theta)
-            cotangent = torch.zeros_like(shift, requires_grad=True)
-            (pulled,) = torch.autograd.grad(shift, theta, cotangent, create_graph=True)
-        return Tangent(
-            push=lambda step: torch.autograd.grad(pulled, cotangent, step, retain_graph=True)[0],
-            pull=lambda v: torch.autograd.grad(shift, theta, v, retain_graph=True)[0],
-        )
-
-    def _jacobian(self, s: Tensor, theta: Tensor, keep: bool) -> tuple[Tensor, Tensor]:
-        shift = self.segment.shift(s, theta)
-        rows = [
-            torch.autograd.grad(y, s, retain_graph=True, create_graph=keep)[0] for y in (s + shift).sum(0)
-        ]
-        return shift, torch.stack(rows, dim=1)
-
-
-def _leaf(x: Tensor) -> Tensor:
-    return x if x.requires_grad else x.clone().requires_grad_()
+    @property
+    def _is_one_step(self) -> bool:
+        return self.method == "euler" and self.steps == 1

@@ -21,7 +21,8 @@ from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
 
 # Up to this dimension, a Jacobian for each point costs no more than the sweeps that stand in for it.
 DENSE_DIM = 8
-_SWEEPS = 3  # each divides the error of J⁻¹ by the deformation, which is about 4 on average
+_SWEEPS = 2  # of Jacobi's iteration for J⁻¹. Each divides the error by about 4.
+_LEAST_DIAGONAL = 0.2  # of J, so that a sample at which the map nearly folds cannot rule b
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,9 @@ class RidgeSegment(Segment):
             v = torch.addmm(v, sloped[self.dim :].T, ridge(z, ridges.widths))
             v = v + _combined(axial, ridge(points[:, None] - ridges.knots[:, :, None], ridges.knot_widths))
         return v.T * self.frame.gate(points.T) if self.frame.walled else v.T
+
+    def in_float32(self) -> "RidgeSegment":
+        return RidgeSegment(self.frame.in_float32(), Ridges(*(x.float() for x in vars(self.ridges).values())))
 
     def patch(self, s: Tensor) -> "RidgePatch":
         return AffinePatch(self, s) if self.is_affine else RidgePatch(self, s)
@@ -153,18 +157,23 @@ class RidgePatch:
         return self.slopes @ self.gated(weight[None]).T * (cross @ self.segment.directions).T
 
     def _structured(self, theta: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-        """Return the shift, and J as a diagonal plus a product that costs no more than the field does."""
+        """Return the shift, J's diagonal, and the product with the rest, which costs what the field does."""
         v, directions, (_, sloped, axial) = self._field(theta), self.segment.directions, self._blocks(theta)
-        diagonal = 1 + self.gated(_combined(axial, self.axial_slopes))
+        shared = self.gated(sloped.T * directions @ self.slopes)
+        diagonal = 1 + shared + self.gated(_combined(axial, self.axial_slopes))
         diagonal = diagonal if self.gate is None else diagonal + self.gate_derivatives[0] * v
-        return self.gated(v).T, diagonal, lambda w: self.gated(sloped.T @ (directions.T @ w * self.slopes))
+
+        def rest(w: Tensor) -> Tensor:
+            return torch.addcmul(self.gated(sloped.T @ (directions.T @ w * self.slopes)), shared, w, value=-1)
+
+        return self.gated(v).T, diagonal, rest
 
     def _probed_divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None) -> Divergence:
         """Take J⁻¹ as a diagonal, plus Hutchinson's estimate of the rest from one random sign vector."""
         (shift, diagonal, rest), directions = self._structured(theta), self.segment.directions
         # Far digits of the points serve as random signs that any rank, or a resumed fit, finds again.
         signs = 1 - 2 * ((self.points * 2**14).floor() % 2)
-        scale, correction = 1 / diagonal.clamp(min=0.05), torch.zeros_like(signs)
+        scale, correction = 1 / diagonal.clamp(min=_LEAST_DIAGONAL), torch.zeros_like(signs)
         for _ in range(_SWEEPS):
             correction = -scale * rest(torch.addcmul(correction, scale, signs))
         own, probed = scale * weight.T, signs * weight.T

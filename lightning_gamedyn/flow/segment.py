@@ -67,6 +67,10 @@ class Segment:
     def patch(self, s: Tensor) -> Patch:
         raise NotImplementedError
 
+    def in_float32(self) -> "Segment":
+        """Return a copy whose ``shift`` and ``patch`` take float32."""
+        raise NotImplementedError
+
     def rows(self, entries: int, jacobians: bool = True) -> int:
         """Return how many points fill about that many entries. A GPU takes more, to stay busy."""
         centre = self.frame.centre

@@ -44,7 +44,9 @@ def _from_1(entry: Data, shared: Data) -> None:
     entry["map"] = entry.pop("path")
     for track in entry["map"]["tracks"]:
         track["segment"]["kind"] = "network" if entry["map"]["network"] else "ridge"
-        if not entry["map"]["network"]:
+        if entry["map"]["network"]:
+            track["segment"]["method"] = "rk4"
+        else:
             _ridges_from_1(track["segment"]["ridges"])
     entry["solver"] = _solver_from_1(entry["solver"])
     entry["format"] = 2
@@ -88,9 +90,8 @@ def _solver_from_1(state: Data) -> Data:
         "strain_rate": "deformation_rate",
         "misfit": "residual",
         "first_misfit": "first_residual",
-        "piled": "boundary_layer",
     }
     # Format 1 did not note when the weak form took over. The time reached is the latest that it can be.
     added = {"weak_since": state["t"] if state["weak"] else None, "normal": False}
-    kept = {key: value for key, value in state.items() if key not in ("weak", "with_planes")}
+    kept = {key: value for key, value in state.items() if key not in ("weak", "with_planes", "piled")}
     return {renamed.get(key, key): value for key, value in kept.items()} | added

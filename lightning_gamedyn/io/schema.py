@@ -141,7 +141,7 @@ def _write_segment(segment: Segment) -> Data:
     if isinstance(segment, RidgeSegment):
         return {"kind": "ridge", "frame": frame, "ridges": RIDGES.write(segment.ridges)}
     assert isinstance(segment, NetworkSegment)
-    return {"kind": "network", "frame": frame, "steps": segment.steps}
+    return {"kind": "network", "frame": frame, "steps": segment.steps, "method": segment.method}
 
 
 def _read_segment(data: Data, network: Network | None, device: Device) -> Segment:
@@ -149,7 +149,7 @@ def _read_segment(data: Data, network: Network | None, device: Device) -> Segmen
     if data["kind"] == "ridge":
         return RidgeSegment(frame, RIDGES.read(data["ridges"], device))
     if data["kind"] == "network" and network:
-        return NetworkSegment(frame, network, data["steps"])
+        return NetworkSegment(frame, network, data["steps"], data["method"])
     raise ValueError(f"a segment is of the kind {data['kind']}")
 
 
@@ -160,7 +160,7 @@ STATE = Record(
     State,
     """
     tau blur weak_since normal dt t rate needs_segment samples drawn_at radius stiff_dt deformation
-    deformation_rate advances mark residual first_residual accumulated_error time_error boundary_layer
+    deformation_rate advances mark residual first_residual accumulated_error time_error
     """,
 )
 

@@ -19,14 +19,17 @@ from lightning_gamedyn.solver.termination import Breakdown, Stall
 # The stiff rule gets more, since it estimates the error of its first-order part and is itself of order 2.
 _PLAIN_ERROR, _STIFF_ERROR = (0.25, 6.0), (1.0, 15.0)
 # A segment folds at a deformation of 1. Steps aim lower than they must, so that few are rejected.
-_AIMED_DEFORMATION, _MOST_DEFORMATION = 0.45, 0.6
+_AIMED_DEFORMATION, _MOST_DEFORMATION = 0.55, 0.7
 # The usual controller (Hairer, Nørsett and Wanner, Solving ODEs I, II.4). Bolder values waste rejected steps.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 4.0
 # No error estimate sees a pulse that falls between its stages, so a game that reads t gets more steps.
 _FEWEST_STEPS, _FEWEST_TIMED_STEPS = 4, 40
 # The noise's modes are held to this share of the step's or the drift's rate, where they are in the way.
 _SLOWED = 0.25
+# In a stiff step they still relax this many times over. Fewer would delay the passage between two wells.
+_RELAXATIONS = 40.0
 _UNSTABLE = 3.0  # an error this many times what is allowed suggests instability, and not just a long step
+_REVIEW_EVERY = 16  # steps. A measurement of the decay rate costs about as much as one.
 _MOST_REJECTIONS = 40  # by then a step that keeps breaking down is below the rounding of t
 
 
@@ -58,6 +61,11 @@ class StepControl:
         dt, breakdown = self.first_length(state), None
         # The decay rate costs several solves. It is measured after a failure, or near the limit of stability.
         suspect, measured = len(state.chain[-1].times) == 1 and state.radius * dt > RK4_STABILITY / 2, False
+        # Steps can also settle on that limit and never fail, so a fit with far to go looks now and then.
+        far = self.problem.t_end - state.t > 2 * _REVIEW_EVERY * dt and not self.problem.dt
+        suspect = suspect or (
+            far and not state.radius and state.advances % _REVIEW_EVERY == _REVIEW_EVERY - 1
+        )
         for rejected in range(_MOST_REJECTIONS):
             try:
                 if suspect and not measured:
@@ -112,7 +120,7 @@ class StepControl:
     def _attempt(self, projection: Projection, state: State, end: float) -> Step:
         dt = end - state.t
         stiff = state.radius * dt > RK4_STABILITY
-        projection.warm_start(state.rate)
+        projection.guess = state.rate
         move = self._move(projection, state, dt, stiff)
         rate = projection(end, move.theta, deformation=True)
         error = rate.metric.rms(rate.metric.push(move.error(rate.value)) @ state.statistics.error_norm)
@@ -129,10 +137,14 @@ class StepControl:
             return projection(t, theta).value
 
         t, theta, modes = state.t, state.chain[-1].last, projection.modes
+        # Noise relaxes a law faster, by the square of how much the segment has squeezed it.
+        modes = modes and replace(
+            modes, rates=modes.rates / (1 - min(state.deformation, _MOST_DEFORMATION)) ** 2
+        )
         if self.problem.options.integrator == "euler":
             return integrators.euler(rate, t, theta, state.rate, dt)
         if stiff and modes:
-            most = _SLOWED * state.radius
+            most = max(_SLOWED * state.radius, _RELAXATIONS / dt)
             first = modes.slowed(state.rate, most)
             return integrators.chebyshev(
                 lambda *at: modes.slowed(rate(*at), most), t, theta, first, dt, state.radius + most

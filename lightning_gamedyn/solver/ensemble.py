@@ -11,7 +11,7 @@ from torch.quasirandom import SobolEngine
 from torch.special import ndtr, ndtri
 
 from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.flow.dense_output import DenseOutput
+from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.group import Group
 
 _TAIL_STRETCH = 0.7  # more holds the map farther out, and leaves fewer samples for the bulk
@@ -34,11 +34,13 @@ class Ensemble:
     def draw(cls, base: BaseDistribution, count: int, seed: int, scored: bool, group: Group) -> "Ensemble":
         """Draw Sobol points with stretched tails, and weights that undo the stretch.
 
-        The map is only fitted where it has samples, and a density is also asked for where they are rare.
+        The map is only fitted where it has samples, and it must also carry the draws that are rare.
         """
         engine = SobolEngine(base.columns, scramble=True, seed=seed)
         base, choice = base.to(group.device), int(len(base.anchors) > 1)
-        stretch = 1 + _TAIL_STRETCH / (base.columns - choice) ** 0.5
+        # In many dimensions a stretch reaches no farther along any one, and only makes the weights uneven.
+        columns = base.columns - choice
+        stretch = 1 + _TAIL_STRETCH * min(columns**-0.5, 2 / columns)
         xs, weights, scores = [], [], []
         for first in range(0, count, _SOBOL_ROWS):
             cube = engine.draw(min(_SOBOL_ROWS, count - first), dtype=torch.float64)
@@ -56,9 +58,8 @@ class Ensemble:
         weight = self.weight * factor
         return replace(self, weight=weight / self.group.sum(weight.sum()))
 
-    def carried(self, link: DenseOutput, rows: int) -> "Ensemble":
+    def carried(self, segment: Segment, theta: Tensor, rows: int) -> "Ensemble":
         """Return the samples at the end of a segment."""
-        segment, theta = link.segment, link.last
         if self.score is None:
             return replace(
                 self, x=joined(segment.forward(x, theta) for x in self.x.split(rows)), origin=self.x

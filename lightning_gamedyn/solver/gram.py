@@ -16,6 +16,7 @@ Parts = Iterable[tuple[RidgePatch, Tensor]]  # chunks of samples, with their wei
 
 _AFFINE_DAMPING = 1e-11  # all but none, which keeps normal laws exact
 _MOST_EXACT_WALLS = 8  # beyond it, a few more iterations cost less than a whole Gram matrix for each wall
+_ROUNDING = {torch.float64: 1e-13, torch.float32: 4e-6}  # bounds a Gram matrix's error, beside its diagonal
 _BLOCK = 64  # rows of a symmetric product taken at once. Smaller blocks skip more of it, less efficiently.
 
 
@@ -29,16 +30,18 @@ class GramFactors:
         shared = torch.cat([affine, damping / ridges.widths])[:, None].expand(-1, d)
         self.damping = torch.cat([shared, damping / ridges.knot_widths.T]).flatten()
         self._on_axial: Tensor | None = None
+        self.rounding = 0.0  # the share of the diagonal that rounding may have taken
         grams = self._expected(parts, _values, _axial_values)
         # The relative term keeps the factorisation alive where rounding exceeds the damping.
         diagonal = grams.diagonal(dim1=1, dim2=2)
-        diagonal += self.damping.view(-1, d).T[: len(grams)] + 1e-13 * diagonal + 1e-30
+        diagonal += self.damping.view(-1, d).T[: len(grams)] + self.rounding * diagonal + 1e-30
         self.factors = torch.linalg.cholesky_ex(grams)[0]
 
     def __call__(self, b: Tensor) -> Tensor:
         columns = b.view(-1, self.segment.dim).T.reshape(len(self.factors), -1, self.factors.shape[1]).mT
-        half = torch.linalg.solve_triangular(self.factors, columns, upper=False)
-        return torch.linalg.solve_triangular(self.factors.mT, half, upper=True).mT.flatten(0, 1).T.flatten()
+        half = torch.linalg.solve_triangular(self.factors, columns.double(), upper=False)
+        solved = torch.linalg.solve_triangular(self.factors.mT, half, upper=True)
+        return solved.mT.flatten(0, 1).T.flatten().to(b.dtype)
 
     def modes(self, parts: Parts, diffusion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the rates at which noise relaxes θ, and the matrices into and out of those modes.
@@ -61,6 +64,7 @@ class GramFactors:
             sums = [whole(patch, weight, walled)]
             if patch.gate is not None and not self.exact:
                 sums += [axial(patch, weight), patch.gate**2 @ weight]
+            sums, self.rounding = [part.double() for part in sums], _ROUNDING[weight.dtype]
             totals = sums if totals is None else [a + b for a, b in zip(totals, sums, strict=True)]
         assert totals is not None
         grams, *gated = self.group.sums(*totals)
@@ -71,11 +75,15 @@ class GramFactors:
         k, grams = axial.shape[1], grams * mean_gate[:, None, None]
         if self._on_axial is None:
             own = grams[:, -k:, -k:]
-            ridge = torch.diag_embed(1e-12 * own.diagonal(dim1=1, dim2=2) + 1e-30)
+            ridge = torch.diag_embed(10 * self.rounding * own.diagonal(dim1=1, dim2=2) + 1e-30)
             self._on_axial = torch.linalg.solve_ex(own + ridge, grams[:, -k:])[0]
-        rest = torch.eye(grams.shape[1], dtype=grams.dtype, device=grams.device).repeat(len(grams), 1, 1)
-        rest[:, -k:] -= self._on_axial
-        return rest.mT @ grams @ rest + self._on_axial.mT @ axial @ self._on_axial
+        explained = grams[:, :, -k:] @ self._on_axial
+        return (
+            grams
+            - explained
+            - explained.mT
+            + self._on_axial.mT @ (grams[:, -k:, -k:] + axial) @ self._on_axial
+        )
 
 
 def gram(rows: Tensor, weight: Tensor) -> Tensor:
@@ -125,12 +133,13 @@ def _slopes(patch: RidgePatch, weight: Tensor, walled: list[int], diffusion: Ten
     own = torch.eye(d, dtype=weight.dtype, device=weight.device)[:, :, None].expand(-1, -1, k)
     directions = torch.nn.functional.pad(patch.segment.directions, (1, 0)).expand(d, -1, -1)
     directions = torch.cat([directions, own], dim=2)
+    diffusion = diffusion.to(weight.dtype)
     overlaps = directions.mT @ diffusion @ directions
 
     def gated(i: int) -> Tensor:
         assert patch.gate is not None
         slopes, a = torch.cat([shared, patch.axial_slopes[i]]), diffusion[i, i]
-        normal = (diffusion[i] @ directions[i] / a.clamp(min=1e-300))[:, None]
+        normal = (diffusion[i] @ directions[i] / a.clamp(min=torch.finfo(a.dtype).tiny))[:, None]
         across = gram(slopes, weight * patch.gate[i] ** 2) * (overlaps[i] - a * normal * normal.T)
         values = torch.cat([patch.shared, patch.axial[i]]) * patch.gate_derivatives[0][i]
         return across + gram(torch.addcmul(values, slopes * normal, patch.gate[i]), weight * a)

@@ -81,10 +81,11 @@ def exponential(rate: RateFunction, t: float, theta: Tensor, first: Tensor, dt: 
     moved = torch.where(fast, moved, dt / 8 * (k1 + 3 * (k2 + k3) + k4))
 
     def error(last: Tensor) -> Tensor:
-        k5 = modes.of(last)
-        return modes.theta(
-            torch.where(fast, h * phi2 * (k5 - k4), dt / 24 * (3 * (k2 - k3 - k4) - k1 + 4 * k5))
-        )
+        # A fast mode's error is the gap between its rate and its motion, for as long as it remembers. That
+        # also shows where the drift holds a mode against the noise, so that its stated rate makes it lag.
+        k5, (y1, y2, y3) = modes.of(last), thirds
+        lag = (h * k5 - (3 * y3 - 4 * y2 + y1) / 2) / z
+        return modes.theta(torch.where(fast, lag, dt / 24 * (3 * (k2 - k3 - k4) - k1 + 4 * k5)))
 
     def ends(last: Tensor) -> tuple[Tensor, Tensor]:
         # Rates magnify what is left of the fast modes, so those take the cubic through their four values.

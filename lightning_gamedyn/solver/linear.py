@@ -8,6 +8,10 @@ from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
 
+# A guess that only just passes would lag behind b and then jump, which step control takes for an error. So it
+# gets a few iterations, unless it is right to rounding.
+_FEWEST_FROM_A_GUESS, _SOLVED = 3, 1e-12
+
 
 class Solve(NamedTuple):
     value: Tensor
@@ -16,9 +20,17 @@ class Solve(NamedTuple):
 
 
 def conjugate_gradient(
-    product: Operator, b: Tensor, precondition: Operator, guess: Tensor | None, tolerance: float, limit: int
+    product: Operator,
+    b: Tensor,
+    precondition: Operator,
+    guess: Tensor | None,
+    tolerance: float,
+    limit: int,
+    least: float = 0.0,
 ) -> Solve:
     """Solve by preconditioned conjugate gradient, with the residual in the preconditioner's norm.
+
+    The tolerance is relative to b, or to ``least`` if that is larger.
 
     A direction with no curvature gets no step: with a semi-definite A, rounding can give one, and the
     textbook step along it would be infinite. A tolerance of 0 takes every iteration, and reads nothing back.
@@ -26,9 +38,14 @@ def conjugate_gradient(
     x, r = (torch.zeros_like(b), b) if guess is None else (guess, b - product(guess))
     z = precondition(r)
     size = r @ z
-    full = (size if guess is None else b @ precondition(b)).clamp(min=torch.finfo(b.dtype).tiny)
-    direction, done = z, 0
-    while done < limit and (tolerance == 0 or size > tolerance**2 * full):
+    full = (size if guess is None else b @ precondition(b)).clamp(
+        min=max(least**2, torch.finfo(b.dtype).tiny)
+    )
+    direction, done, fewest = z, 0, 0 if guess is None else _FEWEST_FROM_A_GUESS
+    while done < limit:
+        enough = tolerance if done >= fewest else min(tolerance, _SOLVED)
+        if tolerance and not size > enough**2 * full:
+            break
         image = product(direction)
         curvature = direction @ image
         step = torch.where(curvature > 0, size / curvature, 0.0)
@@ -42,7 +59,13 @@ def conjugate_gradient(
 
 
 def minres(
-    product: Operator, b: Tensor, precondition: Operator, guess: Tensor | None, tolerance: float, limit: int
+    product: Operator,
+    b: Tensor,
+    precondition: Operator,
+    guess: Tensor | None,
+    tolerance: float,
+    limit: int,
+    least: float = 0.0,
 ) -> Solve:
     """Solve as the paper does: by MINRES from zero, with no preconditioner. SciPy runs it on the host."""
     from scipy.sparse.linalg import LinearOperator

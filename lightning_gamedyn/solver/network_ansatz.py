@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -11,43 +11,54 @@ from torch import Tensor, nn
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.flow.network import Network, NetworkSegment
 from lightning_gamedyn.solver.ensemble import Ensemble
-from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
+from lightning_gamedyn.solver.metric import PullbackMetric
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Projection
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.velocity import Velocity
 
-_SAMPLES = 2048  # each one costs a pass through the module in every product
-# More damping saves iterations and steps, and blurs the motions that the module can barely make.
-_DAMPING, _FACTOR_DAMPING = 1e-5, 3e-3
+# Each sample costs a pass through the module in every product, and gives an equation for each dimension.
+_FEWEST_SAMPLES, _EQUATIONS, _FACTOR_SAMPLES = 512, 2048, 1024
+# More damping, or a looser solve (in tolerances), saves iterations. What it leaves undone is in the tails.
+_DAMPING, _LINEAR_TOLERANCE = 1e-6, 0.4
 
 
 class NetworkAnsatz:
     chunk_entries, kept_chunks = 2**21, 4  # a kept chunk holds its whole autograd graph
+    most_scored_dim = 0  # the score needs second derivatives, which cost several times what b does
 
     def __init__(self, problem: Problem, network: Network) -> None:
-        self.problem, self.network, self.linear_tolerance = problem, network, problem.tolerance
+        self.problem, self.network, self.linear_tolerance = (
+            problem,
+            network,
+            _LINEAR_TOLERANCE * problem.tolerance,
+        )
 
     def sample_count(self, state: State) -> float:
-        return _SAMPLES
+        return max(_FEWEST_SAMPLES, _EQUATIONS / self.problem.sde.dim)
 
     def begin(self, velocity: Velocity, state: State) -> Projection:
-        segment = NetworkSegment(velocity.frame, self.network, self.problem.options.ode_steps)
+        options = self.problem.options
+        segment = NetworkSegment(velocity.frame, self.network, options.ode_steps, options.ode_method)
         return Projection(self, velocity, segment)
 
     def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], None]:
-        return partial(self._metric, projection.patches, projection.velocity), None
+        velocity, network = projection.velocity, self.network
+        factors = partial(
+            LayerFactors, network, samples=replace(velocity.ensemble, x=velocity.s).leading(_FACTOR_SAMPLES)
+        )
+        # The factors change little in a segment, unless the hidden layers only come to matter on the way.
+        first = cache(lambda: factors(velocity.s.new_zeros(projection.segment.size)))
 
-    def guess(self, rate: Tensor) -> Tensor | None:
-        return rate
+        def at(theta: Tensor) -> PullbackMetric:
+            tangents = projection.patches.mapped(lambda patch: patch.tangent(theta))
+            plain = PullbackMetric(tangents, projection.weight, self.problem.group)
+            if self.problem.options.linear_solver == "minres":
+                return plain
+            precondition = factors(theta) if network.starts_at_zero else first()
+            return replace(plain, damping=precondition.damping, precondition=precondition)
 
-    def _metric(self, patches: Chunks, velocity: Velocity, theta: Tensor) -> PullbackMetric:
-        tangents = patches.mapped(lambda patch: patch.tangent(theta))
-        plain = PullbackMetric(tangents, velocity.ensemble.weight, self.problem.group)
-        if self.problem.options.linear_solver == "minres":
-            return plain
-        few = replace(velocity.ensemble, x=velocity.s).leading(_SAMPLES)
-        return replace(plain, damping=_DAMPING, precondition=LayerFactors(self.network, theta, few))
+        return at, None
 
 
 class LayerFactors:
@@ -58,6 +69,7 @@ class LayerFactors:
 
     def __init__(self, network: Network, theta: Tensor, samples: Ensemble) -> None:
         self.network, self.inverses, weight = network, {}, samples.weight[:, None]
+        damping = {name: torch.full_like(w, _DAMPING) for name, w in network.weights.items()}
         with recording():
             output, layers = _traced(network, theta, samples.x)
             for prefix, (inputs, result) in layers.items():
@@ -70,7 +82,16 @@ class LayerFactors:
                 moments = [
                     torch.stack([a.T @ (weight * a) for a in part]).sum(0) for part in ([inputs], slopes)
                 ]
-                self.inverses[prefix] = [_damped_inverse(m.detach()) for m in samples.group.sums(*moments)]
+                of_inputs, of_slopes = (m.detach() for m in samples.group.sums(*moments))
+                # Each layer is damped in proportion to its own effect on the output.
+                effect = (of_slopes.trace() / len(output)).clamp(min=1)
+                self.inverses[prefix] = (
+                    _damped_inverse(of_inputs),
+                    _damped_inverse(of_slopes / effect) / effect,
+                )
+                for name in {f"{prefix}weight", f"{prefix}bias"} & damping.keys():
+                    damping[name] *= effect
+        self.damping = torch.cat([part.flatten() for part in damping.values()])
 
     def __call__(self, b: Tensor) -> Tensor:
         pieces = zip(self.network.weights.items(), b.split(self.network.sizes), strict=True)
@@ -104,4 +125,4 @@ def _traced(network: Network, theta: Tensor, s: Tensor) -> tuple[Tensor, dict[st
 
 
 def _damped_inverse(moment: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(moment + _FACTOR_DAMPING * torch.ones_like(moment[0]).diag())[0]
+    return torch.linalg.inv_ex(moment + _DAMPING**0.5 * torch.ones_like(moment[0]).diag())[0]

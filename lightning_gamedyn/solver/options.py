@@ -19,7 +19,10 @@ class SolverOptions:
         form: strong uses the score, and weak only samples. auto is strong wherever the start allows.
         smoothing_time: For how long the noise is added to the start in closed form. 0 is never.
         new_segments: Whether a deformed map is frozen, and continued by a new one on fresh samples.
-        ode_steps: The RK4 steps in a segment, when the field is a module.
+        ode_steps: The steps of a segment's Neural ODE, when the field is a module.
+        ode_method: The rule for those steps: euler, midpoint or rk4.
+        products: The precision of the products over samples. auto is float32 for MLP in Euler steps, and
+            otherwise float64. Sums and solves are always float64.
     """
 
     integrator: Literal["runge_kutta", "euler"] = "runge_kutta"
@@ -30,9 +33,11 @@ class SolverOptions:
     smoothing_time: float | None = None
     new_segments: bool = True
     ode_steps: int = 1
+    ode_method: Literal["euler", "midpoint", "rk4"] = "euler"
+    products: Literal["auto", "float64", "float32"] = "auto"
 
     def __post_init__(self) -> None:
-        for name in ("integrator", "linear_solver", "form"):
+        for name in ("integrator", "linear_solver", "form", "ode_method", "products"):
             choices = get_args(get_type_hints(SolverOptions)[name])
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {shown(getattr(self, name))}. Choose {' or '.join(choices)}.")

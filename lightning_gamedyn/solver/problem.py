@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.flow.rounded import RoundedSegment
+from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.options import SolverOptions
 
@@ -30,6 +32,17 @@ class Problem:
     def effort(self) -> float:
         """The factor on the samples and features that the tolerance asks for. It is 1 by default."""
         return min(math.sqrt(DEFAULT_TOLERANCE / self.tolerance), _MOST_EFFORT)
+
+    @property
+    def rounds(self) -> bool:
+        """Whether the products over samples are float32."""
+        if self.options.products == "auto":
+            return bool(self.network and self.network.mlp) and self.options.ode_method == "euler"
+        return self.options.products == "float32"
+
+    def working(self, segment: Segment) -> Segment:
+        """Return the segment as the solver evaluates it."""
+        return RoundedSegment(segment) if self.rounds else segment
 
     def residual_goal(self, speed: float) -> float:
         """Return the projection residual that is not worth lowering, for a velocity of that size."""

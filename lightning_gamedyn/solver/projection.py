@@ -18,9 +18,11 @@ from lightning_gamedyn.solver.termination import Breakdown
 from lightning_gamedyn.solver.velocity import Velocity
 
 _NEGLIGIBLE_MASS = 1e-4  # that may be undefined. With none allowed, one far sample would stop a fit.
-_NUDGE = 1e-6  # in spreads, for a finite difference: between rounding and curvature
+# In spreads, for a finite difference in float64 and in float32: between rounding and curvature.
+_NUDGE, _ROUNDED_NUDGE = 1e-6, 3e-3
 # Power iteration approaches the decay rate from below, so a margin stands in for more iterations.
 _MOST_POWER_ITERATIONS, _DECAY_MARGIN = 10, 1.2
+_ROUGH_ITERATIONS = 8  # of a solve that is only measured. A step's own solves reach no finer modes.
 
 
 class Ansatz(Protocol):
@@ -29,6 +31,7 @@ class Ansatz(Protocol):
     chunk_entries: int  # the size of a chunk of samples
     kept_chunks: int  # how many chunks keep their features, or their graph, between products
     linear_tolerance: float
+    most_scored_dim: int  # up to which dimension the strong form is the better one
 
     def sample_count(self, state: State) -> float:
         """Return about how many samples a segment needs in the strong form, at the default tolerance."""
@@ -38,9 +41,6 @@ class Ansatz(Protocol):
 
     def metric(self, projection: "Projection") -> tuple[Callable[[Tensor], PullbackMetric], Modes | None]:
         """Return the function from θ to Ĝ, and the modes in which noise relaxes θ, if they are known."""
-
-    def guess(self, rate: Tensor) -> Tensor | None:
-        """Return where a solve starts, given the last one's answer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,24 +69,22 @@ class Projection:
     def __init__(self, ansatz: Ansatz, velocity: Velocity, segment: Segment) -> None:
         self.ansatz, self.velocity, self.segment = ansatz, velocity, segment
         self.problem, self.weight = velocity.problem, velocity.ensemble.weight
-        self.group = self.problem.group
+        self.group, self._nudge = self.problem.group, _ROUNDED_NUDGE if self.problem.rounds else _NUDGE
         jacobians = velocity.ensemble.score is not None or len(velocity.frame.centre) <= DENSE_DIM
         rows = self.problem.chunk_size or segment.rows(ansatz.chunk_entries, jacobians)
+        working = self.problem.working(segment)
         self.patches = Chunks(
-            lambda at: segment.patch(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
+            lambda at: working.patch(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
         )
         self.metric, self.modes = ansatz.metric(self)
-        self.guess: Tensor | None = None
+        self.guess: Tensor | None = None  # where the next solve starts
 
     def __call__(self, t: float, theta: Tensor, deformation: bool = False) -> Rate:
         metric = self.metric(theta)
         side = self.right_side(t, theta, metric, deformation)
-        solve = self._solve(metric, side.b)
-        self.warm_start(solve.value)
+        solve = self._solve(metric, side.b, self.guess, side.speed)
+        self.guess = solve.value
         return Rate(solve, metric, side)
-
-    def warm_start(self, rate: Tensor) -> None:
-        self.guess = self.ansatz.guess(rate)
 
     def right_side(
         self, t: float, theta: Tensor, metric: PullbackMetric, deformation: bool = False
@@ -120,12 +118,14 @@ class Projection:
         """Return the root mean square of the part of the target that the map cannot follow."""
         value, metric = rate.value, rate.metric
         if self.velocity.form.by_parts is not None:
-            value = self._solve(metric, self.group.sum(metric.pull(rate.side.target))).value
+            value = self._solve(
+                metric, self.group.sum(metric.pull(rate.side.target)), most=_ROUGH_ITERATIONS
+            ).value
         return metric.rms(rate.side.target - metric.push(value))
 
-    def deformation_rate(self, rate: Tensor) -> Tensor:
+    def deformation_rate(self, rate: Tensor, metric: PullbackMetric) -> Tensor:
         """Return how fast a segment that leaves the identity at this rate becomes deformed."""
-        small = 1e-4 / rate.abs().max().clamp(min=1e-300)
+        small = _ROUNDED_NUDGE / metric.rms(metric.push(rate)).clamp(min=1e-300)
         parts = [self._deformed(rows, *patch.linearise(small * rate)) for rows, patch in self.patches]
         return self.group.sum(torch.stack(parts).sum()) ** (1 / POWER) / small
 
@@ -133,14 +133,18 @@ class Projection:
         """Estimate the spectral radius of the rate's Jacobian, with the noise's modes slowed to a rate."""
         base, generator = self(t, theta), torch.Generator().manual_seed(seed)
         metric, radius, before = base.metric, 0.0, 0.0
+        left = base.side.b - metric(base.value)
         v = metric.precondition(torch.randn(len(theta), generator=generator, dtype=theta.dtype).to(theta))
         length = float(metric.rms(metric.push(v)))
         for done in range(_MOST_POWER_ITERATIONS):
-            self.warm_start(base.value)
-            v = self(t, theta + v * (_NUDGE / max(length, 1e-300))).value - base.value
+            nudged = theta + v * (self._nudge / max(length, 1e-300))
+            # Solving for the change alone keeps it above the error of an iterative solve.
+            there = self.metric(nudged)
+            change = self.right_side(t, nudged, there).b - there(base.value) - left
+            v = self._solve(metric, change, most=_ROUGH_ITERATIONS).value
             v = self.modes.slowed(v, slowed) if self.modes else v
             length = float(metric.rms(metric.push(v)))
-            radius, before = length / _NUDGE, radius
+            radius, before = length / self._nudge, radius
             if done >= 2 and radius <= 1.05 * before:
                 break
         return _DECAY_MARGIN * max(radius, before)
@@ -149,11 +153,20 @@ class Projection:
         each = deformations(self.segment.frame, self.velocity.s[rows], shift, stretch)
         return (self.weight[rows] * each**POWER).sum()
 
-    def _solve(self, metric: PullbackMetric, b: Tensor) -> linear.Solve:
+    def _solve(
+        self,
+        metric: PullbackMetric,
+        b: Tensor,
+        guess: Tensor | None = None,
+        speed: float = 0.0,
+        most: int | None = None,
+    ) -> linear.Solve:
         options = self.problem.options
         if metric.exact and options.linear_solver == "cg":
             # This is the first iterate of conjugate gradient, which then has nothing left to do.
             return linear.Solve(metric.precondition(b), 1, b.new_zeros(()))
         tolerance = options.linear_tolerance or self.ansatz.linear_tolerance
+        # Near rest the drift and the noise cancel in b, and an error counts beside either of them.
+        size = 0.0 if options.linear_tolerance else speed * self.problem.sde.dim**0.5
         solver = linear.SOLVERS[options.linear_solver]
-        return solver(metric, b, metric.precondition, self.guess, tolerance, options.max_iterations)
+        return solver(metric, b, metric.precondition, guess, tolerance, most or options.max_iterations, size)

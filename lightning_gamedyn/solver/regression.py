@@ -1,6 +1,7 @@
 """The least-squares fit of a velocity by a ridge segment, as a function of where its oblique features lie."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +15,10 @@ from lightning_gamedyn.solver.linear import Operator
 _WIDEST = 4.0  # a wider feature is all but quadratic on the samples, and only spoils the Gram matrix
 # The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
 _WEAK_UNFITTED_SHARE = 0.01
-_REFINEMENTS = 2  # of a solve with inexact factors. Ranking features needs no more.
+# By chance a feature explains 1/n of an output's squared residual. So many times that is real, over all
+# outputs or in one. Up to the given dimension, Sobol points are so even that chance explains far less.
+_OVER_ALL, _IN_ONE, _MOST_EVEN_DIM = 2.5, 20.0, 8
+_REFINEMENTS = 1  # of a solve with inexact factors. Ranking features needs no more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,9 @@ class ObliqueRidges:
             segment.frame, replace(segment.ridges, normals=normals, offsets=offsets, widths=self.widths)
         )
 
+    def to(self, dtype: torch.dtype) -> "ObliqueRidges":
+        return ObliqueRidges(self.weights.to(dtype), self.widths.to(dtype))
+
     def __getitem__(self, columns: Tensor) -> "ObliqueRidges":
         return ObliqueRidges(self.weights[:, columns], self.widths[columns])
 
@@ -64,6 +71,12 @@ class Aim:
     narrowest: float
     damping: float
     cross: Tensor | None = None  # in the weak form, the mean of what correlation adds off the diagonal
+
+    def in_float32(self) -> "Aim":
+        def rounded(parts: "Aim | Ensemble") -> dict[str, Any]:
+            return {name: part.float() for name, part in vars(parts).items() if isinstance(part, Tensor)}
+
+        return replace(self, ensemble=replace(self.ensemble, **rounded(self.ensemble)), **rounded(self))
 
 
 class Regression:
@@ -92,11 +105,23 @@ class Regression:
             theta = theta + factors(b + spreading - fitted)
         self.theta = theta.view(-1, base.dim)[1 + base.dim : len(self.patch.shared)]  # the oblique rows
         self.residual = aim.target - tangent.push(theta)
-        squared = group.sum((weight * self.residual**2).sum())
+        squared = group.sum((weight * self.residual**2).sum(dtype=torch.float64))
         loss = (squared - 2 * spreading @ theta + factors.damping @ theta**2).nan_to_num(torch.inf)
         self.loss, unfitted = torch.stack([loss, squared]).tolist()
         self.error = (unfitted / base.dim) ** 0.5 if aim.diffusion is None else torch.inf
         self.unfitted = unfitted * (1 if aim.diffusion is None else _WEAK_UNFITTED_SHARE)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether features might fit nothing but the weak form's sampling noise."""
+        return self.aim.diffusion is not None and self.base.dim > _MOST_EVEN_DIM
+
+    def significant(self, gains: Tensor) -> Tensor:
+        """Return which features lower the loss by more than chance, given ``(features, outputs)`` falls."""
+        weight = self.ensemble.weight
+        squares, residual = self.ensemble.group.sums(weight @ weight, weight @ self.residual**2)
+        ratios = gains / (squares * residual.maximum(residual.mean() / 10)).clamp(min=1e-300)
+        return (ratios.mean(1) > _OVER_ALL) | (ratios.amax(1) > _IN_ONE)
 
     def with_ridges(self, ridges: ObliqueRidges) -> "Regression":
         return Regression(self.base, ridges, self.aim)
@@ -106,9 +131,9 @@ class Regression:
         return self.patch.shared[: self.base.dim + 1].roll(-1, dims=0)
 
     def usefulness(self) -> Tensor:
-        """Return how much the loss would rise without each oblique feature."""
+        """Return how much each output's loss would rise without each oblique feature."""
         freedom = torch.cholesky_inverse(self.factors.factors).diagonal(dim1=1, dim2=2).T
-        return (self.theta**2 / freedom[1 + self.base.dim :][: len(self.ridges)]).sum(1)
+        return self.theta**2 / freedom[1 + self.base.dim :][: len(self.ridges)]
 
     def overlap(self, ridges: ObliqueRidges) -> tuple[Tensor, Tensor]:
         """Return the features' values, and this rank's part of their overlap with the residual."""
@@ -129,8 +154,9 @@ class Regression:
         """Return the Gram matrix of what the shared features miss of ``rows``, under the mean gate."""
         weight, gate, count = self.ensemble.weight, self.patch.gate, len(self.patch.shared)
         weight = weight if gate is None else weight * (gate**2).mean(0)
-        whole = self.ensemble.group.sum(gram(torch.cat([self.patch.shared, rows]), weight))
-        damping = self.factors.damping.view(-1, self.base.dim)[:count, 0] + 1e-13 * whole.diagonal()[:count]
+        whole = self.ensemble.group.sum(gram(torch.cat([self.patch.shared, rows]), weight).double())
+        damping = self.factors.damping.view(-1, self.base.dim)[:count, 0]
+        whole.diagonal().mul_(1 + self.factors.rounding)
         factor = torch.linalg.cholesky_ex(whole[:count, :count] + damping.diag())[0]
         explained = torch.linalg.solve_triangular(factor, whole[:count, count:], upper=False)
         return torch.addmm(whole[count:, count:], explained.T, explained, alpha=-1)

@@ -6,11 +6,11 @@ import torch
 
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.dense_output import DenseOutput
-from lightning_gamedyn.flow.ridges import DENSE_DIM
 from lightning_gamedyn.solver import smoothing
 from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed, power_of_two
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Ansatz, Projection, Rate
+from lightning_gamedyn.solver.size import check_size
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import first_statistics, measure
 from lightning_gamedyn.solver.termination import Breakdown, Stall
@@ -18,7 +18,7 @@ from lightning_gamedyn.solver.velocity import Velocity
 
 # A segment is full at this deformation, or once its residual has grown by this factor. Later restarts make
 # a shorter chain, whose features fit the law less well.
-_FULL_DEFORMATION, _RESIDUAL_GROWTH = 0.25, 1.5
+_FULL_DEFORMATION, _RESIDUAL_GROWTH = 0.3, 1.5
 # Fresh samples must pass through every old segment. Drawing them only once the chain has grown by this share
 # keeps the whole cost in proportion to its length.
 _REDRAW_SHARE = 1 / 8
@@ -36,14 +36,14 @@ class Restarts:
 
     def first_state(self) -> State:
         p, start = self.problem, self.start
+        linear = p.sde.drift.autonomous and not p.sde.diffusion.read  # as far as is known without samples
+        normal = start.is_normal and linear and p.options.new_segments
+        check_size(p.sde.dim, normal and p.network is None and p.options.form != "weak")
         tau = p.options.smoothing_time
         tau = smoothing.smoothing_time(p.sde, start, p.t_end, p.tolerance) if tau is None else tau
         blur = smoothing.blur(p.sde, start, tau, p.t_end)
         base = start.blurred(blur)
         statistics = first_statistics(Ensemble.draw(base, 1024, p.seed, False, p.group), p.sde, p.t_end)
-        normal = (
-            base.is_normal and p.sde.drift.autonomous and not p.sde.diffusion.read and p.options.new_segments
-        )
         state = State(
             tau, blur, statistics, p.t_end, None, normal, mark=(0.0, float(statistics.extent.max()))
         )
@@ -68,7 +68,7 @@ class Restarts:
             _RESIDUAL_GROWTH * state.first_residual * rate.side.speed,
             self.problem.residual_goal(rate.side.speed),
         )
-        full = state.deformation > _FULL_DEFORMATION or (state.residual > bearable and not state.weak)
+        full = state.deformation > _FULL_DEFORMATION or state.residual > bearable
         return (full and self.problem.options.new_segments) or state.t == state.tau
 
     def restart(self, state: State) -> State:
@@ -78,6 +78,7 @@ class Restarts:
         new = replace(new, statistics=statistics)
         velocity = Velocity(self.problem, frame, ensemble, new, state.t)
         if state.normal and not velocity.is_affine:
+            check_size(self.problem.sde.dim, normal=False)
             return self.restart(replace(state, normal=False))
         if self.problem.options.form == "auto" and self._loses_score(state, velocity):
             return self.restart(replace(state, weak_since=state.t, normal=False, samples=0))
@@ -88,10 +89,14 @@ class Restarts:
             raise Stall(state) from breakdown
 
     def _loses_score(self, state: State, velocity: Velocity) -> bool:
-        """Whether the score has blown up, or needs a large Jacobian for each sample."""
+        """Whether the score has blown up, or has too many dimensions."""
         if velocity.ensemble.score is None or state.normal:
             return False
-        return self.problem.sde.dim > DENSE_DIM or velocity.blown_up > _MOST_BLOWN_UP
+        # The paper's recipe, which has no smoothing, keeps the paper's form.
+        costly = (
+            self.problem.sde.dim > self.ansatz.most_scored_dim and self.problem.options.smoothing_time != 0
+        )
+        return costly or velocity.blown_up > _MOST_BLOWN_UP
 
     def _sample_count(self, state: State) -> int:
         wanted = self.ansatz.sample_count(state) * self.problem.effort * (_WEAK_FACTOR if state.weak else 1)
@@ -117,11 +122,9 @@ class Restarts:
 
     def _carried(self, ensemble: Ensemble, chain: tuple[DenseOutput, ...]) -> Ensemble:
         for link in chain:
-            ensemble = ensemble.carried(
-                link,
-                self.problem.chunk_size
-                or link.segment.rows(self.ansatz.chunk_entries, ensemble.score is not None),
-            )
+            rows = link.segment.rows(self.ansatz.chunk_entries, ensemble.score is not None)
+            segment = self.problem.working(link.segment)
+            ensemble = ensemble.carried(segment, link.last, self.problem.chunk_size or rows)
         return ensemble
 
 
@@ -129,12 +132,8 @@ def _begun(state: State, projection: Projection) -> State:
     theta = projection.weight.new_zeros(projection.segment.size)
     rate = projection(state.t, theta)
     lasting = projection.modes.slowed(rate.value, 1 / state.dt) if projection.modes else rate.value
-    figures = (
-        projection.residual(rate),
-        projection.deformation_rate(lasting),
-        projection.velocity.boundary_layer,
-    )
-    residual, deformation_rate, boundary_layer = torch.stack(figures).tolist()
+    figures = projection.residual(rate), projection.deformation_rate(lasting, rate.metric)
+    residual, deformation_rate = torch.stack(figures).tolist()
     return replace(
         state,
         chain=(*state.chain, DenseOutput(projection.segment, (state.t,), (theta,))),
@@ -145,5 +144,4 @@ def _begun(state: State, projection: Projection) -> State:
         deformation=0.0,
         # Where θ has fast modes, they make the first rate a poor guide to the next step.
         deformation_rate=min(deformation_rate, state.deformation_rate) if state.radius else deformation_rate,
-        boundary_layer=max(state.boundary_layer, boundary_layer),
     )

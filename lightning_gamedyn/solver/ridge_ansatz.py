@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.flow.ridges import RidgePatch, Ridges, RidgeSegment
+from lightning_gamedyn.flow.rounded import RoundedPatch
 from lightning_gamedyn.solver.ensemble import derived_seed, power_of_two
 from lightning_gamedyn.solver.forms import Form
 from lightning_gamedyn.solver.gram import GramFactors, Parts
 from lightning_gamedyn.solver.integrators import Modes
-from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
+from lightning_gamedyn.solver.metric import PullbackMetric
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Projection
 from lightning_gamedyn.solver.pursuit import pursue
@@ -23,24 +24,30 @@ from lightning_gamedyn.solver.statistics import quantiles
 from lightning_gamedyn.solver.velocity import Velocity
 
 # Features for each dimension, and in all. More resolve finer detail, and cost their square in a Gram matrix.
-_AXIAL, _ALL_AXIAL, _OBLIQUE, _ALL_OBLIQUE, _OBLIQUE_WEIGHTS = 12, 600, 20, 200, 3000
+_AXIAL, _ALL_AXIAL, _OBLIQUE, _ALL_OBLIQUE, _OBLIQUE_WEIGHTS = 10, 600, 14, 120, 3000
 # With fewer samples the features fit them and not the law. An oblique one needs more, as it also turns.
 _SAMPLES, _SAMPLES_A_FEATURE, _SAMPLES_AN_OBLIQUE = 4096, 24, 48
+_NORMAL_ENTRIES, _SAMPLES_A_DIMENSION = 2**17, 5  # in a normal law's samples
 _KNOT_SPAN = 2.8  # as a normal quantile. Farther out, too few samples would hold a feature in place.
 # The least widths: of an axial feature in tolerances, and of an oblique one in the strong and the weak form.
 # Narrower ones follow sharper fronts, but fit single samples and make θ stiff.
 _FINEST_AXIAL, _FINEST_OBLIQUE, _FINEST_WEAK = 2.0, 0.05, 0.25
 _DAMPING, _WEAK_DAMPING = 2e-6, 1e-5  # of a feature of width 1: more blurs fronts, and less lets noise in
+# Segments hand their features on, so each turns them once, and only every third tries to replace some. From
+# four dimensions on good directions are rare, and the early segments search harder.
+_RENEWAL, _MANY_DIRECTIONS, _EARLY_SEGMENTS, _THOROUGH_ROUNDS = 3, 4, 12, 3
 _HALFWAY = 0.17  # the deformation in the middle of a usual segment
+_LINEAR_TOLERANCE = 0.1  # in tolerances. It matters only with many walls, where the inverse is not exact.
 _MODE_MARGIN = 1.5  # on the modes' rates, which grow as a segment squeezes the law
 
 
 class RidgeAnsatz:
     chunk_entries, kept_chunks = 2**19, 48  # 4 MB for each array of a chunk, to stay near the cache
+    most_scored_dim = 5  # beyond it the features miss so much that the score is rough, and costly to carry
 
     def __init__(self, problem: Problem) -> None:
         self.problem, dim, effort = problem, problem.sde.dim, problem.effort
-        self.linear_tolerance = 1e-3 * problem.tolerance  # it comes free with the exact inverse
+        self.linear_tolerance = _LINEAR_TOLERANCE * problem.tolerance
         self.knots = max(3, round(min(_AXIAL, _ALL_AXIAL / dim) * effort**0.5))
         oblique = round(min(_OBLIQUE * dim, _ALL_OBLIQUE, _OBLIQUE_WEIGHTS / dim) * effort)
         self.oblique = max(
@@ -48,8 +55,11 @@ class RidgeAnsatz:
         )
 
     def sample_count(self, state: State) -> float:
-        features = self.problem.sde.dim + self.knots + self.oblique
-        return max(_SAMPLES, _SAMPLES_A_FEATURE * (self.problem.sde.dim if state.normal else features))
+        dim = self.problem.sde.dim
+        if state.normal:
+            # The solve is exact on any samples that span the space. The rest only watch for a bend.
+            return max(min(_SAMPLES, _NORMAL_ENTRIES / dim), _SAMPLES_A_DIMENSION * dim)
+        return max(_SAMPLES, _SAMPLES_A_FEATURE * (dim + self.knots + self.oblique))
 
     def begin(self, velocity: Velocity, state: State) -> Projection:
         """Place the features where the velocity bends. At θ = 0 that changes no law, only what can follow."""
@@ -59,33 +69,33 @@ class RidgeAnsatz:
         if state.chain:
             segment = ObliqueRidges.of(cast(RidgeSegment, state.chain[-1].segment)).placed(segment)
         aim, speed = self._aim(velocity, state)
-        fit = Regression(segment, ObliqueRidges.of(segment), aim)
+        base, ridges = segment, ObliqueRidges.of(segment)
+        if self.problem.rounds:
+            base, ridges, aim = base.in_float32(), ridges.to(torch.float32), aim.in_float32()
+        fit = Regression(base, ridges, aim)
         generator = torch.Generator().manual_seed(derived_seed(self.problem.seed, len(state.chain), 1))
-        fit = pursue(fit, self.oblique, self.problem.residual_goal(speed), generator)
-        return Projection(self, velocity, fit.segment)
+        thorough = self.problem.sde.dim >= _MANY_DIRECTIONS and len(state.chain) < _EARLY_SEGMENTS
+        renew, rounds = thorough or len(state.chain) % _RENEWAL == 0, _THOROUGH_ROUNDS if thorough else 1
+        fit = pursue(fit, self.oblique, self.problem.residual_goal(speed), generator, renew, rounds)
+        return Projection(self, velocity, fit.ridges.to(torch.float64).placed(segment))
 
     def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], Modes | None]:
-        patches, weight = cast(Chunks[RidgePatch], projection.patches), projection.weight
-        segment, velocity, group = (
-            cast(RidgeSegment, projection.segment),
-            projection.velocity,
-            projection.group,
-        )
+        segment, velocity = cast(RidgeSegment, projection.segment), projection.velocity
 
-        def parts() -> Parts:
-            return ((patch, weight[rows]) for rows, patch in patches)
+        def parts(weight: Tensor) -> Parts:
+            for rows, patch in projection.patches:
+                inner = cast(RidgePatch, patch.inner if isinstance(patch, RoundedPatch) else patch)
+                yield inner, weight[rows].to(inner.points.dtype)
 
-        factors = GramFactors(segment, parts(), self.damping(velocity), group)
-        tangents = patches.mapped(RidgePatch.tangent)
+        weight, group = projection.weight, projection.group
+        factors = GramFactors(segment, parts(weight), self.damping(velocity), group)
+        tangents = projection.patches.mapped(lambda patch: patch.tangent(weight.new_zeros(segment.size)))
         metric = PullbackMetric(tangents, weight, group, factors.damping, factors, factors.exact)
         if segment.is_affine or type(velocity.form) is Form:
             return lambda theta: metric, None
         matrix, factor = velocity.diffusion_bound
-        rates, *bases = factors.modes(((patch, (weight * factor)[rows]) for rows, patch in patches), matrix)
+        rates, *bases = factors.modes(parts(weight * factor), matrix)
         return lambda theta: metric, Modes(_MODE_MARGIN * rates * (velocity.diffusion[:, None] > 0), *bases)
-
-    def guess(self, rate: Tensor) -> Tensor | None:
-        return None  # with the exact inverse, a guess would only cost one more product
 
     def damping(self, velocity: Velocity) -> float:
         """Return the damping of a feature of width 1. Fewer samples than usual need more."""
@@ -111,14 +121,9 @@ class RidgeAnsatz:
         if ensemble.origin is None or not state.chain[-1].slopes:
             return now
         last = state.chain[-1]
-        x = (
-            replace(ensemble, x=ensemble.origin, score=None)
-            .carried(
-                last.extended(state.t + lead, last.last + lead * last.slopes[-1][1], last.slopes[-1]),
-                last.segment.rows(self.chunk_entries, jacobians=False),
-            )
-            .x
-        )
+        theta, rows = last.last + lead * last.slopes[-1][1], last.segment.rows(self.chunk_entries, False)
+        earlier = replace(ensemble, x=ensemble.origin, score=None)
+        x = earlier.carried(self.problem.working(last.segment), theta, rows).x
         ahead = velocity.drift(
             torch.where(x.isfinite() & (ensemble.weight[:, None] > 0), x, ensemble.x), state.t + lead
         )
@@ -130,7 +135,7 @@ class RidgeAnsatz:
         drift, weight = self._halfway(velocity, state).nan_to_num(0, 0, 0), velocity.ensemble.weight
         mean, squares = self.problem.group.sums(weight @ drift, weight @ (drift**2 + form.first_velocity**2))
         # More samples than the features need would only make the search slower.
-        count = power_of_two(self.sample_count(state) * effort)
+        count = power_of_two(max(_SAMPLES / 2 * effort, _SAMPLES_AN_OBLIQUE * self.oblique))
         ensemble = replace(velocity.ensemble, x=velocity.s).leading(count)
         target = (drift + form.first_velocity)[: len(ensemble.x)]
         finest = _FINEST_OBLIQUE / effort**1.5 if form.by_parts is None else _FINEST_WEAK / effort**0.5

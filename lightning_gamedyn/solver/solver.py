@@ -1,10 +1,12 @@
 """The main loop: θ += Δt·Ĝ†b on the last segment of the chain, and a new segment when that one is full."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
 
 from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.rounded import without_tf32
 from lightning_gamedyn.solver import termination
 from lightning_gamedyn.solver.control import AdaptiveSteps, FixedSteps, Step, StepControl
 from lightning_gamedyn.solver.network_ansatz import NetworkAnsatz
@@ -31,7 +33,7 @@ class Solver:
         """Take one training step, in as many parts as it needs, and return its figures."""
         state, rejected = self.state, 0
         monitor = termination.Monitor(self.problem, state)
-        with monitor.explaining():
+        with monitor.explaining(), without_tf32() if self.problem.rounds else nullcontext():
             while True:
                 if state.needs_segment:
                     state = self.restarts.restart(state)  # T ← T_θ ∘ T, and θ ← 0

@@ -36,7 +36,6 @@ class State:
     first_residual: float = 0.0  # and at the start of the last segment, relative to the velocity
     accumulated_error: float = 0.0
     time_error: float = 0.0  # the largest estimate of a step's error, in spreads
-    boundary_layer: float = 0.0  # the largest share of the mass that has been in an unresolved layer
 
     @property
     def weak(self) -> bool:

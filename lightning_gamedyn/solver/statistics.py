@@ -82,8 +82,10 @@ def down_weighted(ensemble: Ensemble, drift: Tensor, statistics: Statistics) -> 
 
 def quantiles(x: Tensor, weight: Tensor, *levels: float) -> Tensor:
     """Return ``(levels, d)`` weighted quantiles, interpolated so that rounding cannot make them jump."""
-    values, order = x.T.contiguous().sort(dim=1)
-    ordered = weight[order] / weight.sum()
+    rows = x.T.contiguous()
+    # On the CPU NumPy sorts several times as fast.
+    order = torch.from_numpy(rows.numpy().argsort()) if rows.is_cpu else rows.argsort()
+    values, ordered = rows.gather(1, order), weight[order] / weight.sum()
     mass = (running_sum(ordered, 1) - ordered / 2).contiguous()
     wanted = x.new_tensor(levels).repeat(len(values), 1)
     after = torch.searchsorted(mass, wanted).clamp(1, len(x) - 1)

@@ -69,12 +69,6 @@ class Velocity:
         return torch.where(layer > 0, drift * torch.tanh((room / layer) ** 2), drift)
 
     @property
-    def boundary_layer(self) -> Tensor:
-        """The share of the mass that is pressed against a wall more tightly than the map resolves."""
-        room, layer = self._layer(self._x, self._drift)
-        return self._weight @ (room < layer).any(1).to(room)
-
-    @property
     def blown_up(self) -> float:
         """The share of the mass whose score is steeper than it can be."""
         score, weight = self.ensemble.score, self.ensemble.weight

@@ -1,0 +1,64 @@
+"""A segment whose products over points run in float32. What goes in and what comes out is float64."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.flow.segment import Divergence, Patch, Segment, Tangent
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Keep a GPU from rounding float32 products further, to three digits, whatever the user has allowed."""
+    matmul = torch.backends.cuda.matmul
+    name, exact = ("fp32_precision", "ieee") if hasattr(matmul, "fp32_precision") else ("allow_tf32", False)
+    before = getattr(matmul, name)
+    setattr(matmul, name, exact)
+    try:
+        yield
+    finally:
+        setattr(matmul, name, before)
+
+
+class RoundedSegment(Segment):
+    def __init__(self, segment: Segment) -> None:
+        super().__init__(segment.frame)
+        self.size, self.width, self.is_affine = segment.size, segment.width, segment.is_affine
+        self.inner = segment.in_float32()
+
+    def shift(self, s: Tensor, theta: Tensor) -> Tensor:
+        return self.inner.shift(s.float(), theta.float()).double()
+
+    def patch(self, s: Tensor) -> "RoundedPatch":
+        return RoundedPatch(self.inner.patch(s.float()))
+
+
+class RoundedPatch:
+    def __init__(self, inner: Patch) -> None:
+        self.inner = inner
+
+    def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        shift, jacobian = self.inner.differentiate(theta.float())
+        return shift.double(), jacobian.double()
+
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        shift, stretch = self.inner.linearise(theta.float())
+        return shift.double(), _rounded(stretch)
+
+    def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        shift, jacobian, score = self.inner.transport(theta.float(), score.float())
+        return shift.double(), jacobian.double(), score.double()
+
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
+        cross = None if cross is None else cross.float()
+        shift, stretch, b = self.inner.divergence(theta.float(), weight.float(), cross)
+        return Divergence(shift.double(), _rounded(stretch), b.double())
+
+    def tangent(self, theta: Tensor) -> Tangent:
+        return Tangent(*map(_rounded, self.inner.tangent(theta.float())))
+
+
+def _rounded(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    return lambda v: product(v.float()).double()
