@@ -92,6 +92,9 @@ class Restarts:
         """Whether the score has blown up, or has too many dimensions."""
         if velocity.ensemble.score is None or state.normal:
             return False
+        # Mass that passes from well to well is stretched so much that long steps lose its score.
+        if state.radius and velocity.has_trough:
+            return True
         # The paper's recipe, which has no smoothing, keeps the paper's form.
         costly = (
             self.problem.sde.dim > self.ansatz.most_scored_dim and self.problem.options.smoothing_time != 0

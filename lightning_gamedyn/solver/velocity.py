@@ -78,6 +78,13 @@ class Velocity:
         return float(self.problem.group.sum(weight @ steep.any(1).to(weight)))
 
     @property
+    def has_trough(self) -> bool:
+        """Whether some strategy's density dips between two peaks that are at least twice as high."""
+        gaps = quantiles(self._x, self._weight, *(k / 32 for k in range(1, 32))).diff(dim=0)
+        below, above = gaps.cummin(0).values, gaps.flip(0).cummin(0).values.flip(0)
+        return bool((gaps > 2 * below.maximum(above)).any())
+
+    @property
     def is_affine(self) -> bool:
         """Whether the drift is an affine function on the samples, up to rounding."""
         left, drift = self._affine_fit[1], self._drift
