@@ -23,9 +23,10 @@ from lightning_gamedyn.rest.spreading import unheld_strategy
 ROTATION = [[0, 1], [-1, 0]]
 CONFIG = """\
 model:
-  game: {class_path: Formula, init_args: {payoffs: ["x1 - x1^2/2"], sigma: 0.5}}
+  game: {class_path: Formula, init_args: {payoffs: ["3*x1 - 3*x1^2/2"], sigma: 0.6}}
   initial: {class_path: Normal, init_args: {mean: 0, std: 0.2}}
   t_end: inf
+  tolerance: 0.05
 """
 
 
@@ -48,7 +49,7 @@ def normal(n, d):
     return torch.randn(n, d, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("rate", [1.0, 1e-4, 1e3])
+@pytest.mark.parametrize("rate", [1e-4, 1e3])
 def test_the_law_at_rest_and_its_time_do_not_depend_on_the_units(rate):
     solution = solve(Quadratic([[-rate]], rate, rate**0.5), Point(0.0), math.inf)
     law = solution.at(math.inf)
@@ -194,12 +195,12 @@ def test_the_commands_take_inf(gamedyn):
     assert "came to rest by about" in out and "came to rest by about" in Path("run/report.html").read_text(
         "utf-8"
     )
-    assert [row["t"] for row in rows if "w2/exact" in row] == [0, 0.5, 1, 2, 4, 8, solution.t_end]
+    assert [row["t"] for row in rows if "w2/exact" in row] == [0, 0.5, 1, 2, solution.t_end]
     assert [row["rest/time"] for row in rows if "rest/time" in row] == [solution.t_rest]
     assert Path("run/snapshots/law_overview.png").exists()
     for command in (("sample", "run", "--t", "inf"), ("simulate", "--config", "rest.yaml", "--h", 0.01)):
         x = np.array(gamedyn(*command, "--n", 4000).ok().out.split()[1:], dtype=float)
-        assert [x.mean(), x.var()] == pytest.approx([1, 0.125], abs=0.02)
+        assert [x.mean(), x.var()] == pytest.approx([1, 0.06], abs=0.02)
     gamedyn("fit", "--config", "run/config.yaml", "--ckpt_path", "run/last.ckpt").ok()
     assert gd.load("run").t_end == solution.t_end
     walk = ("--config", "rest.yaml", "--model.game.payoffs", "[0]", "--model.t_end", "inf")

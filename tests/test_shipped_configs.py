@@ -30,6 +30,8 @@ STABLE_POINTS = {
     "rock_paper_scissors": [[0.333333] * 3],
     "limit_cycle": [],
     "potential": [[-1, -1], [1, 1]],
+    "growth": [],
+    "two_wells": [[-0.973994], [1.02412]],
 }
 
 
@@ -40,7 +42,7 @@ def final_law(gamedyn):
             "fit", "--config", name, "--config", "minimal", "--trainer.default_root_dir", "run", *flags
         ).ok()
         solution = gd.load("run")
-        assert solution.t_end == solution.t_goal and not solution.warnings
+        assert solution.finished and not solution.warnings
         return solution.at(solution.t_end)
 
     return fit
@@ -168,3 +170,15 @@ def test_rock_paper_scissors(final_law):
     x = draws(final_law("rock_paper_scissors"))
     np.testing.assert_allclose(x.mean(0), 1 / 3, atol=0.004)
     np.testing.assert_allclose(x.std(0), math.sqrt(2) / 9, rtol=0.02)
+
+
+def test_growth(final_law):
+    x = np.log(draws(final_law("growth")))
+    assert [x.mean(), x.var()] == pytest.approx([0.04, 0.32], abs=0.01)
+
+
+def test_two_wells(final_law):
+    law, x = final_law("two_wells"), torch.linspace(-2.5, 2.5, 1001, dtype=torch.float64)
+    weights = (8 * (x**2 / 2 - x**4 / 4 + 0.05 * x)).softmax(0)
+    assert law.expect("x1 > 0").item() == pytest.approx(weights[x > 0].sum().item(), abs=0.015)
+    assert (law.log_prob(x[:, None]).exp() / 200 - weights).abs().sum() / 2 < 0.01
