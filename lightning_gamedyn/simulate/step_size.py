@@ -25,8 +25,9 @@ _FEW_STEPS, _USUAL_STEPS, _MANY_STEPS = 100, 1000, 20_000
 _HEUN_COARSE, _HEUN_PHASE = 0.15, 0.03
 # At a wall the scheme is exact for a constant drift, and otherwise of order 1 in the step times the rate.
 _HEUN_AT_WALLS = 0.04
+_HEUN_NOISE = 0.04  # times the rate at which shocks change σ, in which it can be of order 1 too
 # Heun's step in Euler steps. Kinks, changes in time and in the noise hide from the Jacobian.
-_SMOOTH_FACTOR, _ROUGH_FACTOR = 30, 3
+_SMOOTH_FACTOR, _VARYING_FACTOR, _ROUGH_FACTOR = 30, 10, 3
 _KINK_SHARE = 0.05  # of a step's move. A smooth drift leaves under 0.01 unexplained.
 _SEASON_SHARE = 0.05  # of the drift's change in time, which one step may see
 _REVIEW_EVERY = 128  # steps. A review costs as much as several.
@@ -85,8 +86,9 @@ def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, euler: float, horiz
     if sde.domain.walled:
         pace = max(float(rates.abs().amax(1).quantile(0.9)), _between_walls(sde, x, t), 1e-300)
         h = min(h, max(_HEUN_AT_WALLS / pace, _ROUGH_FACTOR * euler))
-    is_plain = sde.drift.autonomous and sde.diffusion.is_constant
-    if h > _ROUGH_FACTOR * euler and (not is_plain or _kinked(sde, x, t, h)):
+    if not (sde.autonomous and sde.diffusion.is_constant):
+        h = min(h, _VARYING_FACTOR * euler, _HEUN_NOISE / max(noise_rate(sde, x, t), 1e-300))
+    if h > _ROUGH_FACTOR * euler and (_kinked(sde, x, t, h) or (not sde.autonomous and _skips(sde, x, t, h))):
         h = _ROUGH_FACTOR * euler
     # Two figures, so that rounding errors do not set ranks apart.
     return max(euler, float(f"{h:.1e}"))
