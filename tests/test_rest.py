@@ -75,10 +75,15 @@ def judged(game, points, t):
 def test_wells_with_the_wrong_weights_do_not_pass_for_rest():
     grid = torch.linspace(-2, 2, 4001, dtype=torch.float64)
     density = (2 * (grid**2 / 2 - grid**4 / 4 + 0.05 * grid) / 0.6**2).exp()
+    # The slowest mode, from the generator on a grid, says for how long the fit has to go on.
+    ratio = (density[10::10] / density[:-10:10]).sqrt()
+    rates = 0.6**2 / 2 / 0.01**2 * (ratio.diag(-1) + ratio.reciprocal().diag(1))
+    slowest = -1 / torch.linalg.eigvals(rates - rates.sum(0).diag()).real.sort().values[-2]
     for weights, status in ((density, "rest"), (density * (1 + 0.3 * (grid < 0)), "changing")):
         picks = torch.multinomial(weights, 2**14, True, generator=torch.Generator().manual_seed(0))
         outcome, state = judged(wells(0.6), grid[picks, None], 2.0)
-        assert outcome.status == status and (state["not_before"] > 20) == (status == "changing")
+        assert outcome.status == status
+    assert 1.5 < (state["not_before"] - 2) / slowest < 4
     assert judged(wells(0.6), grid[picks, None], 1000.0)[0].status == "doubtful"
 
 
