@@ -10,11 +10,15 @@ import torch
 from fitting import begin, draws
 
 import lightning_gamedyn as gd
+from lightning_gamedyn.density.gibbs import at_rest
+from lightning_gamedyn.density.problem import DensityProblem, Snapshot
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import AccuracyWarning, InputError, SolverError
 from lightning_gamedyn.fit import Fit, unfitted
+from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.games import Formula, Quadratic, Replicator
-from lightning_gamedyn.initial import Dirichlet, Normal, Point
+from lightning_gamedyn.initial import Dirichlet, Normal, Point, Uniform
+from lightning_gamedyn.io import schema
 from lightning_gamedyn.io.run_files import read_rows
 from lightning_gamedyn.rest import Criterion
 from lightning_gamedyn.rest.forcing import settling_time
@@ -166,6 +170,27 @@ def test_a_population_at_rest():
     game = Formula(["-(x1 - 1)^2/2 - (x1 - E(x1'))^2/2"], 1)
     law = solve(game, Normal(0, 0.3), math.inf, tolerance=0.03).at(math.inf)
     assert [law.mean.item(), law.variance.item()] == pytest.approx([1, 0.25], abs=0.02)
+
+
+def test_a_potential_game_at_rest_has_its_exact_density_with_kinks_and_walls():
+    game = Formula("min(x) - 0.3*x", 1, players=3, lower=0, upper=1)
+    fit = finish(begin(game, Uniform(0, 1), math.inf, tolerance=0.05))
+    axis = (torch.arange(40, dtype=torch.float64) + 0.5) / 40
+    grid, law = torch.cartesian_prod(axis, axis, axis), fit.solution.at(math.inf)
+    exact = (2 * (grid.amin(1) - 0.3 * grid.sum(1))).log_softmax(0) + 3 * math.log(40)
+    torch.testing.assert_close(law.log_prob(grid), exact, atol=0.005, rtol=0)
+    assert law.entropy().item() == pytest.approx(float(-(exact.exp() * exact).mean()), abs=0.005)
+    assert law.score(grid[1:2] + torch.tensor([0, 0.1, 0])).tolist() == [pytest.approx([1.4, -0.6, -0.6])]
+    loaded = schema.read_solution(fit.state(), game, None, "cpu")
+    assert torch.equal(loaded.at(math.inf).log_prob(grid[:9]), law.log_prob(grid[:9]))
+
+
+@pytest.mark.parametrize("more, suits", [("", True), ("+ 0.1*x1*x2", False), ("+ 0.1*sign(x1)", False)])
+def test_the_payoffs_give_no_density_without_a_potential_or_across_a_jump(more, suits):
+    sde = SDE.of(Formula([f"-x1^2/4 {more}", "-x2^2/4"], 1))
+    start = BaseDistribution.of(Point(0.0), sde.domain)
+    problem = DensityProblem(sde, start, [Snapshot(1.0, normal(2048, 2))], 0.01, 0, last_change=0.0)
+    assert (at_rest(problem, [0, 1]) is not None) == suits
 
 
 def test_a_dominated_action_dies_out():

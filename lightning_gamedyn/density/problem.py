@@ -24,6 +24,7 @@ class DensityProblem:
     snapshots: list[Snapshot]
     tolerance: float
     seed: int
+    last_change: float | None = None  # if the law is at rest: the share of its mass that has moved lately
 
     @property
     def t(self) -> float:

@@ -10,6 +10,7 @@ import torch
 
 from lightning_gamedyn.density.blocks import independent_blocks
 from lightning_gamedyn.density.course_error import course_error
+from lightning_gamedyn.density.gibbs import at_rest
 from lightning_gamedyn.density.grid import on_grid
 from lightning_gamedyn.density.linear import closed_form
 from lightning_gamedyn.density.path_ends import PathEnds
@@ -78,6 +79,8 @@ def _factor(
     solved = solved if problem.is_own_population(block) else with_course(solved)
     if suffices:
         return solved
+    if (gibbs := at_rest(problem, block)) and gibbs.error <= max(goal, 0.002):
+        return gibbs
     fitted = with_course(fitted_to_paths(ends, block, goal, sum(len(other) > 2 for other in blocks) or 1))
     return min(filter(None, [solved, fitted]), key=lambda factor: factor.error, default=None)
 

@@ -2,6 +2,7 @@
 
 from lightning_gamedyn.density.contrastive import Logit
 from lightning_gamedyn.density.features import Basis
+from lightning_gamedyn.density.gibbs import Gibbs
 from lightning_gamedyn.density.mixture import NormalMixture
 from lightning_gamedyn.density.problem import Factor, LogDensity
 from lightning_gamedyn.density.product import Product
@@ -24,6 +25,8 @@ def write_densities(densities: Densities) -> Data:
     found = [
         {"t": t, "error": density.error, "factors": density.product and _write_product(density.product)}
         for t, density in densities.found.items()
+        # One that calls the payoffs is no plain data, and is quick to find again.
+        if not (density.product and any(isinstance(f.density, Gibbs) for f in density.product.factors))
     ]
     return DENSITIES.write(densities) | {"found": found}
 

@@ -11,6 +11,7 @@ from lightning_gamedyn.density.product import Product
 from lightning_gamedyn.density.solve import Density, find_density
 from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.solution.check import Check, Status
 
 if TYPE_CHECKING:
@@ -75,7 +76,11 @@ def _find(solution: "Solution", t: float, own: MapDensity, keep_own: bool) -> De
         if min(len(x) for _, x in snapshots) < _DRAWS / 2:
             return Density(None, 1.0)
         start = solution.path.start.to("cpu")
-    problem = DensityProblem(solution.sde, start, snapshots, solution.tolerance, solution.seed)
+    rest = solution.checks.get("rest")
+    # A density at rest may be read off the payoffs, which whoever loads the run must then have too.
+    is_portable = solution.stand_in is not None or is_built_in(type(solution.game))
+    change = rest.value if rest and rest.status == "passed" and t == rest.t and is_portable else None
+    problem = DensityProblem(solution.sde, start, snapshots, solution.tolerance, solution.seed, change)
     return find_density(problem, own, keep_own)
 
 
