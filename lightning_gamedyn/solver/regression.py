@@ -16,7 +16,8 @@ _WIDEST = 4.0  # a wider feature is all but quadratic on the samples, and only s
 # The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
 _WEAK_UNFITTED_SHARE = 0.01
 # By chance a feature explains 1/n of an output's squared residual. So many times that is real, over all
-# outputs or in one. Up to the given dimension, Sobol points are so even that chance explains far less.
+# outputs or in one; and never under the dimension, since a feature adds its noise to every output. Up to the
+# given dimension, Sobol points are so even that chance explains far less.
 _OVER_ALL, _IN_ONE, _MOST_EVEN_DIM = 2.5, 20.0, 8
 _REFINEMENTS = 1  # of a solve with inexact factors. Ranking features needs no more.
 
@@ -121,7 +122,7 @@ class Regression:
         weight = self.ensemble.weight
         squares, residual = self.ensemble.group.sums(weight @ weight, weight @ self.residual**2)
         ratios = gains / (squares * residual.maximum(residual.mean() / 10)).clamp(min=1e-300)
-        return (ratios.mean(1) > _OVER_ALL) | (ratios.amax(1) > _IN_ONE)
+        return (ratios.mean(1) > _OVER_ALL) | (ratios.amax(1) > max(_IN_ONE, self.base.dim))
 
     def with_ridges(self, ridges: ObliqueRidges) -> "Regression":
         return Regression(self.base, ridges, self.aim)

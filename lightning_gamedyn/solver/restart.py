@@ -24,7 +24,9 @@ _FULL_DEFORMATION, _RESIDUAL_GROWTH = 0.3, 1.5
 _REDRAW_SHARE = 1 / 8
 _MOST_BLOWN_UP = 0.003  # of the mass. With more, clipped scores cost more than the weak form's noise does.
 _FEWEST_ON_EDGE = 8  # samples in the blurred edge of a box. Fewer do not stand for its score.
-_WEAK_FACTOR = 2  # on the samples, against the weak form's sampling noise
+# The factor on the samples against the weak form's sampling noise. In few dimensions it is needed only once
+# the game's noise, left to itself, would have spread the law by this share of its width.
+_WEAK_FACTOR, _FEW_DIMENSIONS, _SHAPED = 2, 3, 0.7
 
 
 class Restarts:
@@ -102,8 +104,22 @@ class Restarts:
         return costly or velocity.blown_up > _MOST_BLOWN_UP
 
     def _sample_count(self, state: State) -> int:
-        wanted = self.ansatz.sample_count(state) * self.problem.effort * (_WEAK_FACTOR if state.weak else 1)
+        wanted = (
+            self.ansatz.sample_count(state)
+            * self.problem.effort
+            * (_WEAK_FACTOR if self._is_noisy(state) else 1)
+        )
         return self.problem.samples or power_of_two(wanted)
+
+    def _is_noisy(self, state: State) -> bool:
+        """Whether the weak form's sampling noise can show. It enters only through the game's own noise."""
+        sde = self.problem.sde
+        if not state.weak or not state.chain or sde.dim > _FEW_DIMENSIONS or self.problem.network:
+            return state.weak
+        frame = state.chain[-1].segment.frame
+        return bool(
+            (sde.diffusion.spread(frame.centre[None], state.t, state.t) > _SHAPED * frame.scale).any()
+        )
 
     def _samples(self, state: State) -> tuple[State, Ensemble]:
         """Return samples of the law at the end of the chain: fresh ones, or the last segment's moved on."""

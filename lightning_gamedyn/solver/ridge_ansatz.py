@@ -34,8 +34,8 @@ _KNOT_SPAN = 2.8  # as a normal quantile. Farther out, too few samples would hol
 _FINEST_AXIAL, _FINEST_OBLIQUE, _FINEST_WEAK = 2.0, 0.05, 0.25
 _DAMPING, _WEAK_DAMPING = 2e-6, 1e-5  # of a feature of width 1: more blurs fronts, and less lets noise in
 # Segments hand their features on, so each turns them once, and only every third tries to replace some. From
-# four dimensions on good directions are rare, and the early segments search harder.
-_RENEWAL, _MANY_DIRECTIONS, _EARLY_SEGMENTS, _THOROUGH_ROUNDS = 3, 4, 12, 3
+# four dimensions on good directions are rare, and the early segments search harder, while that pays.
+_RENEWAL, _THOROUGH_DIMS, _EARLY_SEGMENTS, _THOROUGH_ROUNDS = 3, range(4, 33), 12, 3
 _HALFWAY = 0.17  # the deformation in the middle of a usual segment
 _LINEAR_TOLERANCE = 0.1  # in tolerances. It matters only with many walls, where the inverse is not exact.
 _MODE_MARGIN = 1.5  # on the modes' rates, which grow as a segment squeezes the law
@@ -74,7 +74,7 @@ class RidgeAnsatz:
             base, ridges, aim = base.in_float32(), ridges.to(torch.float32), aim.in_float32()
         fit = Regression(base, ridges, aim)
         generator = torch.Generator().manual_seed(derived_seed(self.problem.seed, len(state.chain), 1))
-        thorough = self.problem.sde.dim >= _MANY_DIRECTIONS and len(state.chain) < _EARLY_SEGMENTS
+        thorough = self.problem.sde.dim in _THOROUGH_DIMS and len(state.chain) < _EARLY_SEGMENTS
         renew, rounds = thorough or len(state.chain) % _RENEWAL == 0, _THOROUGH_ROUNDS if thorough else 1
         fit = pursue(fit, self.oblique, self.problem.residual_goal(speed), generator, renew, rounds)
         return Projection(self, velocity, fit.ridges.to(torch.float64).placed(segment))
