@@ -172,6 +172,13 @@ def test_a_population_at_rest():
     assert [law.mean.item(), law.variance.item()] == pytest.approx([1, 0.25], abs=0.02)
 
 
+def test_a_population_on_its_way_does_not_pass_for_one_that_wavers():
+    game = Formula(["E(min(x1, x1')) - 0.25*x1"], 14.8**0.5, lower=110, upper=170)
+    law = solve(game, Uniform(110, 170), math.inf, tolerance=0.05).at(math.inf)
+    # The logit equilibrium, whose spread is 11.6.
+    assert law.mean.item() == pytest.approx(154.257, abs=0.4)
+
+
 def test_a_potential_game_at_rest_has_its_exact_density_with_kinks_and_walls():
     game = Formula("min(x) - 0.3*x", 1, players=3, lower=0, upper=1)
     fit = finish(begin(game, Uniform(0, 1), math.inf, tolerance=0.05))

@@ -97,6 +97,9 @@ class Criterion:
     def _is_still(self, change: float) -> bool:
         before = [entry[2] for entry in self.state["history"][-4:-1]]
         wavers = len(before) == 3 and max(change, *before) < _WAVERING * self.limit and change > min(before)
+        # Paths that face a fixed population cannot show that it is still on its way, as its means do.
+        if self.sde.drift.interacting and self.state["history"][-1][3] > self.limit:
+            wavers = False
         return change <= self.limit or (wavers and not self.sde.diffusion.vanishes)
 
     def _creeps(self, ruler: Ruler, times: list[float], clouds: list[Tensor]) -> bool:
