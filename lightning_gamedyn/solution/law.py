@@ -115,7 +115,8 @@ class Law(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """Return the log-density at ``(..., dim)`` points. It is -inf outside the walls, and never NaN."""
         result = self._density("log_prob", value, -torch.inf)
-        return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+        # Torch's broadcast_shapes imports SymPy, which takes a second.
+        return result.expand(np.broadcast_shapes(result.shape, self.batch_shape))
 
     def score(self, value: Tensor) -> Tensor:
         """Return the gradient of ``log_prob``. It is 0 where the density is."""
