@@ -160,6 +160,8 @@ def test_a_shared_game_is_stored_changed_and_described():
         (["sum(x1)"], {"players": None}, "give players, and one payoff"),
         (["min(x1)"], {"players": None}, "2 or more arguments. For min"),
         ("x", {"players": None}, "together with players"),
+        (["q*(9 - sum(q))"], {"players": None, "strategies": "q"}, "their number as players"),
+        ([[0, 1], [1, 0]], {"players": None}, "use Replicator"),
         (["x1", "x2"], {}, "payoffs has 2 formulas, but players is 3"),
         ("q1", {"strategies": ["q1", "q2", "q3"]}, "the name that each calls their own"),
         ("q*(9 - sum(q))", {}, "as in strategies: q"),

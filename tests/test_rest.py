@@ -225,6 +225,10 @@ def test_a_resumed_fit_ends_as_an_unbroken_one_does():
     assert (later.t_end, later.t_rest) == (9, None) and "rest" not in later.checks
 
 
+def test_another_word_for_inf_is_refused_with_the_right_one(gamedyn):
+    gamedyn("fit", "--config", "two_wells", "--model.t_end", "forever").refused("a number or inf")
+
+
 def test_the_commands_take_inf(gamedyn):
     Path("rest.yaml").write_text(CONFIG)
     out = gamedyn("fit", "--config", "rest.yaml", "--trainer.default_root_dir", "run").ok().out

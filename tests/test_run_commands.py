@@ -156,6 +156,12 @@ def test_bad_input_writes_no_data(gamedyn, run, command, flags, words):
     assert gamedyn(command, run, "--points", "points.csv", *flags).refused(*words).out == ""
 
 
+def test_a_config_in_place_of_a_run_is_told_as_such(gamedyn):
+    Path("game.yaml").write_text("model: {t_end: 1}\n")
+    gamedyn("sample", "game.yaml").refused("is a config, not a run")
+    gamedyn("summary", "--config", "game.yaml").refused("takes no --config")
+
+
 def test_ten_million_draws_stream_and_a_closed_pipe_is_quiet(python, run, tmp_path):
     assert int(python("-c", MANY_DRAWS, run, cwd=tmp_path).ok().out) < 2e9
     x = np.load(tmp_path / "many.npy", mmap_mode="r")

@@ -153,11 +153,21 @@ def dispatch(args: list[str]) -> None:
 
         validate(options)
     else:
+        if args and args[0] in _COMMANDS and "--config" not in _COMMANDS[args[0]][2]:
+            _refuse_config(args)
         options = _parser().parse_args(_with_negatives_joined(args) or ["--help"])
         with importing("torch"):
             from lightning_gamedyn.cli import run_commands
 
         getattr(run_commands, options.command)(options)
+
+
+def _refuse_config(args: list[str]) -> None:
+    if any(word.partition("=")[0] == "--config" for word in args):
+        raise InputError(
+            f"{args[0]} reads a run, and takes no --config. Give the folder that `gamedyn fit` wrote, as in "
+            f"`gamedyn {args[0]} {_COMMANDS[args[0]][1]}`."
+        )
 
 
 def _with_negatives_joined(args: list[str]) -> list[str]:

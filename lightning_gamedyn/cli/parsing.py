@@ -48,6 +48,8 @@ def complaint(message: str, options: Sequence[str]) -> str:
         kinds = [text for name, text in _KINDS.items() if re.search(rf"class '[\w.]*\b{name}'", innermost)]
         if choices := dict.fromkeys(re.findall(r"Literal\[(.*?)\]", innermost)):
             kinds.append(f"one of {', '.join(choices)}")
+        if keys[-1].endswith("t_end"):
+            kinds.append("inf for the law at rest")
         remedy = f"Give {' or '.join(dict.fromkeys(kinds))}." if kinds else SEE_HELP
         subject = f"{place}'s {keys[-1]}" if owners and keys[1:] else place
         return f"{subject} cannot be {values[0][:80]}. {remedy}"

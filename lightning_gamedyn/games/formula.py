@@ -74,6 +74,11 @@ class Formula(Game):
         """
         self.formulas = _texts([payoffs] if players is not None and isinstance(payoffs, str) else payoffs)
         count = len(self.formulas) if players is None else whole("players", players)
+        if players is None and count == 1 and isinstance(strategies, str):
+            raise InputError(
+                f"strategies is {shown(strategies)}, which names each player's own in a payoff that they "
+                "share. Give their number as players. For a single player, put the name in a list."
+            )
         self._stems = _stems(strategies, count) if players is not None and len(self.formulas) == 1 else []
         if self._stems:
             strategies = [[f"{stem}{i}" for stem in self._stems] for i in range(1, count + 1)]
@@ -217,6 +222,7 @@ def _texts(payoffs: Any) -> list[str]:
         if isinstance(payoff, bool) or not isinstance(payoff, str | int | float):
             raise InputError(
                 f"Player {player}'s entry in payoffs is {shown(payoff)}. Give a formula, in quotes."
+                + " For a payoff matrix, use Replicator." * is_list(payoff)
             )
         texts.append(" ".join(str(payoff).split()))
     return texts

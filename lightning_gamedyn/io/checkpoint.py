@@ -65,6 +65,10 @@ def read(path: str | os.PathLike | IO[bytes]) -> dict[str, Any]:
     except PermissionError:
         raise InputError(f"{file} cannot be read. Check its permissions.") from None
     except Exception:  # a damaged file can fail in any way
+        if isinstance(file, Path) and file.suffix in (".yaml", ".yml"):
+            raise InputError(
+                f"{file} is a config, not a run. Give the folder that `gamedyn fit --config {file}` writes."
+            ) from None
         raise InputError(
             f"{file} is truncated or damaged, or is not a checkpoint of lightning-gamedyn: it does not load "
             "as plain data. Copy it again, or fit again from the run's config.yaml."
