@@ -18,6 +18,7 @@ from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Normal
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.network_ansatz import NetworkAnsatz
+from lightning_gamedyn.solver.pairs import pair_ridges
 from lightning_gamedyn.solver.projection import Projection
 from lightning_gamedyn.solver.regression import Aim, ObliqueRidges, Regression
 from lightning_gamedyn.solver.ridge_ansatz import RidgeAnsatz
@@ -227,3 +228,13 @@ def test_oblique_features_are_fitted_to_the_solvers_own_objective(walls, scored)
         fit.with_ridges(replace(ridges, weights=ridges.weights + sign * nudge)).loss for sign in (1, -1)
     )
     assert (behind - ahead) / 4 == pytest.approx(float((fit.gradient() * nudge).sum()), rel=1e-3)
+
+
+def test_pair_features_lie_on_the_strategies_that_depend_on_each_other():
+    ones = torch.ones(5, dtype=torch.float64)
+    precision = ones.diag()
+    precision[1, 3] = precision[3, 1] = -0.4
+    values, axes = torch.linalg.eigh(precision)
+    frame = Frame(0 * ones, ones, axes * values.sqrt() @ axes.T, -torch.inf * ones, torch.inf * ones)
+    normals = frame.whitening @ pair_ridges(frame).weights[:-1]
+    assert normals.shape == (5, 8) and normals[[0, 2, 4]].abs().max() < 1e-12

@@ -50,7 +50,7 @@ class ObliqueRidges:
     def to(self, dtype: torch.dtype) -> "ObliqueRidges":
         return ObliqueRidges(self.weights.to(dtype), self.widths.to(dtype))
 
-    def __getitem__(self, columns: Tensor) -> "ObliqueRidges":
+    def __getitem__(self, columns: Tensor | slice) -> "ObliqueRidges":
         return ObliqueRidges(self.weights[:, columns], self.widths[columns])
 
     def __add__(self, other: "ObliqueRidges") -> "ObliqueRidges":

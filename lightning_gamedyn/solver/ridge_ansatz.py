@@ -15,6 +15,7 @@ from lightning_gamedyn.solver.forms import Form
 from lightning_gamedyn.solver.gram import GramFactors, Parts
 from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.metric import PullbackMetric
+from lightning_gamedyn.solver.pairs import pair_ridges
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Projection
 from lightning_gamedyn.solver.pursuit import pursue
@@ -36,6 +37,7 @@ _DAMPING, _WEAK_DAMPING = 2e-6, 1e-5  # of a feature of width 1: more blurs fron
 # Segments hand their features on, so each turns them once, and only every third tries to replace some. From
 # four dimensions on good directions are rare, and the early segments search harder, while that pays.
 _RENEWAL, _THOROUGH_DIMS, _EARLY_SEGMENTS, _THOROUGH_ROUNDS = 3, range(4, 33), 12, 3
+_PAIRED_DIMS = range(9, 25)  # in fewer the search finds the pairs, and in more they cost too much
 _HALFWAY = 0.17  # the deformation in the middle of a usual segment
 _LINEAR_TOLERANCE = 0.1  # in tolerances. It matters only with many walls, where the inverse is not exact.
 _MODE_MARGIN = 1.5  # on the modes' rates, which grow as a segment squeezes the law
@@ -70,6 +72,10 @@ class RidgeAnsatz:
             segment = ObliqueRidges.of(cast(RidgeSegment, state.chain[-1].segment)).placed(segment)
         aim, speed = self._aim(velocity, state)
         base, ridges = segment, ObliqueRidges.of(segment)
+        paired = aim.diffusion is not None and segment.dim in _PAIRED_DIMS and not velocity.is_affine
+        if paired and state.chain:
+            # The last segment's pairs come last, and are placed anew.
+            ridges = ridges[: max(len(ridges) - len(pair_ridges(state.chain[-1].segment.frame)), 0)]
         if self.problem.rounds:
             base, ridges, aim = base.in_float32(), ridges.to(torch.float32), aim.in_float32()
         fit = Regression(base, ridges, aim)
@@ -77,7 +83,9 @@ class RidgeAnsatz:
         thorough = self.problem.sde.dim in _THOROUGH_DIMS and len(state.chain) < _EARLY_SEGMENTS
         renew, rounds = thorough or len(state.chain) % _RENEWAL == 0, _THOROUGH_ROUNDS if thorough else 1
         fit = pursue(fit, self.oblique, self.problem.residual_goal(speed), generator, renew, rounds)
-        return Projection(self, velocity, fit.ridges.to(torch.float64).placed(segment))
+        ridges = fit.ridges.to(torch.float64)
+        ridges = ridges + pair_ridges(velocity.frame) if paired else ridges
+        return Projection(self, velocity, ridges.placed(segment))
 
     def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], Modes | None]:
         segment, velocity = cast(RidgeSegment, projection.segment), projection.velocity
