@@ -18,7 +18,7 @@ from lightning_gamedyn.dynamics.escape import Bulk
 USUAL_TOLERANCE, FEWEST_PATHS = 0.01, 20_000
 # In numbers computed: about a minute and a half on one core. A smaller tolerance buys more, up to a limit.
 _WORK, _MOST_EXTRA_WORK = 8e10, 10.0
-_FITTING_WORK, _FITTING_WORK_A_STRATEGY = 22_000, 3200  # for each path
+_FITTING_WORK, _FITTING_WORK_A_STRATEGY = 40_000, 2000  # for each path
 _CHEAP_STEPS = (
     0.5  # of the fit's work. Up to there steps are halved anyway, against errors that moments miss.
 )
