@@ -42,7 +42,10 @@ class Replay:
 
     def __init__(self, traced: dict[str, Any]) -> None:
         self._operations = [(_operator(name), args, kwargs) for name, args, kwargs in traced["operations"]]
-        self._result = traced["result"]
+        self._traced, self._result = traced, traced["result"]
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Replay, (self._traced,)  # torch's operators cannot be pickled
 
     def __call__(self, x: Tensor, t: Tensor) -> Tensor:
         values = [x.to("cpu", torch.float64).contiguous(), t]
