@@ -26,7 +26,8 @@ MEASURED = Check("density", "passed", 0.004, 1.0, "It is within 0.4%.", "density
 
 def solution(*records, **changes):
     state = {"t_end": 1.0, "t_goal": 1.0, "failure": None, "checks": {c.kind: c for c in records if c}}
-    return SimpleNamespace(**state | changes)
+    state |= changes
+    return SimpleNamespace(**state, finished=state["t_end"] >= state["t_goal"])
 
 
 def w2(*rows):

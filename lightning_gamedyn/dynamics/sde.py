@@ -13,6 +13,7 @@ from lightning_gamedyn.games import Game, Replicator
 class SDE:
     """All that the solver, the simulator and the search for equilibria know of a game.
 
+    >>> import torch
     >>> from lightning_gamedyn.games import Formula
     >>> sde = SDE.of(Formula(["-x1^2 / 2"], sigma=0.5, lower=0))
     >>> sde.drift(torch.tensor([[2.0]]), 0.0).item(), sde.diffusion.is_constant, sde.domain.walled
