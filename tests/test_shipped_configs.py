@@ -125,7 +125,9 @@ def test_cournot(final_law):
 
 def test_bertrand(final_law):
     # The drift leads away from the wall so fast that the wall hardly matters.
-    check_linear(draws(final_law("bertrand")), [[-2, 0.5], [0.5, -2]], [8, 8], 4, 16 / 12, 0.5, 4)
+    x = draws(final_law("bertrand"))
+    check_linear(x, [[-2, 0.5], [0.5, -2]], [8, 8], 4, 16 / 12, 0.5, 4)
+    assert abs(x - 8).max() < 8 * (1 / 15) ** 0.5  # no draw that began on the wall is left behind
 
 
 def test_contest(final_law):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.dynamics.drift import play_of
@@ -19,18 +18,13 @@ from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game, Population
 from lightning_gamedyn.games.game import scope_of
 from lightning_gamedyn.games.scope import Scope
+from lightning_gamedyn.solution.starting_points import StartingPoints, sobol_cube
 
 # This gives 2^16 points at a tolerance of 0.01. Even at random they would get any probability to 0.002.
 _POINTS_BY_TOLERANCE = 500
 _FEWEST_POINTS, _MOST_POINTS, _MOST_ENTRIES = 2**12, 2**20, 2**24
 _ENTRIES_A_CALL = 2**18
 _DENSITY_SHARE = 4  # log_prob is dear and smooth, so the entropy takes one point in this many
-
-
-def sobol_cube(rows: int, columns: int) -> Tensor:
-    """Return the same evenly spread points in (0, 1) at every call. Any leading power of 2 is even too."""
-    with torch.device("cpu"):
-        return SobolEngine(columns, scramble=True, seed=0).draw(rows, dtype=torch.float64) + 2.0**-31
 
 
 class Averages:
@@ -53,7 +47,7 @@ class Averages:
         if self._t == 0 and base.singular.all():
             return base.anchors
         with torch.no_grad():
-            start = base.sample(sobol_cube(self._count, base.columns).to(self._path.device))
+            start = StartingPoints(self._path, self._t)(sobol_cube(self._count, base.columns))
             return finite_rows(self._path.map(self._t).forward(start))
 
     @cached_property

@@ -17,6 +17,7 @@ from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.densities import Answer
+from lightning_gamedyn.solution.starting_points import StartingPoints
 
 _CHUNK_ENTRIES = 2**18
 _FLOAT32_RANGE = 1e30
@@ -44,6 +45,7 @@ class Law(Distribution):
     ) -> None:
         self.t, self._averages = t, averages
         self._reference, self._map = path.base(t), path.map(t)
+        self._starts = StartingPoints(path, t)
         self._no_density, self._find = no_density, find
         self._kept: Answer | None = None
         self._domain, self._device = path.start.domain, path.device
@@ -104,8 +106,8 @@ class Law(Distribution):
         shape = self._extended_shape(torch.Size(sample_shape))
         draws = torch.empty(math.prod(shape[:-1]), shape[-1], dtype=self.dtype, device=self._device)
         for part in draws.split(max(1, _CHUNK_ENTRIES // shape[-1])):
-            cube = uniform_cube(len(part), self._reference.columns, generator).to(self._device)
-            part.copy_(self._rounded(self._map.forward(self._reference.sample(cube)), self.dtype))
+            cube = uniform_cube(len(part), self._reference.columns, generator)
+            part.copy_(self._rounded(self._map.forward(self._starts(cube)), self.dtype))
         return draws.view(shape)
 
     def sample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:

@@ -18,12 +18,13 @@ from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.games.trace import ROWS
 from lightning_gamedyn.games.traced_game import TracedGame, traced_game
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.solution.averages import Averages, sobol_cube
+from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.check import Check
 from lightning_gamedyn.solution.course import Course
 from lightning_gamedyn.solution.densities import Answer, Densities
 from lightning_gamedyn.solution.law import Law, uniform_cube
 from lightning_gamedyn.solution.share_law import ShareLaw
+from lightning_gamedyn.solution.starting_points import StartingPoints, sobol_cube
 
 
 @dataclass(eq=False, repr=False)
@@ -212,7 +213,7 @@ class Cloud:
         t, path = self._solution._checked(t), self._solution.path
         carrier = self._carrier if t >= path.tau else None
         if carrier is None or carrier.start.device != path.device:
-            carrier = _Carrier(path.base(t).sample(self._cube.to(path.device)))
+            carrier = _Carrier(StartingPoints(path, t)(self._cube))
             self._carrier = carrier if t >= path.tau and t > 0 else self._carrier
         with torch.no_grad():
             return carrier.at(path, t).cpu()
