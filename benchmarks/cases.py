@@ -71,6 +71,13 @@ def rotation(t_end: float) -> Case:
     return _linear("Rotation", matrix, 0.0, 0.1, Start((1.0, 0.0), 0.2), t_end)
 
 
+def contest(players: int) -> Case:
+    """A Tullock contest for a prize of 100. It is curved, and each player has a wall and meets all."""
+    formula = {"payoffs": "100*x/sum(x) - x", "players": players, "lower": 0.0}
+    game = "Formula", formula
+    return Case(f"Contest of {players}", players, _contest_drift, 0.5, Start(), 5.0, game, walled=True)
+
+
 def _linear(name: str, matrix: Tensor, offset: float, sigma: float, start: Start, t_end: float) -> Case:
     game = "Quadratic", {"matrix": matrix.tolist(), "offset": offset}
     return Case(name, len(matrix), partial(_linear_drift, matrix, offset), sigma, start, t_end, game, True)
@@ -88,6 +95,11 @@ def _duopolies_payoffs(count: int) -> list[str]:
 def _duopolies_drift(x: Tensor, t: float) -> Tensor:
     rival = x.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
     return 4 * rival * (1 - rival) - 2 * x
+
+
+def _contest_drift(x: Tensor, t: float) -> Tensor:
+    total = x.sum(0)
+    return 100 * (total - x) / total**2 - 1
 
 
 def _linear_drift(matrix: Tensor, offset: float, x: Tensor, t: float) -> Tensor:

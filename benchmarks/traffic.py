@@ -13,10 +13,8 @@ from unittest.mock import patch
 import torch
 import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
 
 from benchmarks.session import timed
-from lightning_gamedyn.solver.metric import PullbackMetric
 
 # Each collective, and the place among its arguments of the tensor that this rank puts in.
 _COLLECTIVES = {"all_reduce": 0, "all_gather": 1}
@@ -37,9 +35,6 @@ class Traffic(Callback):
             self._patches.enter_context(
                 patch.object(dist, name, self._collective(getattr(dist, name), place))
             )
-        self._patches.enter_context(
-            patch.object(PullbackMetric, "__call__", self._product(PullbackMetric.__call__))
-        )
         trainer.strategy.barrier()
         self._began = time.perf_counter()
 
@@ -55,22 +50,6 @@ class Traffic(Callback):
             result, seconds = timed(original, *args, **kwargs)
             self.counts.update(collectives=1, bytes=args[place].nbytes, waited=seconds)
             self.counts["largest"] = max(self.counts["largest"], args[place].nbytes)
-            return result
-
-        return counted
-
-    def _product(
-        self, original: Callable[[PullbackMetric, Tensor], Tensor]
-    ) -> Callable[[PullbackMetric, Tensor], Tensor]:
-        def counted(metric: PullbackMetric, v: Tensor) -> Tensor:
-            counts = self.counts
-            collectives, sent = counts["collectives"], counts["bytes"]
-            result = original(metric, v)
-            counts.update(
-                products=1,
-                product_collectives=counts["collectives"] - collectives,
-                product_bytes=counts["bytes"] - sent,
-            )
             return result
 
         return counted

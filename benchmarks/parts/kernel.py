@@ -32,10 +32,11 @@ def run(session: Session) -> list[Table]:
     squares = [torch.randn(n, n, dtype=torch.float64) for n in session.size([512, 1024, 2048], [128])]
     peak = max(2 * len(a) ** 3 / _least_time(partial(torch.mm, a, a), seconds) for a in squares)
     metric, rate = Table("One metric product"), Table("One whole evaluation of the rate")
+    double = gd.SolverOptions(products="float64")
     for label, case, settings in (
         ("default field, duopoly", cases.duopoly(t), {}),
         ("default field, ring of 20", cases.ring(20, t), {}),
-        ("MLP(), duopoly", cases.duopoly(t / 5), {"field": gd.MLP()}),
+        ("MLP() in float64, duopoly", cases.duopoly(t / 5), {"field": gd.MLP(), "solver": double}),
     ):
         sizes, *jobs = _live_jobs(case, samples=session.size(None, 256), **settings)
         for table, job in zip((metric, rate), jobs, strict=True):

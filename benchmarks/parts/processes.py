@@ -15,10 +15,10 @@ from benchmarks.traffic import Traffic
 
 
 def run(session: Session) -> list[Table]:
-    t, many = session.t_end, session.size(65_536, 256)
+    t, many = session.t_end, session.size(524_288, 256)
     jobs = [
         (f"duopoly, {many:,} samples", cases.duopoly(t), many),
-        *session.size([("3 duopolies (6-D)", cases.duopolies(3, t), None)], []),
+        *session.size([("contest of 100", cases.contest(100), None)], []),
     ]
     speed, traffic = Table("One process against two"), Table("What two processes exchange")
     for label, case, samples in jobs:
@@ -39,14 +39,11 @@ def run(session: Session) -> list[Table]:
                 "Case": label,
                 "Collectives a step": two["collectives"] / two["steps"],
                 "kB a step": two["bytes"] / two["steps"] / 1e3,
-                "CG iterations a step": two["products"] / two["steps"],
-                "Collectives an iteration": two["product_collectives"] / two["products"],
-                "kB an iteration": two["product_bytes"] / two["products"] / 1e3,
                 "Largest message (kB)": two["largest"] / 1e3,
             }
         )
     speed.notes.append(
-        f"Fits to t = {t:g} under Lightning's ddp_spawn, with gloo on 127.0.0.1 and one thread a process. "
+        "Fits under Lightning's ddp_spawn, with gloo on 127.0.0.1 and one thread a process. "
         "Times run from the first step to the last, so starting the processes is left out. The time in "
         "collectives is rank 0's, and includes waiting for rank 1."
     )
@@ -55,8 +52,8 @@ def run(session: Session) -> list[Table]:
     )
     traffic.notes.append(
         "These are means over the fit of rank 0's calls to all_reduce and all_gather, and of the bytes that "
-        "it puts in. A step includes its share of starting new segments. A CG iteration is one metric "
-        f"product. Here a bare all_reduce takes {delays}."
+        "it puts in. A step includes its share of starting new segments. "
+        f"Here a bare all_reduce takes {delays}."
     )
     return [speed, traffic]
 
