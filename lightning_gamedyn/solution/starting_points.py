@@ -28,18 +28,18 @@ class StartingPoints:
     """
 
     def __init__(self, path: MapPath, t: float) -> None:
-        self._base, self._blur = path.base(t), path.blur
+        self._base, self._blur, self._device = path.base(t), path.blur, path.device
         self._skinned = self._base.domain.walled and 0 < path.tau <= t
 
     def __call__(self, cube: Tensor) -> Tensor:
-        x = self._base.sample(cube.to(self._blur.device))
+        x = self._base.sample(cube.to(self._device))
         return x.clamp(*self._limits) if self._skinned else x
 
     @cached_property
     def _limits(self) -> tuple[Tensor, Tensor]:
         base, rank = self._base, round(_SKIN_MASS * _PROBES)
-        x = base.sample(sobol_cube(_PROBES, base.columns).to(self._blur.device))
-        depth = _SKIN_DEPTH * x.std(0) * (self._blur > 0)
+        x = base.sample(sobol_cube(_PROBES, base.columns).to(self._device))
+        depth = _SKIN_DEPTH * x.std(0) * (self._blur > 0).to(x)
         return (
             torch.minimum(base.domain.lower + depth, x.topk(rank, dim=0, largest=False).values[-1]),
             torch.maximum(base.domain.upper - depth, x.topk(rank, dim=0).values[-1]),
