@@ -77,7 +77,8 @@ def solve(game, initial, t_end, **settings):
 
 
 def draws(solution, t, n=50_000):
-    return solution.at(t).sample((n,), torch.Generator().manual_seed(0)).double()
+    """Return the map's own draws, so that the SDE's steps cannot cover for the solver."""
+    return solution.domain.to_strategies(solution.cloud(n, 0).at(t))
 
 
 def gaussian(game, mean, std, t):

@@ -12,8 +12,8 @@ from lightning_gamedyn.density.problem import DensityProblem, Snapshot
 from lightning_gamedyn.density.solve import find_density
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.cube import sobol_cube
 from lightning_gamedyn.games import Formula, Population
-from lightning_gamedyn.solution.starting_points import sobol_cube
 
 
 def density(game, start, t, draws):

@@ -17,10 +17,10 @@ from scipy import stats
 import lightning_gamedyn as gd
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.cube import sobol_cube
 from lightning_gamedyn.games import Kopel, Replicator
 from lightning_gamedyn.initial import Dirichlet, Normal, Point, Samples
 from lightning_gamedyn.plots.view import Projection
-from lightning_gamedyn.solution.starting_points import sobol_cube
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=100)
 # At rest its law is Dirichlet's, with a concentration of 2 / (3 sigma²) (Hofbauer and Imhof).

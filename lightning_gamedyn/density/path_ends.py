@@ -14,6 +14,7 @@ from lightning_gamedyn.density.time_grid import halved, simulate, step_error, ti
 from lightning_gamedyn.density.two_sample import TV_PER_RMS, dependence
 from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.simulate.schemes import sufficient_dtype
 
 USUAL_TOLERANCE, FEWEST_PATHS = 0.01, 20_000
 # In numbers computed: about a minute and a half on one core. A smaller tolerance buys more, up to a limit.
@@ -25,7 +26,6 @@ _CHEAP_STEPS = (
 _MOST_ENTRIES = 2**26  # of all the ends together
 _PAIRS, _FEWEST_PAIRS, _MOST_PARENTS = 8192, 1024, 65_536
 _STEP_SHARE, _MOST_HALVINGS = 0.3, 5  # the share of the tolerance that is meant for the time steps
-_FLOAT32_RESOLVES = 1e-2  # a spread this small beside the distance from 0, after thousands of roundings
 
 
 class _Plan(NamedTuple):
@@ -90,10 +90,7 @@ class PathEnds:
 
     @cached_property
     def _dtype(self) -> torch.dtype:
-        last = self.problem.snapshots[-1].x
-        largest = max(float(x.abs().max()) for _, x in self.problem.snapshots)
-        resolved = last.std(0) > (_FLOAT32_RESOLVES * last.abs().amax(0)).clamp(min=1e-9)
-        return torch.float32 if resolved.all() and largest < 1e9 else torch.float64
+        return sufficient_dtype([x for _, x in self.problem.snapshots])
 
     def _affordable(self, steps: int) -> int:
         work = steps * self._step_work + self._fitting_work

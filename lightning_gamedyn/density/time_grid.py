@@ -39,7 +39,10 @@ def time_grid(sde: SDE, x: Tensor, t: float, goal: float, generator: torch.Gener
         z = z if z < 10 else 10.0
         allowed = min(last_z * (1 + z / h * (t - now - h) / _FADING), max(_MOST_Z, last_z))
         if z <= 1.3 * allowed or h <= shortest:
-            x, drift = y, after
+            # A path that ran off, or that a long step threw out, must not set the steps of the rest.
+            distance = Bulk.of(y).distance(y)
+            rows = torch.where(distance > 1, distance.argmin(), torch.arange(len(y)))
+            x, drift = y[rows], after[rows]
             times.append(t if now + 1.5 * h > t else now + h)
         h *= min(max(allowed / max(z, 1e-9), 0.2), 1.5)
     return times

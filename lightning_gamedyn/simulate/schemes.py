@@ -11,6 +11,8 @@ from lightning_gamedyn.placement import placed
 
 Scheme = Literal["euler", "heun"]
 
+_FLOAT32_RESOLVES = 1e-2  # a spread this small beside the distance from 0, after thousands of roundings
+
 
 class Noise(NamedTuple):
     """The random numbers of one step, each shaped like the points."""
@@ -61,6 +63,13 @@ def step(
     if noise.uniform is not None:
         _push_back(sde, x, h * sde.diffusion.strength(x, t).square(), move, noise.uniform, end)
     return sde.domain.clamp(end)
+
+
+def sufficient_dtype(clouds: list[Tensor]) -> torch.dtype:
+    """Return float32, which is quicker, if it resolves paths that pass these points and end at the last."""
+    last, largest = clouds[-1], max(float(x.abs().max()) for x in clouds)
+    resolved = last.std(0) > (_FLOAT32_RESOLVES * last.abs().amax(0)).clamp(min=1e-9)
+    return torch.float32 if resolved.all() and largest < 1e9 else torch.float64
 
 
 def _move(

@@ -1,4 +1,4 @@
-"""Means over a law, by quasi-Monte Carlo on fixed points. So they are repeatable, and use no random state."""
+"""Means over a law, on fixed points. So they are repeatable, and use no random state."""
 
 import math
 from collections.abc import Callable
@@ -11,14 +11,12 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.dynamics.drift import play_of
-from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.dynamics.preflight import NEGLIGIBLE_SHARE
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game, Population
 from lightning_gamedyn.games.game import scope_of
 from lightning_gamedyn.games.scope import Scope
-from lightning_gamedyn.solution.starting_points import StartingPoints, sobol_cube
+from lightning_gamedyn.solution.sampler import Sampler
 
 # This gives 2^16 points at a tolerance of 0.01. Even at random they would get any probability to 0.002.
 _POINTS_BY_TOLERANCE = 500
@@ -30,8 +28,9 @@ _DENSITY_SHARE = 4  # log_prob is dear and smooth, so the entropy takes one poin
 class Averages:
     """The law at time t, as points of equal weight. Results are float64."""
 
-    def __init__(self, path: MapPath, t: float, tolerance: float, game: Game | None) -> None:
-        self._path, self._t, self._game, self._names = path, t, game, path.start.domain.strategies.names
+    def __init__(self, sampler: Sampler, tolerance: float, game: Game | None) -> None:
+        self.sampler, self._path, self._t, self._game = sampler, sampler.path, sampler.t, game
+        self._names = self._path.start.domain.strategies.names
         wanted = 2 ** math.ceil(math.log2(_POINTS_BY_TOLERANCE / tolerance))
         affordable = 2 ** int(math.log2(_MOST_ENTRIES / len(self._names)))
         self._count = max(_FEWEST_POINTS, min(wanted, affordable, _MOST_POINTS))
@@ -47,8 +46,7 @@ class Averages:
         if self._t == 0 and base.singular.all():
             return base.anchors
         with torch.no_grad():
-            start = StartingPoints(self._path, self._t)(sobol_cube(self._count, base.columns))
-            return finite_rows(self._path.map(self._t).forward(start))
+            return self.sampler.even(self._count)
 
     @cached_property
     def mean(self) -> Tensor:

@@ -14,10 +14,8 @@ from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.density.product import Product
 from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
-from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.densities import Answer
-from lightning_gamedyn.solution.starting_points import StartingPoints
 
 _CHUNK_ENTRIES = 2**18
 _FLOAT32_RANGE = 1e30
@@ -25,7 +23,7 @@ _FLOAT32_RESOLVES = 1e-4  # a spread this small beside the law's distance from 0
 
 
 class Law(Distribution):
-    """The law at time ``t``. Draws are the start's, moved by the map. The density is found on first use.
+    """The law at time ``t``. Draws come from a ``Sampler``, and the density is found on first use.
 
     Draws are float32, unless the fit was ``64-true`` or the law is too narrow for float32 to resolve.
     ``log_prob`` and ``score`` answer on the device, and in the precision, of the points that they are given.
@@ -35,17 +33,12 @@ class Law(Distribution):
     has_rsample = True
 
     def __init__(
-        self,
-        path: MapPath,
-        t: float,
-        double: bool,
-        no_density: str | None,
-        find: Callable[[], Answer],
-        averages: Averages,
+        self, averages: Averages, double: bool, no_density: str | None, find: Callable[[], Answer]
     ) -> None:
-        self.t, self._averages = t, averages
+        self._averages, self._sampler = averages, averages.sampler
+        path, t = self._sampler.path, self._sampler.t
+        self.t = t
         self._reference, self._map = path.base(t), path.map(t)
-        self._starts = StartingPoints(path, t)
         self._no_density, self._find = no_density, find
         self._kept: Answer | None = None
         self._domain, self._device = path.start.domain, path.device
@@ -106,8 +99,7 @@ class Law(Distribution):
         shape = self._extended_shape(torch.Size(sample_shape))
         draws = torch.empty(math.prod(shape[:-1]), shape[-1], dtype=self.dtype, device=self._device)
         for part in draws.split(max(1, _CHUNK_ENTRIES // shape[-1])):
-            cube = uniform_cube(len(part), self._reference.columns, generator)
-            part.copy_(self._rounded(self._map.forward(self._starts(cube)), self.dtype))
+            part.copy_(self._rounded(self._sampler.draw(len(part), generator), self.dtype))
         return draws.view(shape)
 
     def sample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
@@ -200,12 +192,6 @@ class Law(Distribution):
 
     def __repr__(self) -> str:
         return f"Law(t={self.t:.6g}, dim={self.event_shape[0]})"
-
-
-def uniform_cube(rows: int, columns: int, generator: torch.Generator | None) -> Tensor:
-    return torch.rand(rows, columns, generator=generator, dtype=torch.float64, device="cpu").clamp_(
-        min=2.0**-54
-    )
 
 
 def as_points(value: Any, dim: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from lightning_gamedyn.arguments import number
 from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.cube import sobol_cube, uniform_cube
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import is_built_in
@@ -22,9 +23,9 @@ from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.check import Check
 from lightning_gamedyn.solution.course import Course
 from lightning_gamedyn.solution.densities import Answer, Densities
-from lightning_gamedyn.solution.law import Law, uniform_cube
+from lightning_gamedyn.solution.law import Law
+from lightning_gamedyn.solution.sampler import Sampler
 from lightning_gamedyn.solution.share_law import ShareLaw
-from lightning_gamedyn.solution.starting_points import StartingPoints, sobol_cube
 
 
 @dataclass(eq=False, repr=False)
@@ -122,12 +123,11 @@ class Solution:
         """Return the law at time t, as a ``torch.distributions.Distribution``. At ``inf`` it is at rest."""
         asked, t = number("t", t, infinite=True), self._checked(t)
         find = partial(self._density, t) if asked < math.inf else partial(self._density_at_rest, t)
-        return (ShareLaw if self.domain.populations else Law)(
-            self.path, t, self.double, self._no_density(t), find, self.averages(t)
-        )
+        kind = ShareLaw if self.domain.populations else Law
+        return kind(self.averages(t), self.double, self._no_density(t), find)
 
     def averages(self, t: float) -> Averages:
-        return Averages(self.path, self._checked(t), self.tolerance, self.game or self.stand_in)
+        return Averages(Sampler(self, self._checked(t)), self.tolerance, self.game or self.stand_in)
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.
@@ -148,7 +148,7 @@ class Solution:
         return torch.stack(moved) if moved else start.new_empty(0, *start.shape)
 
     def cloud(self, n: int, seed: int, rows: slice = slice(None)) -> "Cloud":
-        """Return n fixed draws that follow the law through time, or the given rows of them."""
+        """Return n fixed draws of the map that follow the law through time, or the given rows of them."""
         cube = uniform_cube(n, self.path.start.columns, torch.Generator().manual_seed(seed))
         return Cloud(self, cube[rows])
 
@@ -213,7 +213,7 @@ class Cloud:
         t, path = self._solution._checked(t), self._solution.path
         carrier = self._carrier if t >= path.tau else None
         if carrier is None or carrier.start.device != path.device:
-            carrier = _Carrier(StartingPoints(path, t)(self._cube))
+            carrier = _Carrier(path.starting_points(self._cube, t))
             self._carrier = carrier if t >= path.tau and t > 0 else self._carrier
         with torch.no_grad():
             return carrier.at(path, t).cpu()
