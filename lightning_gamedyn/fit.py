@@ -20,6 +20,7 @@ from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import snapshot
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import resuming, schema
+from lightning_gamedyn.placement import keep_freed_memory
 from lightning_gamedyn.rest import Criterion, first_horizon, horizons
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
@@ -44,6 +45,7 @@ class Fit:
 
         If the game or the start may have changed since it was made, ``asked`` is theirs from ``unfitted``.
         """
+        keep_freed_memory()
         asked = asked or solution
         assert asked.game is not None
         self.game, device = asked.game, problem.group.device

@@ -35,7 +35,7 @@ def course_error(problem: DensityProblem) -> float:
     )
     x = y = start.sample(torch.cat([cube[:pairs], 1 - cube[:pairs]])).T.contiguous().T
     for a, b in pairwise(times):
-        normal, uniform = Noise.draw(following, x[:pairs], generator)
-        noise = Noise(torch.cat([normal, -normal]), None if uniform is None else uniform.repeat(2, 1))
+        normal, at_walls = Noise.draw(following, x[:pairs], generator)
+        noise = Noise(torch.cat([normal, -normal]), None if at_walls is None else at_walls.repeat(2, 1))
         x, y = step(following, x, a, b - a, noise), step(interacting, y, a, b - a, noise)
     return min(moment_distance(x, y), 1.0)

@@ -82,7 +82,7 @@ def step_error(sde: SDE, x: Tensor, times: Sequence[float], generator: torch.Gen
     for a, b in pairwise(times):
         first, second, h = Noise.draw(sde, fine, generator), Noise.draw(sde, fine, generator), (b - a) / 2
         fine = step(sde, step(sde, fine, a, h, first), a + h, h, second)
-        coarse = step(sde, coarse, a, 2 * h, Noise((first.normal + second.normal) / 2**0.5, first.uniform))
+        coarse = step(sde, coarse, a, 2 * h, first._replace(normal=(first.normal + second.normal) / 2**0.5))
     # Halving removes three quarters of a second-order error.
     return 4 / 3 * moment_distance(coarse, fine)
 

@@ -11,7 +11,7 @@ from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.simulate.schemes import step
 
-_WALL_SKIN = 0.01  # of the spread
+_INSET = 0.01  # of the spread
 _POINTS, _FEWEST_POINTS, _JACOBIAN_ENTRIES = 4096, 256, 2**20
 _STEP_ERROR, _MOST_HALVINGS = 1e-4, 5
 
@@ -19,12 +19,12 @@ _STEP_ERROR, _MOST_HALVINGS = 1e-4, 5
 class MapDensity:
     """The map's density at time t, for float64 points inside the walls.
 
-    Each step leaves a trace of error on a wall itself. With a ``skin``, the density is read just inside it.
+    Each step leaves a trace of error on a wall itself. With ``inset``, the density is read just inside it.
     """
 
-    def __init__(self, path: MapPath, t: float, skin: bool = True) -> None:
+    def __init__(self, path: MapPath, t: float, inset: bool = True) -> None:
         self._base, self._map, self._device = path.base(t), path.map(t), path.device
-        depth = _WALL_SKIN * self._map.parts[-1][0].frame.scale if skin and t > path.tau else 0.0
+        depth = _INSET * self._map.parts[-1][0].frame.scale if inset and t > path.tau else 0.0
         self._walls = path.start.domain.lower + depth, path.start.domain.upper - depth
 
     def log_prob(self, x: Tensor) -> Tensor:

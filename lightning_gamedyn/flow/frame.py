@@ -34,7 +34,12 @@ class Frame:
     @cached_property
     def walled(self) -> list[int]:
         """The coordinates that have a wall."""
-        return (self.lower.isfinite() | self.upper.isfinite()).nonzero()[:, 0].tolist()
+        return [i for i, sides in enumerate(zip(*self._has_walls, strict=True)) if any(sides)]
+
+    @cached_property
+    def _has_walls(self) -> list[list[bool]]:
+        """For the lower and the upper side, whether each coordinate has a wall there."""
+        return torch.stack([self.lower, self.upper]).isfinite().tolist()
 
     def gate(self, s: Tensor) -> Tensor:
         """Return the factor on the velocity: 1 far from a wall, and 0 on it so that nothing flows through."""
@@ -48,4 +53,7 @@ class Frame:
         return rise * above - below * fall, -2 * (below * above * (rise + fall) + rise * fall)
 
     def _wall_factors(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.tanh(s - self.standard(self.lower)), torch.tanh(self.standard(self.upper) - s)
+        # Most games have walls on one side only, and tanh is dear.
+        lower, upper = map(any, self._has_walls)
+        below = torch.tanh(s - self.standard(self.lower)) if lower or not upper else s.new_ones(())
+        return below, torch.tanh(self.standard(self.upper) - s) if upper else s.new_ones(())

@@ -18,7 +18,7 @@ class Noise(NamedTuple):
     """The random numbers of one step, each shaped like the points."""
 
     normal: Tensor
-    uniform: Tensor | None = None  # in [0, 1), for the walls. Without it a step is only clipped at them.
+    exponential: Tensor | None = None  # of mean 1, for the walls. Without it a step is only clipped at them.
 
     @classmethod
     def draw(cls, sde: SDE, like: Tensor, generator: torch.Generator) -> "Noise":
@@ -30,8 +30,10 @@ class Noise(NamedTuple):
         normal = blank()
         # torch vectorises its normal draws only in a contiguous tensor, where they are six times quicker.
         (normal if normal.is_contiguous() else normal.T).normal_(generator=generator)
-        uniform = blank().uniform_(generator=generator).to(like) if sde.domain.walled else None
-        return cls(normal.to(like), uniform)
+        if not sde.domain.walled:
+            return cls(normal.to(like))
+        # By inversion, as torch's own exponential draws are not vectorised.
+        return cls(normal.to(like), (1 - blank().uniform_(generator=generator)).log_().neg_().to(like))
 
 
 def step(
@@ -60,8 +62,8 @@ def step(
     if scheme == "heun" and not sde.diffusion.is_constant:
         move += _change_of_noise(sde, x, t, h, drift, noise.normal)
     end = x + move
-    if noise.uniform is not None:
-        _push_back(sde, x, h * sde.diffusion.strength(x, t).square(), move, noise.uniform, end)
+    if noise.exponential is not None:
+        _push_back(sde, x, h * sde.diffusion.strength(x, t).square(), move, noise.exponential, end)
     return sde.domain.clamp(end)
 
 
@@ -128,14 +130,14 @@ def _seen_finite(x: Tensor) -> bool:
     return x.is_cpu and math.isfinite(x.sum())
 
 
-def _push_back(sde: SDE, x: Tensor, variance: Tensor, move: Tensor, uniform: Tensor, end: Tensor) -> None:
+def _push_back(sde: SDE, x: Tensor, variance: Tensor, move: Tensor, exponential: Tensor, end: Tensor) -> None:
     """Add the walls' push to ``end``, by Lépingle's scheme.
 
     Given its ends, a Brownian path's extremes are ``(x + end ± span) / 2``. A wall pushes back by as much as
     the extreme overshoots it. That is exact for a constant drift, where clipping is off by order sqrt(h).
     """
     lower, upper = sde.domain.lower, sde.domain.upper
-    span = torch.addcmul(move.square(), uniform.neg().log1p_(), variance, value=-2).sqrt_()
+    span = torch.addcmul(move.square(), exponential, variance, value=2).sqrt_()
     if lower.isfinite().any():
         end += (placed(lower, x) - x).add_(span - move, alpha=0.5).clamp_(min=0)
     if upper.isfinite().any():

@@ -47,7 +47,7 @@ class Densities:
     def at(self, solution: "Solution", t: float) -> Answer:
         stored = t <= self.map_until
         doubt = self.map_doubt if stored else None
-        own = MapDensity(solution.path, t, skin=doubt is None)
+        own = MapDensity(solution.path, t, inset=doubt is None)
         if t == 0:
             self.found[t] = Density(None, 0.0)
         if t not in self.found and solution.sde is None:

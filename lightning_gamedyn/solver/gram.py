@@ -87,14 +87,18 @@ class GramFactors:
 
 
 def gram(rows: Tensor, weight: Tensor) -> Tensor:
-    """Return ``rows · diag(weight) · rowsᵀ``, computing little more than one triangle."""
-    weighted = rows * weight
+    """Return ``rows · diag(weight) · rowsᵀ``."""
+    return _squared(rows * weight.sqrt())
+
+
+def _squared(rows: Tensor) -> Tensor:
+    """Return ``rows · rowsᵀ``, computing little more than one triangle."""
     if len(rows) < 2 * _BLOCK:
-        return weighted @ rows.T
+        return rows @ rows.T
     lower = rows.new_zeros(len(rows), len(rows))
     for first in range(0, len(rows), _BLOCK):
         last = first + _BLOCK
-        lower[first:last, :last] = weighted[first:last] @ rows[:last].T
+        lower[first:last, :last] = rows[first:last] @ rows[:last].T
     return lower.tril() + lower.tril(-1).T
 
 
@@ -119,17 +123,26 @@ def _by_output(
     return torch.stack([gated(i) if i in walled else others[i] for i in range(d)])
 
 
+def _features(patch: RidgePatch, output: int, factor: Tensor) -> Tensor:
+    """Return an output's features times a factor for each sample, in one pass over the memory."""
+    shared, axial = patch.shared, patch.axial[output]
+    rows = shared.new_empty(len(shared) + len(axial), len(factor))
+    torch.mul(shared, factor, out=rows[: len(shared)])
+    torch.mul(axial, factor, out=rows[len(shared) :])
+    return rows
+
+
 def _values(patch: RidgePatch, weight: Tensor, walled: list[int]) -> Tensor:
     def gated(i: int) -> Tensor:
         assert patch.gate is not None
-        return gram(torch.cat([patch.shared, patch.axial[i]]), weight * patch.gate[i] ** 2)
+        return _squared(_features(patch, i, weight.sqrt() * patch.gate[i]))
 
     return _by_output(patch, walled, lambda: _ungated(patch.shared, patch.axial, weight), gated)
 
 
 def _slopes(patch: RidgePatch, weight: Tensor, walled: list[int], diffusion: Tensor) -> Tensor:
     """Return this chunk's part of A. A ridge's gradient is its slope times its direction."""
-    (d, k, _), shared = patch.axial.shape, torch.nn.functional.pad(patch.slopes, (0, 0, 1, 0))
+    (d, k, _), sloped = patch.axial.shape, slice(1, len(patch.shared))  # the first feature is constant
     own = torch.eye(d, dtype=weight.dtype, device=weight.device)[:, :, None].expand(-1, -1, k)
     directions = torch.nn.functional.pad(patch.segment.directions, (1, 0)).expand(d, -1, -1)
     directions = torch.cat([directions, own], dim=2)
@@ -138,13 +151,22 @@ def _slopes(patch: RidgePatch, weight: Tensor, walled: list[int], diffusion: Ten
 
     def gated(i: int) -> Tensor:
         assert patch.gate is not None
-        slopes, a = torch.cat([shared, patch.axial_slopes[i]]), diffusion[i, i]
-        normal = (diffusion[i] @ directions[i] / a.clamp(min=torch.finfo(a.dtype).tiny))[:, None]
-        across = gram(slopes, weight * patch.gate[i] ** 2) * (overlaps[i] - a * normal * normal.T)
-        values = torch.cat([patch.shared, patch.axial[i]]) * patch.gate_derivatives[0][i]
-        return across + gram(torch.addcmul(values, slopes * normal, patch.gate[i]), weight * a)
+        root, a = weight.sqrt(), diffusion[i, i]
+        normal = (diffusion[i] @ patch.segment.directions / a.clamp(min=torch.finfo(a.dtype).tiny))[:, None]
+        # Each gradient has a part towards the wall, where the gate varies, and a part along it.
+        slopes = patch.slopes * (root * patch.gate[i])
+        towards = _features(patch, i, root * patch.gate_derivatives[0][i])
+        towards[sloped].addcmul_(slopes, normal)
+        towards[sloped.stop :].addcmul_(patch.axial_slopes[i], root * patch.gate[i])
+        total = a * _squared(towards)
+        total[sloped, sloped] += _squared(slopes) * (overlaps[i, sloped, sloped] - a * normal * normal.T)
+        return total
 
-    return _by_output(patch, walled, lambda: _ungated(shared, patch.axial_slopes, weight) * overlaps, gated)
+    def free() -> Tensor:
+        shared = torch.nn.functional.pad(patch.slopes, (0, 0, 1, 0))
+        return _ungated(shared, patch.axial_slopes, weight) * overlaps
+
+    return _by_output(patch, walled, free, gated)
 
 
 def _axial_values(patch: RidgePatch, weight: Tensor) -> Tensor:

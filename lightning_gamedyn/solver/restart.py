@@ -7,6 +7,7 @@ import torch
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.dense_output import DenseOutput
 from lightning_gamedyn.solver import smoothing
+from lightning_gamedyn.solver.deformation import FULL_DEFORMATION
 from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed, power_of_two
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Ansatz, Projection, Rate
@@ -16,9 +17,7 @@ from lightning_gamedyn.solver.statistics import first_statistics, measure
 from lightning_gamedyn.solver.termination import Breakdown, Stall
 from lightning_gamedyn.solver.velocity import Velocity
 
-# A segment is full at this deformation, or once its residual has grown by this factor. Later restarts make
-# a shorter chain, whose features fit the law less well.
-_FULL_DEFORMATION, _RESIDUAL_GROWTH = 0.3, 1.5
+_RESIDUAL_GROWTH = 1.5  # at which a segment is frozen, since its features no longer fit the law
 # Fresh samples must pass through every old segment. Drawing them only once the chain has grown by this share
 # keeps the whole cost in proportion to its length.
 _REDRAW_SHARE = 1 / 8
@@ -70,7 +69,7 @@ class Restarts:
             _RESIDUAL_GROWTH * state.first_residual * rate.side.speed,
             self.problem.residual_goal(rate.side.speed),
         )
-        full = state.deformation > _FULL_DEFORMATION or state.residual > bearable
+        full = state.deformation > FULL_DEFORMATION or state.residual > bearable
         return (full and self.problem.options.new_segments) or state.t == state.tau
 
     def restart(self, state: State) -> State:

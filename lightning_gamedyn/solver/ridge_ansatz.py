@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_gamedyn.flow.ridges import RidgePatch, Ridges, RidgeSegment
 from lightning_gamedyn.flow.rounded import RoundedPatch
+from lightning_gamedyn.solver.deformation import FULL_DEFORMATION
 from lightning_gamedyn.solver.ensemble import derived_seed, power_of_two
 from lightning_gamedyn.solver.forms import Form
 from lightning_gamedyn.solver.gram import GramFactors, Parts
@@ -37,6 +38,7 @@ _DAMPING, _WEAK_DAMPING = 2e-6, 1e-5  # of a feature of width 1: more blurs fron
 # Segments hand their features on, so each turns them once, and only every third tries to replace some. From
 # four dimensions on good directions are rare, and the early segments search harder, while that pays.
 _RENEWAL, _THOROUGH_DIMS, _EARLY_SEGMENTS, _THOROUGH_ROUNDS = 3, range(4, 33), 12, 3
+_BARELY = 0.06  # spreads. After a shorter move, turning the features gains under 3% of the squared residual.
 _PAIRED_DIMS = range(9, 25)  # in fewer the search finds the pairs, and in more they cost too much
 _HALFWAY = 0.17  # the deformation in the middle of a usual segment
 _LINEAR_TOLERANCE = 0.1  # in tolerances. It matters only with many walls, where the inverse is not exact.
@@ -70,6 +72,10 @@ class RidgeAnsatz:
             return Projection(self, velocity, segment)
         if state.chain:
             segment = ObliqueRidges.of(cast(RidgeSegment, state.chain[-1].segment)).placed(segment)
+        thorough = self.problem.sde.dim in _THOROUGH_DIMS and len(state.chain) < _EARLY_SEGMENTS
+        renew, rounds = thorough or len(state.chain) % _RENEWAL == 0, _THOROUGH_ROUNDS if thorough else 1
+        if not renew and self._has_barely_moved(velocity, state):
+            return Projection(self, velocity, segment)
         aim, speed = self._aim(velocity, state)
         base, ridges = segment, ObliqueRidges.of(segment)
         paired = aim.diffusion is not None and segment.dim in _PAIRED_DIMS and not velocity.is_affine
@@ -80,8 +86,6 @@ class RidgeAnsatz:
             base, ridges, aim = base.in_float32(), ridges.to(torch.float32), aim.in_float32()
         fit = Regression(base, ridges, aim)
         generator = torch.Generator().manual_seed(derived_seed(self.problem.seed, len(state.chain), 1))
-        thorough = self.problem.sde.dim in _THOROUGH_DIMS and len(state.chain) < _EARLY_SEGMENTS
-        renew, rounds = thorough or len(state.chain) % _RENEWAL == 0, _THOROUGH_ROUNDS if thorough else 1
         fit = pursue(fit, self.oblique, self.problem.residual_goal(speed), generator, renew, rounds)
         ridges = fit.ridges.to(torch.float64)
         ridges = ridges + pair_ridges(velocity.frame) if paired else ridges
@@ -111,6 +115,15 @@ class RidgeAnsatz:
         return scarcity * (
             _DAMPING / self.problem.effort**3 if velocity.form.by_parts is None else _WEAK_DAMPING
         )
+
+    def _has_barely_moved(self, velocity: Velocity, state: State) -> bool:
+        """Whether the last segment filled up, as in a layer on a wall, and left the bulk as it was."""
+        ensemble, group = velocity.ensemble, self.problem.group
+        same_aim = self.problem.sde.autonomous and state.t not in (state.tau, state.weak_since)
+        if ensemble.origin is None or not same_aim or state.deformation <= FULL_DEFORMATION:
+            return False
+        moves = ((ensemble.x - ensemble.origin) / velocity.frame.scale).nan_to_num(0, 0, 0)
+        return float(group.sum(ensemble.weight @ moves.square().mean(1))) < _BARELY**2
 
     def _axial(self, velocity: Velocity, knots: int) -> Ridges:
         """Return features at each coordinate's quantiles, as wide as the gaps between them, and no others."""
