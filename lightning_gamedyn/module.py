@@ -154,7 +154,7 @@ class GameDynamics(LightningModule):
         if stage != "predict":
             device = self.trainer.strategy.root_device
             # Apple's GPUs have no float64.
-            self.group = Group.world("cpu" if device.type == "mps" else device)
+            self.group = Group.world("cpu" if device.type == "mps" else device, self.trainer.num_nodes == 1)
             self._fit, self._stored = None, self._state()
 
     def teardown(self, stage: str) -> None:

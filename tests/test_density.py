@@ -21,7 +21,7 @@ from lightning_gamedyn.density.path_ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
 from lightning_gamedyn.density.spline import LogSpline
 from lightning_gamedyn.density.tilted import fit_paths
-from lightning_gamedyn.density.time_grid import step_error
+from lightning_gamedyn.density.time_grid import step_error, time_grid
 from lightning_gamedyn.density.two_sample import cell_distance, dependence, errors_of_rivals
 from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.diagnostics.verdict import judge
@@ -261,6 +261,13 @@ def test_long_paths_are_split_only_once_they_would_forget_their_parent():
     assert fast._plan.times[0] > 150 and x.std() == pytest.approx(1, abs=0.02) and x.mean().abs() < 0.01
     walks = Quadratic(torch.diag(torch.tensor([-1.0, *[0] * 7])), 0, 1.0)
     assert PathEnds(problem_of(walks, Point(0), 300.0, tolerance=0.05))._plan.times[0] == 0
+
+
+def test_paths_that_a_long_step_throws_out_do_not_shorten_the_later_steps():
+    sde = SDE.of(Formula(["-(x1^2 - 1)^2/4 + 0.1*x1"], sigma=0.4))
+    x = torch.full((512, 1), -1.0, dtype=torch.float64)
+    x[:20] = 30.0
+    assert len(time_grid(sde, x, 40.0, 0.003, torch.Generator().manual_seed(0))) < 1000
 
 
 def test_the_error_of_long_steps_is_that_of_heuns_variance():

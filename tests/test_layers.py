@@ -24,7 +24,7 @@ LAYERS = [
     "dynamics io.tables",
     "games",
     "arguments autodiff group placement io.atomic io.run_files io.text",
-    "errors quoting",
+    "errors local_sockets quoting",
 ]
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row.split()}
 MODULES = {

@@ -1,4 +1,4 @@
-"""Two real processes, over gloo on loopback, against one."""
+"""Two real processes, on this machine, against one."""
 
 import contextlib
 import shutil
@@ -70,7 +70,7 @@ def test_two_devices_give_one_run_and_the_same_answer(gamedyn, python, tmp_path)
     assert all(line.startswith("t = ") for line in result.err.splitlines() if line.strip()), result.err
     assert result.err.count("t = 0 of 0.4") == 1
     gamedyn(*command, "--config", "minimal", "--trainer.default_root_dir", "one").ok()
-    assert gap(run, "one") < 0.003
+    assert gap(run, "one") < 1e-5
 
 
 def test_torchrun(python, tmp_path, alone, free_port):

@@ -15,10 +15,10 @@ from benchmarks.traffic import Traffic
 
 
 def run(session: Session) -> list[Table]:
-    t, many = session.t_end, session.size(524_288, 256)
+    t, many = session.t_end, session.size(1_048_576, 256)
     jobs = [
         (f"duopoly, {many:,} samples", cases.duopoly(t), many),
-        *session.size([("contest of 100", cases.contest(100), None)], []),
+        *session.size([(f"contest of {n}", cases.contest(n), None) for n in (10, 70)], []),
     ]
     speed, traffic = Table("One process against two"), Table("What two processes exchange")
     for label, case, samples in jobs:
@@ -43,7 +43,7 @@ def run(session: Session) -> list[Table]:
             }
         )
     speed.notes.append(
-        "Fits under Lightning's ddp_spawn, with gloo on 127.0.0.1 and one thread a process. "
+        "Fits under Lightning's ddp_spawn, on this machine, with one thread a process. "
         "Times run from the first step to the last, so starting the processes is left out. The time in "
         "collectives is rank 0's, and includes waiting for rank 1."
     )
@@ -51,9 +51,9 @@ def run(session: Session) -> list[Table]:
         f"{shown(1e3 * delay)} ms for {int(size):,} bytes" for size, delay in two["delays"].items()
     )
     traffic.notes.append(
-        "These are means over the fit of rank 0's calls to all_reduce and all_gather, and of the bytes that "
+        "These are means over the fit of rank 0's collectives, and of the bytes that "
         "it puts in. A step includes its share of starting new segments. "
-        f"Here a bare all_reduce takes {delays}."
+        f"Here a bare sum takes {delays}."
     )
     return [speed, traffic]
 

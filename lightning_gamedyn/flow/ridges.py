@@ -172,7 +172,8 @@ class RidgePatch:
         """Take J⁻¹ as a diagonal, plus Hutchinson's estimate of the rest from one random sign vector."""
         (shift, diagonal, rest), directions = self._structured(theta), self.segment.directions
         # Far digits of the points serve as random signs that any rank, or a resumed fit, finds again.
-        signs = 1 - 2 * ((self.points * 2**14).floor() % 2)
+        # Farther ones would be flipped by rounding errors.
+        signs = 1 - 2 * ((self.points * 2**9).floor() % 2)
         scale, correction = 1 / diagonal.clamp(min=_LEAST_DIAGONAL), torch.zeros_like(signs)
         for _ in range(_SWEEPS):
             correction = -scale * rest(torch.addcmul(correction, scale, signs))

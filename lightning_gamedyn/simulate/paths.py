@@ -14,7 +14,7 @@ from lightning_gamedyn.simulate.schemes import Noise, Scheme, step
 from lightning_gamedyn.simulate.step_size import choose_step, is_reviewed, pilot_count
 
 # Each block of paths has its own stream of noise, so that a rank draws little more than its share.
-_BLOCK = 2560
+_BLOCK = 2500
 # The fewest interacting particles, however few are asked for. Their means are then right to 1% of the spread.
 PARTICLES = 10_000
 _MORE_DRAWS = 25  # times as many, which give the mean of their start to 0.2%

@@ -71,8 +71,10 @@ class StepControl:
                 if suspect and not measured:
                     measured, seed = True, derived_seed(self.problem.seed, state.advances, 2)
                     radius = projection.decay_rate(state.t, state.chain[-1].last, seed, _SLOWED / dt)
-                    state = replace(state, radius=radius if radius * dt > RK4_STABILITY / 2 else 0.0)
-                end = _even_end(state.t, self.stable_length(state, dt), goal)
+                    state = replace(
+                        state, radius=_rounded(radius) if radius * dt > RK4_STABILITY / 2 else 0.0
+                    )
+                end = _even_end(state.t, _rounded(self.stable_length(state, dt)), goal)
                 if end <= state.t:
                     break
                 dt = end - state.t
@@ -209,6 +211,11 @@ def _with_next_length(state: State, step: Step, goal: float) -> State:
     longer = max(state.dt, RK4_STABILITY * dt) if cut else 0.0
     # The stiff rule's length creeps up, so that one bad try does not rule it out for good.
     return replace(state, dt=max(dt * step.factor, longer), stiff_dt=1.1 * state.stiff_dt)
+
+
+def _rounded(estimate: float) -> float:
+    """Keep three figures. The later ones differ with the number of ranks, and would set their fits apart."""
+    return float(f"{estimate:.2e}")
 
 
 def _even_end(t: float, dt: float, goal: float) -> float:

@@ -8,6 +8,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.group import Group
@@ -17,15 +18,23 @@ Parts = Iterable[tuple[RidgePatch, Tensor]]  # chunks of samples, with their wei
 _AFFINE_DAMPING = 1e-11  # all but none, which keeps normal laws exact
 _MOST_EXACT_WALLS = 8  # beyond it, a few more iterations cost less than a whole Gram matrix for each wall
 _ROUNDING = {torch.float64: 1e-13, torch.float32: 4e-6}  # bounds a Gram matrix's error, beside its diagonal
+_MOST_UNSHARED = 5e4  # entries in all the matrices. Fewer cost less to factorise than to exchange.
 _BLOCK = 64  # rows of a symmetric product taken at once. Smaller blocks skip more of it, less efficiently.
 
 
 class GramFactors:
-    """The Cholesky factors of the damped metric. They are exact unless there are many walls."""
+    """The Cholesky factors of the damped metric. They are exact unless there are many walls.
+
+    Large ones are shared out among the ranks by output, and then each use is a collective.
+    """
 
     def __init__(self, segment: RidgeSegment, parts: Parts, damping: float, group: Group) -> None:
         self.segment, self.group, ridges, d = segment, group, segment.ridges, segment.dim
         self.exact = len(segment.frame.walled) <= _MOST_EXACT_WALLS
+        self._count = d if ridges.knots.numel() or segment.frame.walled else 1
+        is_large = self._count >= group.size and segment.size**2 / d > _MOST_UNSHARED
+        self._holders = group if is_large else Group(device=group.device)
+        self._mine = self._holders.rows(self._count)
         affine = ridges.widths.new_tensor([0] + [_AFFINE_DAMPING] * d)
         shared = torch.cat([affine, damping / ridges.widths])[:, None].expand(-1, d)
         self.damping = torch.cat([shared, damping / ridges.knot_widths.T]).flatten()
@@ -34,14 +43,19 @@ class GramFactors:
         grams = self._expected(parts, _values, _axial_values)
         # The relative term keeps the factorisation alive where rounding exceeds the damping.
         diagonal = grams.diagonal(dim1=1, dim2=2)
-        diagonal += self.damping.view(-1, d).T[: len(grams)] + self.rounding * diagonal + 1e-30
-        self.factors = torch.linalg.cholesky_ex(grams)[0]
+        diagonal += self.damping.view(-1, d).T[self._mine] + self.rounding * diagonal + 1e-30
+        self._factors = torch.linalg.cholesky_ex(grams)[0]
 
     def __call__(self, b: Tensor) -> Tensor:
-        columns = b.view(-1, self.segment.dim).T.reshape(len(self.factors), -1, self.factors.shape[1]).mT
-        half = torch.linalg.solve_triangular(self.factors, columns.double(), upper=False)
-        solved = torch.linalg.solve_triangular(self.factors.mT, half, upper=True)
-        return solved.mT.flatten(0, 1).T.flatten().to(b.dtype)
+        factors = self._factors
+        columns = b.view(-1, self.segment.dim).T.reshape(self._count, -1, factors.shape[1])[self._mine].mT
+        half = torch.linalg.solve_triangular(factors, columns.double(), upper=False)
+        solved = torch.linalg.solve_triangular(factors.mT, half, upper=True)
+        return self._holders.gather(solved.mT).flatten(0, 1).T.flatten().to(b.dtype)
+
+    def inverse_diagonal(self) -> Tensor:
+        """Return the diagonal of Ĝ⁻¹, with a column for each matrix."""
+        return self._holders.gather(self._inverse_factors().square().sum(1)).T
 
     def modes(self, parts: Parts, diffusion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the rates at which noise relaxes θ, and the matrices into and out of those modes.
@@ -51,39 +65,46 @@ class GramFactors:
         stiffness = self._expected(
             parts, partial(_slopes, diffusion=diffusion), partial(_axial_slopes, diffusion=diffusion)
         )
-        eye = torch.eye(self.factors.shape[1], dtype=diffusion.dtype, device=diffusion.device)
-        whiten = torch.linalg.solve_triangular(self.factors, eye, upper=False)
+        whiten, whole = self._inverse_factors(), self._holders.gather
         rates, axes = torch.linalg.eigh((whiten @ stiffness @ whiten.mT).nan_to_num(0, 0, 0))
-        return rates.clamp(min=0), (self.factors @ axes).mT, whiten.mT @ axes
+        return whole(rates.clamp(min=0)), whole(axes.mT @ self._factors.mT), whole(whiten.mT @ axes)
 
-    def _expected(self, parts: Parts, whole: Callable[..., Tensor], axial: Callable[..., Tensor]) -> Tensor:
-        """Sum ``whole`` over the samples, under each output's gate."""
-        walled = self.segment.frame.walled if self.exact else []
+    def _inverse_factors(self) -> Tensor:
+        eye = torch.eye(self._factors.shape[1], dtype=self._factors.dtype, device=self._factors.device)
+        return torch.linalg.solve_triangular(self._factors, eye, upper=False)
+
+    def _expected(
+        self, parts: Parts, whole: Callable[..., list[Tensor]], axial: Callable[..., Tensor]
+    ) -> Tensor:
+        """Sum ``whole`` over the samples, and return this rank's matrices, each under its output's gate."""
+        walled, mine = self.segment.frame.walled if self.exact else [], self._mine
         totals = None
         for patch, weight in parts:
-            sums = [whole(patch, weight, walled)]
+            sums = whole(patch, weight, walled)
             if patch.gate is not None and not self.exact:
                 sums += [axial(patch, weight), patch.gate**2 @ weight]
             sums, self.rounding = [part.double() for part in sums], _ROUNDING[weight.dtype]
             totals = sums if totals is None else [a + b for a, b in zip(totals, sums, strict=True)]
         assert totals is not None
-        grams, *gated = self.group.sums(*totals)
-        return self._with_gates(grams, *gated) if gated else grams
+        totals = self.group.sums(*totals)
+        if len(walled) == self.segment.dim:
+            return torch.stack(totals[mine])
+        common, cross, own, *gated = totals[len(walled) :]
+        grams = _assembled(common, cross[mine], own[mine])
+        for i, matrix in zip(walled, totals, strict=False):
+            if mine.start <= i < mine.stop:
+                grams[i - mine.start] = matrix
+        return self._gated(grams, gated[0][mine], gated[1][mine]) if gated else grams
 
-    def _with_gates(self, grams: Tensor, axial: Tensor, mean_gate: Tensor) -> Tensor:
+    def _gated(self, grams: Tensor, axial: Tensor, mean_gate: Tensor) -> Tensor:
         """Gate exactly what a coordinate's own features explain, and take the rest as independent of it."""
-        k, grams = axial.shape[1], grams * mean_gate[:, None, None]
+        k, grams = axial.shape[1], grams.mul_(mean_gate[:, None, None])
+        own = grams[:, -k:, -k:]
         if self._on_axial is None:
-            own = grams[:, -k:, -k:]
             ridge = torch.diag_embed(10 * self.rounding * own.diagonal(dim1=1, dim2=2) + 1e-30)
             self._on_axial = torch.linalg.solve_ex(own + ridge, grams[:, -k:])[0]
-        explained = grams[:, :, -k:] @ self._on_axial
-        return (
-            grams
-            - explained
-            - explained.mT
-            + self._on_axial.mT @ (grams[:, -k:, -k:] + axial) @ self._on_axial
-        )
+        half = (own + axial) @ self._on_axial / 2 - grams[:, -k:]
+        return grams.baddbmm_(torch.cat([half, self._on_axial], 1).mT, torch.cat([self._on_axial, half], 1))
 
 
 def gram(rows: Tensor, weight: Tensor) -> Tensor:
@@ -102,25 +123,17 @@ def _squared(rows: Tensor) -> Tensor:
     return lower.tril() + lower.tril(-1).T
 
 
-def _ungated(shared: Tensor, axial: Tensor, weight: Tensor) -> Tensor:
-    """Return each output's Gram matrix of ``(p, n)`` shared rows and its own of ``(d, k, n)``."""
-    common, (d, k, _) = gram(shared, weight), axial.shape
-    if k == 0:
-        return common[None]
+def _ungated(shared: Tensor, axial: Tensor, weight: Tensor) -> list[Tensor]:
+    """Return the Gram matrices' blocks, for ``(p, n)`` shared rows and each output's own ``(d, k, n)``."""
     weighted = axial * weight
-    cross = (weighted.flatten(0, 1) @ shared.T).view(d, k, -1)
-    upper = torch.cat([common.expand(d, -1, -1), cross.mT], dim=2)
-    return torch.cat([upper, torch.cat([cross, weighted @ axial.mT], dim=2)], dim=1)
+    cross = (weighted.flatten(0, 1) @ shared.T).view(*axial.shape[:2], len(shared))
+    return [gram(shared, weight), cross, weighted @ axial.mT]
 
 
-def _by_output(
-    patch: RidgePatch, walled: list[int], free: Callable[[], Tensor], gated: Callable[[int], Tensor]
-) -> Tensor:
-    if not walled:
-        return free()
-    d = patch.segment.dim
-    others = free().expand(d, -1, -1).unbind() if len(walled) < d else ()
-    return torch.stack([gated(i) if i in walled else others[i] for i in range(d)])
+def _assembled(common: Tensor, cross: Tensor, own: Tensor) -> Tensor:
+    p, grams = len(common), common.new_empty(len(own), *[sum(cross.shape[1:])] * 2)
+    grams[:, :p, :p], grams[:, :p, p:], grams[:, p:, :p], grams[:, p:, p:] = common, cross.mT, cross, own
+    return grams
 
 
 def _features(patch: RidgePatch, output: int, factor: Tensor) -> Tensor:
@@ -132,41 +145,33 @@ def _features(patch: RidgePatch, output: int, factor: Tensor) -> Tensor:
     return rows
 
 
-def _values(patch: RidgePatch, weight: Tensor, walled: list[int]) -> Tensor:
-    def gated(i: int) -> Tensor:
+def _values(patch: RidgePatch, weight: Tensor, walled: list[int]) -> list[Tensor]:
+    """Return this chunk's Gram matrix for each walled output, and then the blocks of the others'."""
+    gates = () if patch.gate is None else patch.gate * weight.sqrt()
+    gated = [_squared(_features(patch, i, gates[i])) for i in walled]
+    return gated if len(walled) == patch.segment.dim else gated + _ungated(patch.shared, patch.axial, weight)
+
+
+def _slopes(patch: RidgePatch, weight: Tensor, walled: list[int], diffusion: Tensor) -> list[Tensor]:
+    """Return the same parts of A. A ridge's gradient is its slope times its direction."""
+    diffusion, directions, root = diffusion.to(weight.dtype), patch.segment.directions, weight.sqrt()
+    with_axes, sloped = diffusion @ directions, slice(1, len(patch.shared))  # the first feature is constant
+    overlaps, sums = directions.T @ with_axes, []
+    for i in walled:
         assert patch.gate is not None
-        return _squared(_features(patch, i, weight.sqrt() * patch.gate[i]))
-
-    return _by_output(patch, walled, lambda: _ungated(patch.shared, patch.axial, weight), gated)
-
-
-def _slopes(patch: RidgePatch, weight: Tensor, walled: list[int], diffusion: Tensor) -> Tensor:
-    """Return this chunk's part of A. A ridge's gradient is its slope times its direction."""
-    (d, k, _), sloped = patch.axial.shape, slice(1, len(patch.shared))  # the first feature is constant
-    own = torch.eye(d, dtype=weight.dtype, device=weight.device)[:, :, None].expand(-1, -1, k)
-    directions = torch.nn.functional.pad(patch.segment.directions, (1, 0)).expand(d, -1, -1)
-    directions = torch.cat([directions, own], dim=2)
-    diffusion = diffusion.to(weight.dtype)
-    overlaps = directions.mT @ diffusion @ directions
-
-    def gated(i: int) -> Tensor:
-        assert patch.gate is not None
-        root, a = weight.sqrt(), diffusion[i, i]
-        normal = (diffusion[i] @ patch.segment.directions / a.clamp(min=torch.finfo(a.dtype).tiny))[:, None]
+        a, gate = diffusion[i, i], root * patch.gate[i]
+        normal = (with_axes[i] / a.clamp(min=torch.finfo(a.dtype).tiny))[:, None]
         # Each gradient has a part towards the wall, where the gate varies, and a part along it.
-        slopes = patch.slopes * (root * patch.gate[i])
-        towards = _features(patch, i, root * patch.gate_derivatives[0][i])
+        slopes, towards = patch.slopes * gate, _features(patch, i, root * patch.gate_derivatives[0][i])
         towards[sloped].addcmul_(slopes, normal)
-        towards[sloped.stop :].addcmul_(patch.axial_slopes[i], root * patch.gate[i])
-        total = a * _squared(towards)
-        total[sloped, sloped] += _squared(slopes) * (overlaps[i, sloped, sloped] - a * normal * normal.T)
-        return total
-
-    def free() -> Tensor:
-        shared = torch.nn.functional.pad(patch.slopes, (0, 0, 1, 0))
-        return _ungated(shared, patch.axial_slopes, weight) * overlaps
-
-    return _by_output(patch, walled, free, gated)
+        towards[sloped.stop :].addcmul_(patch.axial_slopes[i], gate)
+        sums.append(a * _squared(towards))
+        sums[-1][sloped, sloped] += _squared(slopes) * (overlaps - a * normal * normal.T)
+    if len(walled) == patch.segment.dim:
+        return sums
+    common, cross, own = _ungated(patch.slopes, patch.axial_slopes, weight)
+    common, cross = pad(common * overlaps, (1, 0, 1, 0)), pad(cross * with_axes[:, None], (1, 0))
+    return [*sums, common, cross, own * diffusion.diagonal()[:, None, None]]
 
 
 def _axial_values(patch: RidgePatch, weight: Tensor) -> Tensor:

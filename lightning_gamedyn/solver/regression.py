@@ -19,6 +19,9 @@ _WEAK_UNFITTED_SHARE = 0.01
 # outputs or in one; and never under the dimension, since a feature adds its noise to every output. Up to the
 # given dimension, Sobol points are so even that chance explains far less.
 _OVER_ALL, _IN_ONE, _MOST_EVEN_DIM = 2.5, 20.0, 8
+# The search magnifies rounding errors about tenfold in each segment. Features therefore lie on a grid of this
+# share of the narrowest width, where a fit finds the same ones on any number of processes.
+_GRID = 1 / 64
 _REFINEMENTS = 1  # of a solve with inexact factors. Ranking features needs no more.
 
 
@@ -46,6 +49,9 @@ class ObliqueRidges:
         return RidgeSegment(
             segment.frame, replace(segment.ridges, normals=normals, offsets=offsets, widths=self.widths)
         )
+
+    def rounded(self, unit: float) -> "ObliqueRidges":
+        return ObliqueRidges((self.weights / unit).round() * unit, (self.widths / unit).round() * unit)
 
     def to(self, dtype: torch.dtype) -> "ObliqueRidges":
         return ObliqueRidges(self.weights.to(dtype), self.widths.to(dtype))
@@ -87,7 +93,8 @@ class Regression:
     """
 
     def __init__(self, base: RidgeSegment, ridges: ObliqueRidges, aim: Aim) -> None:
-        self.ridges = ridges = ObliqueRidges(ridges.weights, ridges.widths.clamp(aim.narrowest, _WIDEST))
+        ridges = ObliqueRidges(ridges.weights, ridges.widths.clamp(aim.narrowest, _WIDEST))
+        self.ridges = ridges = ridges.rounded(_GRID * aim.narrowest)
         self.base, self.aim, self.ensemble = base, aim, aim.ensemble
         group, weight = aim.ensemble.group, aim.ensemble.weight[:, None]
         self.segment = ridges.placed(base)
@@ -133,7 +140,7 @@ class Regression:
 
     def usefulness(self) -> Tensor:
         """Return how much each output's loss would rise without each oblique feature."""
-        freedom = torch.cholesky_inverse(self.factors.factors).diagonal(dim1=1, dim2=2).T
+        freedom = self.factors.inverse_diagonal()
         return self.theta**2 / freedom[1 + self.base.dim :][: len(self.ridges)]
 
     def overlap(self, ridges: ObliqueRidges) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,108 @@
+"""Three real processes: their collectives over sockets and over gloo, and fits that share matrices out."""
+
+import copy
+import multiprocessing
+import os
+import socket
+from dataclasses import replace
+from unittest.mock import patch
+
+import pytest
+import torch
+import torch.distributed as dist
+from fitting import draws, finish, problem, solve
+
+from lightning_gamedyn.fit import Fit, unfitted
+from lightning_gamedyn.games import Formula, Kopel
+from lightning_gamedyn.group import Group
+from lightning_gamedyn.initial import Uniform
+
+pytestmark = pytest.mark.skipif(not hasattr(socket, "AF_UNIX"), reason="there are no Unix sockets")
+
+RANKS, LONG = 3, 300_001  # more numbers than a socket's buffer holds
+GAMES = {
+    "many walls": {"players": 10, "lower": 0.0},
+    "some walls": {"players": 7, "lower": [0.0, *[-torch.inf] * 5, 0.0]},
+    "a wall each": {"players": 7, "lower": 0.0},
+}
+
+
+def collectives(group):
+    mine = torch.arange(LONG, dtype=torch.float64) * (group.rank + 1)
+    rows = torch.full((2, 2 - group.rank), group.rank).T  # the last rank has none
+    return (
+        group.sum(mine),
+        group.max(torch.tensor(float(group.rank % 2))),
+        group.gather(rows),
+        group.gather(rows[:0]),
+        mine,
+    )
+
+
+def fitted(name, group):
+    game, start = Formula("10*x/(1 + abs(sum(x))) - x^2/2", sigma=0.3, **GAMES[name]), Uniform(0.1, 2.0)
+    task = replace(problem(game, 0.3, samples=4000), group=group)
+    fit = Fit(task, unfitted(game, start, 0.3, task.tolerance, task.seed), None, None)
+    return draws(finish(fit).solution, 0.3, 200)
+
+
+def be_a_rank(rank, folder):
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=RANKS)
+    local, remote = Group.world("cpu", one_machine=True), Group.world("cpu", one_machine=False)
+    with patch.object(socket.socket, "connect", side_effect=OSError) if rank == 2 else torch.no_grad():
+        refused = Group.world("cpu", one_machine=True)
+    groups = local, remote, refused, copy.deepcopy(local)
+    seen = {
+        "linked": [group.sockets is not None for group in groups],
+        "collectives": [collectives(group) for group in groups],
+        "fits": {name: fitted(name, local) for name in GAMES},
+    }
+    if rank != 1:
+        try:
+            local.sum(torch.ones(1))
+        except dist.DistError as error:
+            seen["lost"] = str(error)
+    torch.save(seen, folder / f"{rank}.pt")
+    os._exit(0)
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    folder, context = tmp_path_factory.mktemp("ranks"), multiprocessing.get_context("spawn")
+    ranks = [context.Process(target=be_a_rank, args=(rank, folder), daemon=True) for rank in range(RANKS)]
+    for rank in ranks:
+        rank.start()
+    for rank in ranks:
+        rank.join(300)
+    assert [rank.exitcode for rank in ranks] == [0] * RANKS
+    return [torch.load(folder / f"{rank}.pt") for rank in range(RANKS)]
+
+
+def test_all_ranks_use_sockets_or_none_does(seen):
+    assert [rank["linked"] for rank in seen] == [[True, False, False, False]] * RANKS
+
+
+def test_collectives_give_every_rank_the_whole(seen):
+    line = torch.arange(LONG, dtype=torch.float64)
+    for rank, results in enumerate(seen):
+        for total, largest, rows, none, mine in results["collectives"]:
+            assert torch.equal(total, 6 * line) and torch.equal(mine, (rank + 1) * line)
+            assert largest.tolist() == 1 and rows.tolist() == [[0, 0], [0, 0], [1, 1]]
+            assert none.shape == (0, 2)
+
+
+def test_a_rank_that_is_gone_stops_the_others(seen):
+    assert "does not answer" in seen[0]["lost"] and "does not answer" in seen[2]["lost"]
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_ranks_that_share_the_matrices_out_find_the_map_of_one_process(seen, name):
+    assert all(torch.equal(rank["fits"][name], seen[0]["fits"][name]) for rank in seen)
+    assert (seen[0]["fits"][name] - fitted(name, Group())).abs().max() < 1e-6
+
+
+def test_rounding_errors_do_not_grow_over_a_long_fit():
+    one, other = (solve(Kopel(2, sigma=0.1), Uniform(0, 1), 8.0, chunk_size=rows) for rows in (2048, 1500))
+    assert len(one.path.chain) > 15
+    assert (draws(one, 8.0, 1000) - draws(other, 8.0, 1000)).abs().median() < 1e-8
