@@ -9,9 +9,9 @@ from scipy import stats
 from lightning_gamedyn import InputError
 from lightning_gamedyn.dynamics import Box
 from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.cube import uniform_cube
 from lightning_gamedyn.games import Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform, fingerprint, rebuild
-from lightning_gamedyn.solution.law import uniform_cube
 
 STARTS = [Uniform(0.0, 0.6), Normal(0.2, 0.3), Point(0.0), Samples([0.1, 0.15, 0.9])]
 

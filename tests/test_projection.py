@@ -219,7 +219,7 @@ def test_oblique_features_are_fitted_to_the_solvers_own_objective(walls, scored)
     ridges = ObliqueRidges.of(base)
     rate = projection(0.0, 0 * theta)
     samples, damping = replace(ensemble, x=velocity.s), projection.ansatz.damping(velocity)
-    fit = Regression(base, ridges, Aim(samples, rate.side.target, velocity.form.by_parts, 0.1, damping))
+    fit = Regression(base, ridges, Aim(samples, rate.side.target, velocity.form.by_parts, 1e-9, damping))
     rate = Projection(projection.ansatz, velocity, fit.segment)(0.0, 0 * theta)
     torch.testing.assert_close(fit.theta, rate.value.view(-1, 2)[3:7], rtol=1e-5, atol=1e-6)
 

@@ -81,8 +81,7 @@ def test_every_shipped_file_has_a_test():
 
 @pytest.mark.parametrize("name", PAPER_TIMES)
 def test_the_papers_experiments(gamedyn, name):
-    # Only the config's own callbacks, and a coarse fit: the solver's accuracy is tested elsewhere.
-    brief = ("--default_callbacks", "false", "--trainer.logger", "false", "--model.tolerance", 0.1)
+    brief = ("--default_callbacks", "false", "--trainer.logger", "false")  # only the config's own callbacks
     gamedyn("fit", "--config", name, "--trainer.default_root_dir", "run", *brief).ok()
     pictures = sorted(path.stem for path in Path("run/snapshots").iterdir())
     assert [float(stem.split("_t")[1]) for stem in pictures if stem.startswith("law_0")] == PAPER_TIMES[name]
