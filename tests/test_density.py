@@ -15,6 +15,7 @@ from torch.special import ndtr
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.density.blocks import independent_blocks
+from lightning_gamedyn.density.features import directions
 from lightning_gamedyn.density.finite_volumes import mesh
 from lightning_gamedyn.density.linear import closed_form
 from lightning_gamedyn.density.path_ends import PathEnds
@@ -304,6 +305,16 @@ def test_a_dearer_game_is_given_fewer_paths():
     work = [step_work(problem.sde, problem.snapshots[0].x, 1.0) for problem in (cheap, dear)]
     # Two drifts, each forward and back through 199 terms of four operations on three strategies.
     assert work[0] < 100 and work[1] == pytest.approx(2 * 2 * 199 * 4 * 3, rel=0.2)
+
+
+@pytest.mark.parametrize(("apart", "found"), [(0.0, 0), (1.2, 1)])
+def test_few_paths_show_a_mild_split_across_the_axes_and_none_in_a_normal_law(apart, found):
+    generator, across = torch.Generator().manual_seed(0), torch.full((9,), 1 / 3)
+    x = torch.randn(20_000, 9, generator=generator)
+    x += apart * torch.randn(20_000, 1, generator=generator).sign() * across
+    variances, axes = torch.linalg.eigh(x.T.cov())
+    new = directions((x - x.mean(0)) @ (axes * variances.rsqrt() @ axes.T), torch.eye(9), generator)[:, 9:]
+    assert new.shape[1] == found and ((across @ new).abs() > 0.98).all()
 
 
 def test_a_law_that_bends_along_the_axes_is_fitted_on_them():

@@ -12,8 +12,9 @@ _POLYNOMIALS = 4
 _WAVE_WIDTH = 1.5  # standard deviations. Wider waves follow the tails better, and sharp fronts worse.
 _LEVEL_OFF = 8.0  # standard deviations, beyond which a cubic or quartic would only extrapolate wildly
 _ICA_STEPS, _ICA_BATCH, _ICA_POLISH = 40, 16_384, 3
-_LOG_COSH_MEAN, _LOG_COSH_STD = 0.3746, 0.435  # of a standard normal variable
+_LOG_COSH_MEAN, _LOG_COSH_STD = 0.3746, 0.079  # of a normal variable whose variance is held at 1
 _SURELY_NOT_NORMAL = 12.0  # standard errors. The search itself finds a few in pure noise.
+_LEAST_CONTRAST = 0.004  # in the mean of log cosh. A smaller one is about 1% in total variation.
 _SAME_DIRECTION = 0.995  # cosine
 
 
@@ -89,6 +90,7 @@ def directions(x: Tensor, axes: Tensor, generator: torch.Generator) -> Tensor:
         turn = left @ right
     size = (x @ turn).abs_()
     log_cosh = (size + (-2 * size).exp_().log1p_()).mean(0) - math.log(2)
-    unusual = (log_cosh - _LOG_COSH_MEAN).abs() / _LOG_COSH_STD * len(x) ** 0.5 > _SURELY_NOT_NORMAL
+    chance = _SURELY_NOT_NORMAL * _LOG_COSH_STD / len(x) ** 0.5
+    unusual = (log_cosh - _LOG_COSH_MEAN).abs() > max(chance, _LEAST_CONTRAST)
     new = (axes.T @ turn).abs().amax(0) < _SAME_DIRECTION
     return torch.cat([axes, turn[:, unusual & new]], dim=1)

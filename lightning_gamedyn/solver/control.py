@@ -61,8 +61,10 @@ class StepControl:
         dt, breakdown = self.first_length(state), None
         # The decay rate costs several solves. It is measured after a failure, or near the limit of stability.
         suspect, measured = len(state.chain[-1].times) == 1 and state.radius * dt > RK4_STABILITY / 2, False
-        # Steps can also settle on that limit and never fail, so a fit with far to go looks now and then.
+        # Steps can also settle on that limit and never fail, so a fit with far to go looks now and then,
+        # unless the deformation is what keeps them short.
         far = self.problem.t_end - state.t > 2 * _REVIEW_EVERY * dt and not self.problem.dt
+        far = far and dt > state.dt / 2
         suspect = suspect or (
             far and not state.radius and state.advances % _REVIEW_EVERY == _REVIEW_EVERY - 1
         )

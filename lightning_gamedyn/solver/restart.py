@@ -19,8 +19,9 @@ from lightning_gamedyn.solver.velocity import Velocity
 
 _RESIDUAL_GROWTH = 1.5  # at which a segment is frozen, since its features no longer fit the law
 # Fresh samples must pass through every old segment. Drawing them only once the chain has grown by this share
-# keeps the whole cost in proportion to its length.
-_REDRAW_SHARE = 1 / 8
+# keeps the whole cost in proportion to its length. With no score to go stale and no sampling noise to average
+# out, they last longer.
+_REDRAW_SHARE, _QUIET_REDRAW_SHARE = 1 / 8, 1 / 3
 _MOST_BLOWN_UP = 0.003  # of the mass. With more, clipped scores cost more than the weak form's noise does.
 _FEWEST_ON_EDGE = 8  # samples in the blurred edge of a box. Fewer do not stand for its score.
 # The factor on the samples against the weak form's sampling noise. In few dimensions it is needed only once
@@ -124,7 +125,8 @@ class Restarts:
         """Return samples of the law at the end of the chain: fresh ones, or the last segment's moved on."""
         length, count = len(state.chain), self._sample_count(state)
         live, self._live = self._live, None
-        due = self.problem.options.new_segments and length - state.drawn_at >= _REDRAW_SHARE * length
+        share = _QUIET_REDRAW_SHARE if state.weak and not self._is_noisy(state) else _REDRAW_SHARE
+        due = self.problem.options.new_segments and length - state.drawn_at >= share * length
         if due or count != state.samples:
             state = replace(state, samples=count, drawn_at=length)
         elif live and live[1].segment is state.chain[-1].segment:
