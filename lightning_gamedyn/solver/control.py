@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_gamedyn.solver import integrators
 from lightning_gamedyn.solver.ensemble import derived_seed
-from lightning_gamedyn.solver.integrators import RK4_STABILITY
+from lightning_gamedyn.solver.integrators import RK4_STABILITY, Modes
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Projection, Rate
 from lightning_gamedyn.solver.state import State
@@ -80,7 +80,8 @@ class StepControl:
                 if end <= state.t:
                     break
                 dt = end - state.t
-                step = self._attempt(projection, state, end)
+                modes = projection.modes if rejected or state.radius else projection.modes_within(dt)
+                step = self._attempt(projection, state, end, modes)
             except Breakdown as error:
                 breakdown, dt, suspect = error, dt / 4, True
                 if not self.problem.options.new_segments:
@@ -121,11 +122,11 @@ class StepControl:
         rate = state.deformation_rate * self.problem.options.new_segments
         return (deformation - state.deformation) / rate if rate else math.inf
 
-    def _attempt(self, projection: Projection, state: State, end: float) -> Step:
+    def _attempt(self, projection: Projection, state: State, end: float, modes: Modes | None) -> Step:
         dt = end - state.t
         stiff = state.radius * dt > RK4_STABILITY
         projection.guess = state.rate
-        move = self._move(projection, state, dt, stiff)
+        move = self._move(projection, state, dt, stiff, modes)
         rate = projection(end, move.theta, deformation=True)
         error = rate.metric.rms(rate.metric.push(move.error(rate.value)) @ state.statistics.error_norm)
         error, residual = torch.stack([error, projection.residual(rate)]).tolist()
@@ -136,11 +137,13 @@ class StepControl:
         slopes = torch.stack(move.slopes(rate.value))
         return Step(end, move.theta, slopes, rate, residual, error, error / allowed, stiff)
 
-    def _move(self, projection: Projection, state: State, dt: float, stiff: bool) -> integrators.Move:
+    def _move(
+        self, projection: Projection, state: State, dt: float, stiff: bool, modes: Modes | None
+    ) -> integrators.Move:
         def rate(t: float, theta: Tensor) -> Tensor:
             return projection(t, theta).value
 
-        t, theta, modes = state.t, state.chain[-1].last, projection.modes
+        t, theta = state.t, state.chain[-1].last
         # Noise relaxes a law faster, by the square of how much the segment has squeezed it.
         modes = modes and replace(
             modes, rates=modes.rates / (1 - min(state.deformation, _MOST_DEFORMATION)) ** 2

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -13,6 +14,7 @@ from lightning_gamedyn.solver import linear
 from lightning_gamedyn.solver.deformation import POWER, deformations
 from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.termination import Breakdown
 from lightning_gamedyn.solver.velocity import Velocity
@@ -23,6 +25,11 @@ _NUDGE, _ROUNDED_NUDGE = 1e-6, 3e-3
 # Power iteration approaches the decay rate from below, so a margin stands in for more iterations.
 _MOST_POWER_ITERATIONS, _DECAY_MARGIN = 10, 1.2
 _ROUGH_ITERATIONS = 8  # of a solve that is only measured. A step's own solves reach no finer modes.
+# In the weak form, no mode is fast in a step whose noise reaches less far than this many tolerances.
+_SHORT_REACH = 3.0
+
+MetricAt = Callable[[Tensor], PullbackMetric]
+FindModes = Callable[[], Modes]
 
 
 class Ansatz(Protocol):
@@ -39,8 +46,8 @@ class Ansatz(Protocol):
     def begin(self, velocity: Velocity, state: State) -> "Projection":
         """Return the projection on a new segment, which is the identity at θ = 0."""
 
-    def metric(self, projection: "Projection") -> tuple[Callable[[Tensor], PullbackMetric], Modes | None]:
-        """Return the function from θ to Ĝ, and the modes in which noise relaxes θ, if they are known."""
+    def metric(self, projection: "Projection") -> tuple[MetricAt, FindModes | None]:
+        """Return the function from θ to Ĝ, and one for the modes in which noise relaxes θ, if any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +83,24 @@ class Projection:
         self.patches = Chunks(
             lambda at: working.patch(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
         )
-        self.metric, self.modes = ansatz.metric(self)
+        self.metric, self._find_modes = ansatz.metric(self)
         self.guess: Tensor | None = None  # where the next solve starts
+
+    @cached_property
+    def modes(self) -> Modes | None:
+        return self._find_modes() if self._find_modes else None
+
+    def modes_within(self, dt: float) -> Modes | None:
+        """Return the modes, unless a step that short is unlikely to need them. They cost as much as it."""
+        if self._find_modes and self.velocity.form.by_parts is not None:
+            reach = _SHORT_REACH * min(self.problem.tolerance, DEFAULT_TOLERANCE)
+            if self._most_diffusion * dt < reach**2:
+                return None
+        return self.modes
+
+    @cached_property
+    def _most_diffusion(self) -> float:
+        return float(self.velocity.diffusion.max())
 
     def __call__(self, t: float, theta: Tensor, deformation: bool = False) -> Rate:
         metric = self.metric(theta)

@@ -1,6 +1,5 @@
 """The default field. The map is linear in θ, so Ĝ is constant in a segment and has an exact inverse."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
 from typing import cast
@@ -18,7 +17,7 @@ from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.metric import PullbackMetric
 from lightning_gamedyn.solver.pairs import pair_ridges
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.projection import Projection
+from lightning_gamedyn.solver.projection import FindModes, MetricAt, Projection
 from lightning_gamedyn.solver.pursuit import pursue
 from lightning_gamedyn.solver.regression import Aim, ObliqueRidges, Regression
 from lightning_gamedyn.solver.state import State
@@ -38,7 +37,9 @@ _DAMPING, _WEAK_DAMPING = 2e-6, 1e-5  # of a feature of width 1: more blurs fron
 # Segments hand their features on, so each turns them once, and only every third tries to replace some. From
 # four dimensions on good directions are rare, and the early segments search harder, while that pays.
 _RENEWAL, _THOROUGH_DIMS, _EARLY_SEGMENTS, _THOROUGH_ROUNDS = 3, range(4, 33), 12, 3
-_BARELY = 0.06  # spreads. After a shorter move, turning the features gains under 3% of the squared residual.
+# After a move of under this many spreads, turning the features gains under 3% of the squared residual. Only
+# every sixth such segment then searches.
+_BARELY, _SLOW_RENEWAL = 0.06, 6
 _PAIRED_DIMS = range(9, 25)  # in fewer the search finds the pairs, and in more they cost too much
 _HALFWAY = 0.17  # the deformation in the middle of a usual segment
 _LINEAR_TOLERANCE = 0.1  # in tolerances. It matters only with many walls, where the inverse is not exact.
@@ -74,7 +75,7 @@ class RidgeAnsatz:
             segment = ObliqueRidges.of(cast(RidgeSegment, state.chain[-1].segment)).placed(segment)
         thorough = self.problem.sde.dim in _THOROUGH_DIMS and len(state.chain) < _EARLY_SEGMENTS
         renew, rounds = thorough or len(state.chain) % _RENEWAL == 0, _THOROUGH_ROUNDS if thorough else 1
-        if not renew and self._has_barely_moved(velocity, state):
+        if not thorough and len(state.chain) % _SLOW_RENEWAL and self._has_barely_moved(velocity, state):
             return Projection(self, velocity, segment)
         aim, speed = self._aim(velocity, state)
         base, ridges = segment, ObliqueRidges.of(segment)
@@ -91,23 +92,29 @@ class RidgeAnsatz:
         ridges = ridges + pair_ridges(velocity.frame) if paired else ridges
         return Projection(self, velocity, ridges.placed(segment))
 
-    def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], Modes | None]:
+    def metric(self, projection: Projection) -> tuple[MetricAt, FindModes | None]:
+        # The projection keeps these functions. If they kept it in turn, its samples would be freed late.
         segment, velocity = cast(RidgeSegment, projection.segment), projection.velocity
+        patches = projection.patches
 
         def parts(weight: Tensor) -> Parts:
-            for rows, patch in projection.patches:
+            for rows, patch in patches:
                 inner = cast(RidgePatch, patch.inner if isinstance(patch, RoundedPatch) else patch)
                 yield inner, weight[rows].to(inner.points.dtype)
 
         weight, group = projection.weight, projection.group
         factors = GramFactors(segment, parts(weight), self.damping(velocity), group)
-        tangents = projection.patches.mapped(lambda patch: patch.tangent(weight.new_zeros(segment.size)))
+        tangents = patches.mapped(lambda patch: patch.tangent(weight.new_zeros(segment.size)))
         metric = PullbackMetric(tangents, weight, group, factors.damping, factors, factors.exact)
         if segment.is_affine or type(velocity.form) is Form:
             return lambda theta: metric, None
-        matrix, factor = velocity.diffusion_bound
-        rates, *bases = factors.modes(parts(weight * factor), matrix)
-        return lambda theta: metric, Modes(_MODE_MARGIN * rates * (velocity.diffusion[:, None] > 0), *bases)
+
+        def modes() -> Modes:
+            matrix, factor = velocity.diffusion_bound
+            rates, *bases = factors.modes(parts(weight * factor), matrix)
+            return Modes(_MODE_MARGIN * rates * (velocity.diffusion[:, None] > 0), *bases)
+
+        return lambda theta: metric, modes
 
     def damping(self, velocity: Velocity) -> float:
         """Return the damping of a feature of width 1. Fewer samples than usual need more."""
