@@ -296,6 +296,13 @@ def test_the_two_sample_measures_find_known_gaps():
     assert errors_of_rivals(log_ratio, 0.0) == pytest.approx((0.119, 0.04), rel=0.25)
 
 
+def test_a_poor_rival_does_not_inflate_a_right_estimate():
+    x = torch.randn(200_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    # The two are shifted in opposite ways, so their errors are far from independent.
+    log_ratio, errors = (0.7 * x - 0.245) - (-0.03 * x - 0.00045), (0.274, 0.012)
+    assert errors_of_rivals(log_ratio, errors[1]) == pytest.approx(errors, rel=0.1)
+
+
 def test_a_dearer_game_is_given_fewer_paths():
     class Dear(gd.games.Game):
         def payoffs(self, x, t):

@@ -64,6 +64,7 @@ def errors_of_rivals(log_ratio: Tensor, second_error: float) -> tuple[float, flo
     likelihood = (weights[:, None] * excess).log1p().sum(1)
     # Each error is taken at the unkind end of the weights within one standard error of the best.
     least, most = weights[likelihood > likelihood.max() - 0.5][[0, -1]].tolist()
-    second = max(second_error, apart * math.sqrt(least))
+    # Errors that are not independent can give a weight of up to the second's error over their distance.
+    second = apart * math.sqrt(least) if apart * least > second_error else second_error
     first = math.sqrt(max((1 - least) * apart**2, second**2 - (least + most - 1) * apart**2))
     return min(first, 1.0), second
