@@ -22,6 +22,7 @@ from lightning_gamedyn.density.two_sample import errors_of_rivals
 from lightning_gamedyn.dynamics.escape import finite_rows
 
 _GRID_SHARE = 0.3  # of the goal. A finer grid is cheap, and the score needs it.
+_LOOSEST_GRID = 0.02  # a tolerance. The gaps between coarser grids understate their error.
 _TEST_POINTS, _FEWEST_TEST_POINTS, _TEST_ENTRIES = 16_384, 2048, 2**24  # the map's Jacobians cost d² each
 
 
@@ -74,7 +75,8 @@ def _factor(
         return factor and replace(factor, error=math.hypot(factor.error, share * of_course()))
 
     goal = problem.tolerance * (len(block) / problem.sde.dim) ** 0.5
-    solved = closed_form(problem, block) or on_grid(problem, block, _GRID_SHARE * goal)
+    grid_goal = _GRID_SHARE * goal * min(_LOOSEST_GRID / problem.tolerance, 1)
+    solved = closed_form(problem, block) or on_grid(problem, block, grid_goal)
     suffices = solved and solved.error <= max(goal, 0.002)  # no affordable number of paths does better
     solved = solved if problem.is_own_population(block) else with_course(solved)
     if suffices:
