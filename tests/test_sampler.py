@@ -116,6 +116,16 @@ def test_the_map_covers_what_a_stiff_game_would_take_too_many_steps_for():
     assert x.std(0).tolist() == pytest.approx([10 / 2e4**0.5, 0.35], rel=0.04)
 
 
+def test_the_sde_takes_over_early_in_a_long_chain_unless_the_law_is_normal():
+    well = "-(x1^2 + x2^2 - 1)^2/4"
+    cycle = Formula([f"{well} - 3*x1*x2", f"{well} + 3*x1*x2"], sigma=0.3)
+    rotation = Quadratic([[0, -3], [3, 0]], offset=0, sigma=0.3)
+    curved, linear = (solve(game, Normal([1, 0], 0.2), 3.0, form="strong") for game in (cycle, rotation))
+    assert len(linear.path.chain) > 12 and Sampler(linear, 3.0)._plan is None
+    assert Sampler(curved, 3.0)._plan.times[0] == curved.path.chain[1].times[0]
+    assert Sampler(curved, curved.path.chain[12].times[0])._plan is None
+
+
 @pytest.mark.parametrize("settings", [{}, {"field": gd.MLP(), "tolerance": 0.1}], ids=["strong", "network"])
 def test_the_map_alone_draws_in_the_strong_form_and_for_a_network(settings):
     solution = solve(Kopel(2, sigma=0.1), Uniform(0.0, 1.0), 0.1, **settings)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # Bounds on the SDE's part of one draw, in steps and in numbers computed. A number takes about a
 # nanosecond, so 100,000 draws take under a minute. The map covers whatever lies before.
 _MOST_STEPS, _WORK, _FEWEST_STEPS = 2000, 4e5, 16
+_MOST_SEGMENTS = 12  # curved ones. On a cycle, where errors do not fade, more add up to over a tolerance.
 _REVIEWS, _CLOUD = 12, 1024  # times at which the step is chosen, and the points that show the law there
 _STOP = 8.0  # half-widths of all the ground that the law covers. Twice the distance of an escape.
 _BATCH = 2**18  # entries, which stay in the cache
@@ -41,7 +42,8 @@ class Sampler:
     """Returns float64 coordinates on the map's device.
 
     In the weak form the map is held only to averages of its features. Its draws then lack fine detail that
-    the density has, and slow errors add up. So from the time of that form on, they take the SDE's steps.
+    the density has, and slow errors add up, as they do over any long chain. So from the time of that form
+    on, or from early in a long chain, they take the SDE's steps.
     """
 
     def __init__(self, solution: "Solution", t: float) -> None:
@@ -51,7 +53,11 @@ class Sampler:
         is_own = self.path.network is not None or t <= solution.densities.map_until
         # A looser tolerance is meant for the fit, and would save the draws little.
         self._finer = max(USUAL_TOLERANCE / solution.tolerance, 1)
-        self._since = math.inf if is_own or weak is None or weak.value is None else weak.value
+        curved = [link for link in self.path.chain if link.times[0] < t and not link.segment.is_affine]
+        is_long = len(curved) > _MOST_SEGMENTS and not solution.diffusion.vanishes
+        ends = [max(self.path.tau, curved[1].times[0])] if is_long else []
+        ends += [] if weak is None or weak.value is None else [weak.value]
+        self._since = math.inf if is_own else min(ends, default=math.inf)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Return independent draws."""
