@@ -22,7 +22,6 @@ _OVER_ALL, _IN_ONE, _MOST_EVEN_DIM = 2.5, 20.0, 8
 # The search magnifies rounding errors about tenfold in each segment. Features therefore lie on a grid of this
 # share of the narrowest width, where a fit finds the same ones on any number of processes.
 _GRID = 1 / 64
-_REFINEMENTS = 1  # of a solve with inexact factors. Ranking features needs no more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +107,6 @@ class Regression:
         )
         b, spreading = group.sums(b, spreading)
         theta = factors(b + spreading)
-        for _ in range(0 if factors.exact else _REFINEMENTS):
-            fitted = group.sum(tangent.pull(weight * tangent.push(theta))) + factors.damping * theta
-            theta = theta + factors(b + spreading - fitted)
         self.theta = theta.view(-1, base.dim)[1 + base.dim : len(self.patch.shared)]  # the oblique rows
         self.residual = aim.target - tangent.push(theta)
         squared = group.sum((weight * self.residual**2).sum(dtype=torch.float64))

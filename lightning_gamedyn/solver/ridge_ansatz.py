@@ -42,7 +42,7 @@ _RENEWAL, _THOROUGH_DIMS, _EARLY_SEGMENTS, _THOROUGH_ROUNDS = 3, range(4, 33), 1
 _BARELY, _SLOW_RENEWAL = 0.06, 6
 _PAIRED_DIMS = range(9, 25)  # in fewer the search finds the pairs, and in more they cost too much
 _HALFWAY = 0.17  # the deformation in the middle of a usual segment
-_LINEAR_TOLERANCE = 0.1  # in tolerances. It matters only with many walls, where the inverse is not exact.
+_LINEAR_TOLERANCE = 0.1  # in tolerances. It matters only to MINRES, which does not use the exact inverse.
 _MODE_MARGIN = 1.5  # on the modes' rates, which grow as a segment squeezes the law
 
 
@@ -105,7 +105,7 @@ class RidgeAnsatz:
         weight, group = projection.weight, projection.group
         factors = GramFactors(segment, parts(weight), self.damping(velocity), group)
         tangents = patches.mapped(lambda patch: patch.tangent(weight.new_zeros(segment.size)))
-        metric = PullbackMetric(tangents, weight, group, factors.damping, factors, factors.exact)
+        metric = PullbackMetric(tangents, weight, group, factors.damping, factors, exact=True)
         if segment.is_affine or type(velocity.form) is Form:
             return lambda theta: metric, None
 
