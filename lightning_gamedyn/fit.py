@@ -73,7 +73,7 @@ class Fit:
         self.criterion = Criterion(problem.sde, problem.tolerance, problem.seed)
         self._aim(state)
         self._publish()
-        self.means = Means(solution)
+        self.means = Means(solution, problem.group)
         self.monte_carlo = MonteCarloCheck(self.solver.problem, solution)
         if stored:
             self.criterion.state = dict(stored["rest"] or self.criterion.state)

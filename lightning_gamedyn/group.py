@@ -11,6 +11,8 @@ from torch import Tensor
 
 from lightning_gamedyn.local_sockets import LocalSockets
 
+_MOST_UNSHARED = 5e4  # entries. Fewer cost less to sort or to factorise than a collective does.
+
 
 @dataclass(frozen=True)
 class Group:
@@ -32,6 +34,15 @@ class Group:
     def rows(self, count: int) -> slice:
         """Return this rank's share of ``count`` rows."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def sharing(self, count: int, entries: float) -> "Group":
+        """Return who should divide ``count`` jobs on that many entries: all the ranks, or each alone."""
+        return self if count >= self.size and entries > _MOST_UNSHARED else Group(device=self.device)
+
+    def by_rows(self, work: Callable[[Tensor], Tensor], x: Tensor, entries: int | None = None) -> Tensor:
+        """Return ``work(x)``, where every rank holds x, and each of its rows gives one of the result."""
+        ranks = self.sharing(len(x), entries or x.numel())
+        return ranks.gather(work(x[ranks.rows(len(x))]))
 
     def sum(self, x: Tensor) -> Tensor:
         return x if self.size == 1 else self._reduce(x, dist.ReduceOp.SUM, torch.add)
@@ -74,3 +85,6 @@ class Group:
         total = x.detach().to(self.device, copy=True).contiguous()
         dist.all_reduce(total, op)
         return total.to(x.device)
+
+
+ALONE = Group()

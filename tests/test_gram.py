@@ -73,5 +73,5 @@ def test_the_modes_solve_the_dense_eigenproblem(walled):
     root = random(DIM, DIM)
     diffusion = root @ root.T
     stiffness = torch.einsum("jnia,jk,knib->iab", slopes, diffusion, slopes)
-    rates, analysis, synthesis = factors.modes(parts, diffusion)
-    torch.testing.assert_close(grams @ (synthesis * rates[:, None]) @ analysis, stiffness)
+    modes = factors.modes(parts, diffusion)
+    torch.testing.assert_close(grams @ (modes.synthesis * modes.rates[:, None]) @ modes.analysis, stiffness)

@@ -3,6 +3,7 @@
 import torch
 
 from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.solution import Solution
 
 MEAN, PAYOFF = "mean/", "payoff/"
@@ -13,16 +14,16 @@ _MOST_COLUMNS = 100
 
 
 class Means:
-    """Follows a solution. Every rank has all the points, so ranks agree without talking."""
+    """Follows a solution. Each rank carries its share of the points, and all must ask together."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
-        self._cloud = solution.even_cloud(_POINTS)
+    def __init__(self, solution: Solution, group: Group = ALONE) -> None:
+        self._solution, self._group = solution, group
+        self._cloud = solution.even_cloud(_POINTS, group.rows(_POINTS))
 
     @torch.no_grad()
     def at(self, t: float) -> dict[str, float]:
         """Return a row of figures, with the payoffs if the game is at hand."""
-        solution, x = self._solution, finite_rows(self._cloud.at(t))
+        solution, x = self._solution, finite_rows(self._group.gather(self._cloud.at(t)))
         if len(x) == 0:
             return {}
         means = zip(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.dynamics.escape import finite_rows, median, ordered
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
@@ -61,7 +62,8 @@ class MonteCarloCheck:
             yield Check("monte_carlo", "skipped", None, state["checked_at"], text)
             return
         before = paths.steps
-        samples = paths.sde.domain.blank_escaped([self._group.gather(self.cloud.at(t)), paths.at(t)], state)
+        samples = [self._group.gather(self.cloud.at(t)), paths.at(t)]
+        samples = paths.sde.domain.blank_escaped(samples, state, self._group)
         state.update(checked_at=t, steps=state["steps"] + paths.steps - before)
         claimed, true = map(finite_rows, samples)
         escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS, paths.sde.domain.walled)
@@ -74,12 +76,12 @@ class MonteCarloCheck:
             yield self._compared(t, true, claimed, extent.cpu())
 
     def _compared(self, t: float, true: Tensor, claimed: Tensor, extent: Tensor) -> Check:
-        travelled = self.state["travelled"].cpu().maximum((median(true) - self._origin).abs())
+        travelled = self.state["travelled"].cpu().maximum((median(true, self._group) - self._origin).abs())
         # The paths' own bias grows with the way that they have come, however narrow the law.
         tolerance, least = max(self.solution.tolerance, _FINEST), 0.01 * extent + 0.2 * travelled
         # Until a noise sets in, the map stands in for a single point with a narrow bell.
         least = least + (true == true[0]).all(0) * self.solution.path.blur.cpu() / tolerance
-        gap = misplaced(true, claimed, tolerance, least)
+        gap = misplaced(true, claimed, tolerance, least, self._group)
         self.state.update(travelled=travelled, gap=max(gap, self.state.get("gap", 0.0)))
         limit = _SURE * math.sqrt(1 / len(true) + 1 / len(claimed))
         if gap > limit:
@@ -93,23 +95,26 @@ class MonteCarloCheck:
         return Check("monte_carlo", "passed", self.state["gap"], t, text)
 
 
-def misplaced(true: Tensor, claimed: Tensor, tolerance: float, least: Tensor) -> float:
+def misplaced(true: Tensor, claimed: Tensor, tolerance: float, least: Tensor, group: Group = ALONE) -> float:
     """Return the largest gap between two samples' distribution functions, along the axes and a few slices.
 
     Each may first slide sideways by a little (Lévy's distance), so that a narrow peak just off its place is
     no disagreement. ``least`` is the smallest spread that each coordinate is taken to have.
     """
-    centre, d = median(true), true.shape[1]
+    centre, d = median(true, group), true.shape[1]
     scale = torch.maximum((true - centre).abs().mean(0) * 1.25, least)
     slices = torch.randn(
         _SLICES * (d > 1), d, generator=torch.Generator().manual_seed(0), dtype=torch.float64
     )
     directions = torch.cat([torch.eye(d, dtype=torch.float64), torch.nn.functional.normalize(slices, dim=1)])
-    a, b = (ordered(directions @ ((x - centre) / scale).T) for x in (true, claimed))
 
-    def excess(first: Tensor, second: Tensor) -> float:
+    def excess(first: Tensor, second: Tensor) -> Tensor:
         rows = torch.arange(0, first.shape[1], 16)
         below = torch.searchsorted(second, first[:, rows] + _SLACK * tolerance, right=True)
-        return float(((rows + 1) / first.shape[1] - below / second.shape[1]).max())
+        return ((rows + 1) / first.shape[1] - below / second.shape[1]).amax(1)
 
-    return max(excess(a, b), excess(b, a))
+    def gaps(some: Tensor) -> Tensor:
+        a, b = (ordered(some @ ((x - centre) / scale).T) for x in (true, claimed))
+        return excess(a, b).maximum(excess(b, a))
+
+    return float(group.by_rows(gaps, directions, len(directions) * len(true)).max())

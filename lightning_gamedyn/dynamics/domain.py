@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from lightning_gamedyn.dynamics.escape import blank_escaped
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.placement import placed
 
 
@@ -74,8 +75,10 @@ class Box:
         """Return which profiles of strategies have coordinates inside."""
         return self.contains(strategies)
 
-    def blank_escaped(self, samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
-        return blank_escaped(samples, memory)
+    def blank_escaped(
+        self, samples: list[Tensor], memory: dict[str, Any], group: Group = ALONE
+    ) -> list[Tensor]:
+        return blank_escaped(samples, memory, group)
 
     def observed(self, samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
         """Return sets of points at one time as strategies, with NaN in the rows that escaped."""

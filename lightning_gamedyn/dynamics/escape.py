@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.group import ALONE, Group
+
 # The smallest crowd that counts as a mode of the law.
 _LEAST_SHARE = 0.01
 _LEAST_POINTS = 3
@@ -24,9 +26,9 @@ def ordered(rows: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(rows.contiguous().numpy())) if rows.is_cpu else rows.sort().values
 
 
-def median(points: Tensor) -> Tensor:
+def median(points: Tensor, group: Group = ALONE) -> Tensor:
     """Return the lower median of ``(n, dim)`` points. Torch's raises on a GPU in deterministic mode."""
-    return ordered(points.T)[:, (len(points) - 1) // 2]
+    return group.by_rows(lambda rows: ordered(rows)[:, (len(points) - 1) // 2], points.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +48,15 @@ class Bulk:
     high: Tensor
 
     @classmethod
-    def of(cls, points: Tensor) -> "Bulk":
+    def of(cls, points: Tensor, group: Group = ALONE) -> "Bulk":
         """Return the bulk of ``(n, dim)`` points."""
         points = points.detach()
-        finite = finite_rows(points).T.contiguous()
+        finite = finite_rows(points).T
         if finite.shape[1] == 0:
             low = points.new_full(points.shape[1:], math.inf)
             high = -low
         else:
-            centre = median(finite.T)
-            reach = _reach((finite - centre[:, None]).abs())
-            low, high = centre - reach, centre + reach
+            low, high = group.by_rows(_ends, finite).T.contiguous()
         return cls(low, high)
 
     def escaped(self, points: Tensor) -> Tensor:
@@ -73,6 +73,14 @@ class Bulk:
         return torch.where(points.isfinite(), far, math.inf).amax(1)
 
 
+def _ends(rows: Tensor) -> Tensor:
+    """Return the bulk's lower and upper end for each row of values."""
+    rows = rows.contiguous()
+    centre = median(rows.T)
+    reach = _reach((rows - centre[:, None]).abs())
+    return torch.stack([centre - reach, centre + reach], dim=1)
+
+
 def _reach(distances: Tensor) -> Tensor:
     """Return how far the bulk reaches, from ``(dim, n)`` distances to the median."""
     n = distances.shape[1]
@@ -84,15 +92,19 @@ def _reach(distances: Tensor) -> Tensor:
     return torch.where(outer <= 2 * inner, inner, 0).amax(1).maximum(rising[:, n // 2])
 
 
-def blank_escaped(samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
+def blank_escaped(samples: list[Tensor], memory: dict[str, Any], group: Group = ALONE) -> list[Tensor]:
     """Return sets of points at one time with NaN in their escaped rows, by one bulk for all.
 
     ``memory`` is plain data, which keeps where the bulk has been at earlier times.
     """
-    now = Bulk.of(torch.cat(samples))
+    now = Bulk.of(torch.cat(samples), group)
     low, high = memory.get("bulk", (now.low, now.high))
     memory["bulk"] = low, high = [low.minimum(now.low), high.maximum(now.high)]
     # A laggard where the law once was has not escaped. That ground gets half the margin of the present
     # bulk, or else a law that has contracted would count paths well on their way to infinity.
     past = Bulk(low.lerp(high, 0.25), low.lerp(high, 0.75))
-    return [x.masked_fill((now.escaped(x) & past.escaped(x))[:, None], torch.nan) for x in samples]
+
+    def distance(x: Tensor) -> Tensor:
+        return now.distance(x).minimum(past.distance(x))
+
+    return [x.masked_fill(group.by_rows(distance, x)[:, None] > 1, torch.nan) for x in samples]

@@ -11,6 +11,7 @@ from torch.distributions import constraints
 
 from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.games import Replicator
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.placement import placed
 
 # How far from 1 a population's shares may add up. Three that were rounded to two places miss by up to 0.015.
@@ -105,7 +106,9 @@ class Simplex(Box):
     def admits(self, shares: Tensor) -> Tensor:
         return ((shares > 0) & ((self.totals(shares) - 1).abs() <= ROUNDING)).all(-1)
 
-    def blank_escaped(self, samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
+    def blank_escaped(
+        self, samples: list[Tensor], memory: dict[str, Any], group: Group = ALONE
+    ) -> list[Tensor]:
         """A log-ratio that runs off is an action that dies out, and shares have nowhere to escape to."""
         return samples
 

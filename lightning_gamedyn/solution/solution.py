@@ -152,9 +152,9 @@ class Solution:
         cube = uniform_cube(n, self.path.start.columns, torch.Generator().manual_seed(seed))
         return Cloud(self, cube[rows])
 
-    def even_cloud(self, n: int) -> "Cloud":
+    def even_cloud(self, n: int, rows: slice = slice(None)) -> "Cloud":
         """Return n Sobol points that follow the law. They suit a mean better than random draws do."""
-        return Cloud(self, sobol_cube(n, self.path.start.columns))
+        return Cloud(self, sobol_cube(n, self.path.start.columns)[rows])
 
     def _checked(self, t: float) -> float:
         t = number("t", t, infinite=True)

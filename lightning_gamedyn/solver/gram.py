@@ -11,13 +11,13 @@ from torch.nn.functional import pad
 
 from lightning_gamedyn.flow.ridges import RidgePatch, RidgeSegment
 from lightning_gamedyn.group import Group
+from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.products import half_grams, products, whole_grams
 
 Parts = Iterable[tuple[RidgePatch, Tensor]]  # chunks of samples, with their weights
 
 _AFFINE_DAMPING = 1e-11  # all but none, which keeps normal laws exact
 _ROUNDING = {torch.float64: 1e-13, torch.float32: 4e-6}  # bounds a Gram matrix's error, beside its diagonal
-_MOST_UNSHARED = 5e4  # entries in all the matrices. Fewer cost less to factorise than to exchange.
 
 
 class GramFactors:
@@ -30,8 +30,7 @@ class GramFactors:
         self.segment, self.group, ridges, d = segment, group, segment.ridges, segment.dim
         self._gates = _Gates(segment)
         self._count = d if ridges.knots.numel() or segment.frame.walled else 1
-        is_large = self._count >= group.size and segment.size**2 / d > _MOST_UNSHARED
-        self._holders = group if is_large else Group(device=group.device)
+        self._holders = group.sharing(self._count, segment.size**2 / d)
         self._mine = self._holders.rows(self._count)
         affine = ridges.widths.new_tensor([0] + [_AFFINE_DAMPING] * d)
         shared = torch.cat([affine, damping / ridges.widths])[:, None].expand(-1, d)
@@ -55,18 +54,17 @@ class GramFactors:
         """Return the diagonal of Ĝ⁻¹, with a column for each matrix."""
         return self._holders.gather(self._inverse_factors().square().sum(1)).T
 
-    def modes(self, parts: Parts, diffusion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the rates at which noise relaxes θ, and the matrices into and out of those modes.
+    def modes(self, parts: Parts, diffusion: Tensor) -> Modes:
+        """Return the modes in which noise relaxes θ.
 
         They solve ``A v = rate · Ĝ v``, where ``A = E[∇φᵀ (D/2) ∇φ]`` bounds the entropy's second derivative.
         """
-        stiffness, whiten, whole = (
-            self._stiffness(parts, diffusion),
-            self._inverse_factors(),
-            self._holders.gather,
-        )
+        stiffness, whiten = self._stiffness(parts, diffusion), self._inverse_factors()
         rates, axes = torch.linalg.eigh((whiten @ stiffness @ whiten.mT).nan_to_num(0, 0, 0))
-        return whole(rates.clamp(min=0)), whole(axes.mT @ self._factors.mT), whole(whiten.mT @ axes)
+        is_noisy = diffusion.diagonal()[self._holders.rows(self.segment.dim), None] > 0
+        return Modes(
+            rates.clamp(min=0) * is_noisy, axes.mT @ self._factors.mT, whiten.mT @ axes, self._holders
+        )
 
     def _inverse_factors(self) -> Tensor:
         eye = torch.eye(self._factors.shape[1], dtype=self._factors.dtype, device=self._factors.device)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.group import ALONE, Group
+
 RateFunction = Callable[[float, Tensor], Tensor]
 
 RK4_STABILITY = 2.5  # the largest stable dt times decay rate, with a margin
@@ -27,17 +29,22 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Directions of θ that decay at known ``rates``, which are ``(outputs, modes)``."""
+    """Directions of θ that decay at known ``rates``, which are ``(outputs, modes)``.
+
+    Each of the ``holders`` has its share of the outputs, and so of any amplitudes.
+    """
 
     rates: Tensor
     analysis: Tensor
     synthesis: Tensor
+    holders: Group = ALONE
 
     def of(self, theta: Tensor) -> Tensor:
-        return (self.analysis @ theta.view(-1, len(self.rates)).T[:, :, None])[:, :, 0]
+        outputs = theta.view(self.rates.shape[1], -1).T
+        return (self.analysis @ outputs[self.holders.rows(len(outputs)), :, None])[:, :, 0]
 
     def theta(self, amplitudes: Tensor) -> Tensor:
-        return (self.synthesis @ amplitudes[:, :, None])[:, :, 0].T.flatten()
+        return self.holders.gather((self.synthesis @ amplitudes[:, :, None])[:, :, 0]).T.flatten()
 
     def slowed(self, rate: Tensor, most: float) -> Tensor:
         """Return the rate with no mode decaying faster than ``most``. The state of rest stays the same."""

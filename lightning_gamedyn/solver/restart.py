@@ -53,7 +53,8 @@ class Restarts:
         on_edge = self._sample_count(state) * base.std / base.width
         sharp = (on_edge < _FEWEST_ON_EDGE).any() and not p.sde.diffusion.vanishes
         missed = len(base.anchors) > 1 or (sharp and p.options.smoothing_time != 0)
-        weak = p.options.form == "weak" or (p.options.form == "auto" and missed)
+        unscored = missed or (self._is_score_costly and not normal and not p.sde.diffusion.vanishes)
+        weak = p.options.form == "weak" or (p.options.form == "auto" and unscored)
         return replace(state, weak_since=0.0, normal=False) if weak else state
 
     def projection(self, state: State) -> Projection:
@@ -97,11 +98,12 @@ class Restarts:
         # Mass that passes from well to well is stretched so much that long steps lose its score.
         if state.radius and velocity.has_trough:
             return True
+        return self._is_score_costly or velocity.blown_up > _MOST_BLOWN_UP
+
+    @property
+    def _is_score_costly(self) -> bool:
         # The paper's recipe, which has no smoothing, keeps the paper's form.
-        costly = (
-            self.problem.sde.dim > self.ansatz.most_scored_dim and self.problem.options.smoothing_time != 0
-        )
-        return costly or velocity.blown_up > _MOST_BLOWN_UP
+        return self.problem.sde.dim > self.ansatz.most_scored_dim and self.problem.options.smoothing_time != 0
 
     def _sample_count(self, state: State) -> int:
         wanted = (

@@ -111,8 +111,7 @@ class RidgeAnsatz:
 
         def modes() -> Modes:
             matrix, factor = velocity.diffusion_bound
-            rates, *bases = factors.modes(parts(weight * factor), matrix)
-            return Modes(_MODE_MARGIN * rates * (velocity.diffusion[:, None] > 0), *bases)
+            return factors.modes(parts(weight * factor), _MODE_MARGIN * matrix)
 
         return lambda theta: metric, modes
 
@@ -136,7 +135,7 @@ class RidgeAnsatz:
         """Return features at each coordinate's quantiles, as wide as the gaps between them, and no others."""
         weight, s = velocity.ensemble.pilot(velocity.s)
         levels = [NormalDist().cdf(_KNOT_SPAN * (2 * i / (knots + 1) - 1)) for i in range(knots + 2)]
-        places = quantiles(s, weight, *levels).T
+        places = quantiles(s, weight, *levels, group=self.problem.group).T
         gaps = places.diff(dim=1)
         widths = (gaps[:, 1:] * gaps[:, :-1]).sqrt().clamp(min=_FINEST_AXIAL * self.problem.tolerance)
         return Ridges(places[:, 1:-1].contiguous(), widths, places[:, :0], s.new_zeros(0), s.new_zeros(0))

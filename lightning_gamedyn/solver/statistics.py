@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.frame import Frame
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.placement import running_sum
 from lightning_gamedyn.solver.ensemble import Ensemble
 
@@ -33,7 +34,7 @@ class Statistics:
 
 def measure(ensemble: Ensemble, sde: SDE, earlier: Statistics) -> tuple[Statistics, Frame]:
     weight, x = ensemble.pilot(ensemble.x)
-    low, first, median, third, high = quantiles(x, weight, _LOW, 0.25, 0.5, 0.75, _HIGH)
+    low, first, median, third, high = quantiles(x, weight, _LOW, 0.25, 0.5, 0.75, _HIGH, group=ensemble.group)
     reach = torch.maximum(earlier.reach, high - low)
     extent = torch.maximum(torch.maximum(earlier.extent, reach), (median - earlier.median).abs())
     floor = extent * torch.where(sde.diffusion.noisy.to(x.device), _FLOOR_NOISY, _FLOOR_QUIET)
@@ -73,25 +74,28 @@ def down_weighted(ensemble: Ensemble, drift: Tensor, statistics: Statistics) -> 
     """Take the weight off far and fleeing samples. On their way to infinity, they would wreck a solve."""
     x, median, reach = ensemble.x, statistics.median, statistics.reach
     weight, few = ensemble.pilot(drift / reach)
-    middle = quantiles(few, weight, 0.5)
+    middle = quantiles(few, weight, 0.5, group=ensemble.group)
     usual = quantiles((few - middle).norm(dim=1, keepdim=True), weight, USUAL)[0]
     outward = ((drift / reach - middle) * torch.nn.functional.normalize((x - median) / reach, dim=1)).sum(1)
     fleeing = outward / (_FLEEING * usual + 1e-9 * middle.norm() + 1e-300)
     return ensemble.reweighted(_nearness(x, median, reach) * _fade(fleeing))
 
 
-def quantiles(x: Tensor, weight: Tensor, *levels: float) -> Tensor:
+def quantiles(x: Tensor, weight: Tensor, *levels: float, group: Group = ALONE) -> Tensor:
     """Return ``(levels, d)`` weighted quantiles, interpolated so that rounding cannot make them jump."""
-    rows = x.T.contiguous()
+    return group.by_rows(lambda rows: _quantiles(rows.contiguous(), weight, levels), x.T).T
+
+
+def _quantiles(rows: Tensor, weight: Tensor, levels: tuple[float, ...]) -> Tensor:
     # On the CPU NumPy sorts several times as fast.
     order = torch.from_numpy(rows.numpy().argsort()) if rows.is_cpu else rows.argsort()
     values, ordered = rows.gather(1, order), weight[order] / weight.sum()
     mass = (running_sum(ordered, 1) - ordered / 2).contiguous()
-    wanted = x.new_tensor(levels).repeat(len(values), 1)
-    after = torch.searchsorted(mass, wanted).clamp(1, len(x) - 1)
+    wanted = rows.new_tensor(levels).repeat(len(values), 1)
+    after = torch.searchsorted(mass, wanted).clamp(1, len(weight) - 1)
     below, above = mass.gather(1, after - 1), mass.gather(1, after)
     share = ((wanted - below) / (above - below).clamp(min=1e-300)).clamp(0, 1)
-    return values.gather(1, after - 1).lerp(values.gather(1, after), share).T
+    return values.gather(1, after - 1).lerp(values.gather(1, after), share)
 
 
 def _nearness(x: Tensor, median: Tensor, reach: Tensor) -> Tensor:
