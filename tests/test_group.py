@@ -12,10 +12,13 @@ import torch
 import torch.distributed as dist
 from fitting import draws, finish, problem, solve
 
+from lightning_gamedyn.diagnostics.monte_carlo import misplaced
+from lightning_gamedyn.dynamics.escape import blank_escaped, median
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.games import Formula, Kopel
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Uniform
+from lightning_gamedyn.solver.statistics import quantiles
 
 pytestmark = pytest.mark.skipif(not hasattr(socket, "AF_UNIX"), reason="there are no Unix sockets")
 
@@ -39,6 +42,19 @@ def collectives(group):
     )
 
 
+def statistics(group):
+    """Return figures of samples that every rank holds, and that are enough to be shared out."""
+    x, y = torch.randn(2, 6000, 11, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    far = x.clone()
+    far[5, 0], far[5990, 10] = torch.inf, 1e3
+    return (
+        quantiles(x, y[:, 0].exp(), 0.1, 0.5, group=group),
+        median(x, group),
+        blank_escaped([far, y], {}, group)[0].isnan().all(1).nonzero(),
+        misplaced(x, y + (torch.arange(11) == 9), 0.01, torch.zeros(11), group),
+    )
+
+
 def fitted(name, group):
     game, start = Formula("10*x/(1 + abs(sum(x))) - x^2/2", sigma=0.3, **GAMES[name]), Uniform(0.1, 2.0)
     task = replace(problem(game, 0.3, samples=4000), group=group)
@@ -56,6 +72,7 @@ def be_a_rank(rank, folder):
     seen = {
         "linked": [group.sockets is not None for group in groups],
         "collectives": [collectives(group) for group in groups],
+        "statistics": [statistics(group) for group in (local, remote)],
         "fits": {name: fitted(name, local) for name in GAMES},
     }
     if rank != 1:
@@ -90,6 +107,12 @@ def test_collectives_give_every_rank_the_whole(seen):
             assert torch.equal(total, 6 * line) and torch.equal(mine, (rank + 1) * line)
             assert largest.tolist() == 1 and rows.tolist() == [[0, 0], [0, 0], [1, 1]]
             assert none.shape == (0, 2)
+
+
+def test_statistics_that_are_shared_out_are_those_of_one_process(seen):
+    alone = statistics(Group())
+    assert alone[2].flatten().tolist() == [5, 5990] and alone[3] == pytest.approx(0.37, abs=0.03)
+    torch.testing.assert_close([rank["statistics"] for rank in seen], [[alone] * 2] * RANKS)
 
 
 def test_a_rank_that_is_gone_stops_the_others(seen):

@@ -14,15 +14,15 @@ from lightning_gamedyn.density.time_grid import halved, simulate, step_error, ti
 from lightning_gamedyn.density.two_sample import TV_PER_RMS, dependence
 from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.flow.cube import uniform_cube
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
 
 USUAL_TOLERANCE, FEWEST_PATHS = 0.01, 20_000
 # In numbers computed: about a minute and a half on one core. A smaller tolerance buys more, up to a limit.
 _WORK, _MOST_EXTRA_WORK = 8e10, 10.0
 _FITTING_WORK, _FITTING_WORK_A_STRATEGY = 40_000, 2000  # for each path
-_CHEAP_STEPS = (
-    0.5  # of the fit's work. Up to there steps are halved anyway, against errors that moments miss.
-)
+# Of the fit's work. Up to there steps are halved anyway, against errors that moments miss.
+_CHEAP_STEPS = 0.5
 _MOST_ENTRIES = 2**26  # of all the ends together
 _PAIRS, _FEWEST_PAIRS, _MOST_PARENTS = 8192, 1024, 65_536
 _STEP_SHARE, _MOST_HALVINGS = 0.3, 5  # the share of the tolerance that is meant for the time steps
@@ -83,10 +83,10 @@ class PathEnds:
         picked = torch.randperm(max(count, rows), generator=self.generator)[:count] % rows
         if parents is not None:
             return parents[picked], picked
-        cube = torch.rand(count, start.columns, dtype=torch.float64, generator=self.generator)
+        cube = uniform_cube(count, start.columns, self.generator)
         if rows > 1:
             cube[:, 0] = (picked.double() + 0.5) / rows
-        return start.sample(cube.clamp_(min=2.0**-54)).to(self._dtype), picked
+        return start.sample(cube).to(self._dtype), picked
 
     @cached_property
     def _dtype(self) -> torch.dtype:

@@ -65,13 +65,25 @@ def halved(times: Sequence[float]) -> list[float]:
     return [times[0], *(s for a, b in pairwise(times) for s in ((a + b) / 2, b))]
 
 
-def simulate(sde: SDE, x: Tensor, times: Sequence[float], generator: torch.Generator) -> Tensor:
-    """Return where the points are at the last time, in their own precision."""
+def simulate(
+    sde: SDE,
+    x: Tensor,
+    times: Sequence[float],
+    generator: torch.Generator,
+    box: tuple[Tensor, Tensor] | None = None,
+    centred: bool = False,
+) -> Tensor:
+    """Return where the points are at the last time, in their own precision, and held within the box.
+
+    ``centred`` shocks move no mean, as those of infinitely many paths would not.
+    """
     ends = []
     for part in x.split(max(256, _BATCH // sde.dim)):
         part = part.T.contiguous().T
         for a, b in pairwise(times):
-            part = step(sde, part, a, b - a, generator)
+            noise = Noise.draw(sde, part, generator) if centred else None
+            part = step(sde, part, a, b - a, noise.centred() if noise else generator)
+            part = part.clamp_(*box) if box else part
         ends.append(part.contiguous())
     return torch.cat(ends)
 

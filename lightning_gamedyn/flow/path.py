@@ -40,6 +40,11 @@ class MapPath:
     def map(self, t: float) -> Composition:
         return Composition(self.chain, t)
 
+    def step_times(self, after: float, before: float, most: int) -> list[float]:
+        """Return some of the solver's times. They crowd where the law changes fast, as even ones do not."""
+        times = sorted({t for link in self.chain for t in link.times if after < t < before})
+        return times[:: len(times) // most + 1]
+
     def starting_points(self, cube: Tensor, t: float) -> Tensor:
         """Turn numbers in (0, 1) into the draws of the base that the map at time t carries.
 

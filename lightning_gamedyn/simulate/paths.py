@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.group import Group
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial, fingerprint
 from lightning_gamedyn.simulate.schemes import Noise, Scheme, step
 from lightning_gamedyn.simulate.step_size import choose_step, is_reviewed, pilot_count
@@ -65,7 +65,7 @@ class Paths:
             group: The ranks that share the work, and the device.
         """
         self.sde, self.count, self.seed, self.scheme, self.horizon = sde, count, seed, scheme, horizon
-        self._group, self._fixed_step = group or Group(), h
+        self._group, self._fixed_step = group or ALONE, h
         self._total = count
         if sde.drift.interacting:
             # Each rank carries the whole population, which costs less than gathering it at every step.
@@ -144,7 +144,7 @@ class Paths:
         noise = None if self.sde.diffusion.vanishes or len(self._x) == 0 else self._noise()
         if noise and self.sde.drift.interacting:
             # The mean of a true population takes no random walk, as that of finitely many would.
-            noise.normal.sub_(noise.normal.mean(0))
+            noise = noise.centred()
         return step(self.sde, self._x, self.t, h, noise, self.scheme)
 
     def _noise(self) -> Noise:

@@ -35,6 +35,9 @@ class Noise(NamedTuple):
         # By inversion, as torch's own exponential draws are not vectorised.
         return cls(normal.to(like), (1 - blank().uniform_(generator=generator)).log_().neg_().to(like))
 
+    def centred(self) -> "Noise":
+        return self._replace(normal=self.normal - self.normal.mean(0))
+
 
 def step(
     sde: SDE, x: Tensor, t: float, h: float, noise: Noise | torch.Generator | None, scheme: Scheme = "heun"

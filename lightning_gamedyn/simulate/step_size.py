@@ -90,8 +90,12 @@ def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, euler: float, horiz
         h = min(h, _VARYING_FACTOR * euler, _HEUN_NOISE / max(noise_rate(sde, x, t), 1e-300))
     if h > _ROUGH_FACTOR * euler and (_kinked(sde, x, t, h) or (not sde.autonomous and _skips(sde, x, t, h))):
         h = _ROUGH_FACTOR * euler
-    # Two figures, so that rounding errors do not set ranks apart.
-    return max(euler, float(f"{h:.1e}"))
+    return max(euler, to_figures(h, 2))
+
+
+def to_figures(estimate: float, count: int) -> float:
+    """Keep some leading figures. The later ones differ with the number of ranks, and would set fits apart."""
+    return float(f"{estimate:.{count - 1}e}")
 
 
 def _rounded(h: float) -> float:

@@ -29,7 +29,7 @@ class Averages:
     """The law at time t, as points of equal weight. Results are float64."""
 
     def __init__(self, sampler: Sampler, tolerance: float, game: Game | None) -> None:
-        self.sampler, self._path, self._t, self._game = sampler, sampler.path, sampler.t, game
+        self._sampler, self._path, self._t, self._game = sampler, sampler.path, sampler.t, game
         self._names = self._path.start.domain.strategies.names
         wanted = 2 ** math.ceil(math.log2(_POINTS_BY_TOLERANCE / tolerance))
         affordable = 2 ** int(math.log2(_MOST_ENTRIES / len(self._names)))
@@ -46,7 +46,7 @@ class Averages:
         if self._t == 0 and base.singular.all():
             return base.anchors
         with torch.no_grad():
-            return self.sampler.even(self._count)
+            return self._sampler.even(self._count)
 
     @cached_property
     def mean(self) -> Tensor:

@@ -65,9 +65,8 @@ class Densities:
 
 def _find(solution: "Solution", t: float, own: MapDensity, keep_own: bool) -> Density:
     assert solution.sde is not None
-    # The solver's steps are short where the law changes fast, which even times might miss.
-    steps = sorted({s for output in solution.path.chain for s in output.times if s < t})
-    times = {t * k / _EVEN_TIMES for k in range(_EVEN_TIMES)} | set(steps[:: len(steps) // _SOLVER_TIMES + 1])
+    steps = solution.path.step_times(-math.inf, t, _SOLVER_TIMES)
+    times = {t * k / _EVEN_TIMES for k in range(_EVEN_TIMES)} | set(steps)
     cloud, snapshots = solution.cloud(_DRAWS, solution.seed), []
     with torch.inference_mode(False):
         for s in [*sorted(times), t]:

@@ -16,6 +16,7 @@ from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.densities import Answer
+from lightning_gamedyn.solution.sampler import Sampler
 
 _CHUNK_ENTRIES = 2**18
 _FLOAT32_RANGE = 1e30
@@ -33,10 +34,15 @@ class Law(Distribution):
     has_rsample = True
 
     def __init__(
-        self, averages: Averages, double: bool, no_density: str | None, find: Callable[[], Answer]
+        self,
+        sampler: Sampler,
+        averages: Averages,
+        double: bool,
+        no_density: str | None,
+        find: Callable[[], Answer],
     ) -> None:
-        self._averages, self._sampler = averages, averages.sampler
-        path, t = self._sampler.path, self._sampler.t
+        self._averages, self._sampler = averages, sampler
+        path, t = sampler.path, sampler.t
         self.t = t
         self._reference, self._map = path.base(t), path.map(t)
         self._no_density, self._find = no_density, find

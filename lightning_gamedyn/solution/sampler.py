@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.path_ends import USUAL_TOLERANCE
+from lightning_gamedyn.density.time_grid import simulate
 from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
 from lightning_gamedyn.flow.cube import sobol_cube, uniform_cube
-from lightning_gamedyn.simulate.schemes import Noise, step, sufficient_dtype
+from lightning_gamedyn.simulate.schemes import sufficient_dtype
 from lightning_gamedyn.simulate.step_size import choose_step, pilot_count
 
 if TYPE_CHECKING:
@@ -25,7 +26,6 @@ _MOST_STEPS, _WORK, _FEWEST_STEPS = 2000, 4e5, 16
 _MOST_SEGMENTS = 12  # curved ones. On a cycle, where errors do not fade, more add up to over a tolerance.
 _REVIEWS, _CLOUD = 12, 1024  # times at which the step is chosen, and the points that show the law there
 _STOP = 8.0  # half-widths of all the ground that the law covers. Twice the distance of an escape.
-_BATCH = 2**18  # entries, which stay in the cache
 # For a mean over paths: the work, and the fewest points, which still give a probability to 0.004.
 _EVEN_WORK, _FEWEST_EVEN = 5e9, 2**14
 
@@ -48,16 +48,9 @@ class Sampler:
 
     def __init__(self, solution: "Solution", t: float) -> None:
         self.path, self.t, self._solution = solution.path, t, solution
-        weak = solution.checks.get("weak_form")
-        # A user's network is what they came to study, and a run of format 1 keeps its map.
-        is_own = self.path.network is not None or t <= solution.densities.map_until
+        self._since = _end_of_map(solution, t)
         # A looser tolerance is meant for the fit, and would save the draws little.
         self._finer = max(USUAL_TOLERANCE / solution.tolerance, 1)
-        curved = [link for link in self.path.chain if link.times[0] < t and not link.segment.is_affine]
-        is_long = len(curved) > _MOST_SEGMENTS and not solution.diffusion.vanishes
-        ends = [max(self.path.tau, curved[1].times[0])] if is_long else []
-        ends += [] if weak is None or weak.value is None else [weak.value]
-        self._since = math.inf if is_own else min(ends, default=math.inf)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Return independent draws."""
@@ -81,16 +74,9 @@ class Sampler:
 
     @torch.no_grad()
     def _simulated(self, cube: Tensor, plan: _Plan, seed: int, centred: bool) -> Tensor:
-        sde, generator, ends = plan.sde, torch.Generator().manual_seed(seed), []
-        for part in self._mapped(cube, plan.times[0]).cpu().split(max(256, _BATCH // sde.dim)):
-            x = part.T.contiguous().T.to(plan.low)
-            for a, b in pairwise(plan.times):
-                noise = Noise.draw(sde, x, generator)
-                if centred:  # the shocks then move no mean, as those of infinitely many paths would not
-                    noise.normal.sub_(noise.normal.mean(0))
-                x = step(sde, x, a, b - a, noise).clamp_(plan.low, plan.high)
-            ends.append(x.contiguous())
-        x = sde.domain.clamp(torch.cat(ends).double())
+        x, generator = self._mapped(cube, plan.times[0]).to(plan.low), torch.Generator().manual_seed(seed)
+        x = simulate(plan.sde, x, plan.times, generator, (plan.low, plan.high), centred)
+        x = plan.sde.domain.clamp(x.double())
         # The map passes over the rare places where a payoff is undefined, at which a path is lost.
         if (lost := x.isnan().any(1)).any():
             x[lost] = self._mapped(cube[lost], self.t).cpu()
@@ -101,9 +87,7 @@ class Sampler:
         """Return the SDE's steps, as far back from t as the bounds allow, or None if it takes none."""
         if self.t <= self._since or (sde := self._solution.sde) is None:
             return None
-        # The solver's steps are short where the law changes fast.
-        own = sorted({s for link in self.path.chain for s in link.times if self._since < s < self.t})
-        reviews = [self._since, *own[:: len(own) // _REVIEWS + 1], self.t]
+        reviews = [self._since, *self.path.step_times(self._since, self.t, _REVIEWS), self.t]
         cloud = self._solution.even_cloud(_CLOUD)
         with torch.inference_mode(False), torch.no_grad():
             points = [finite_rows(cloud.at(s)) for s in reviews]
@@ -122,6 +106,18 @@ class Sampler:
         allowed = min(max(_WORK / work, _FEWEST_STEPS), _MOST_STEPS) * self._finer**0.5
         times = _last_times(reviews, lengths, round(allowed))
         return _Plan(sde, times, work * len(times), (low - reach).to(dtype), (high + reach).to(dtype))
+
+
+def _end_of_map(solution: "Solution", t: float) -> float:
+    """Return the time from which draws for t are better taken by the SDE, which may be never."""
+    path, weak = solution.path, solution.checks.get("weak_form")
+    # A user's network is what they came to study, and a run of format 1 keeps its map.
+    if path.network is not None or t <= solution.densities.map_until:
+        return math.inf
+    curved = [link for link in path.chain if link.times[0] < t and not link.segment.is_affine]
+    is_long = len(curved) > _MOST_SEGMENTS and not solution.diffusion.vanishes
+    early = max(path.tau, curved[1].times[0]) if is_long else math.inf
+    return early if weak is None or weak.value is None else min(early, weak.value)
 
 
 def _last_times(reviews: list[float], lengths: list[float], most: int) -> list[float]:

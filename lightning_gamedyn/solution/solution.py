@@ -123,11 +123,14 @@ class Solution:
         """Return the law at time t, as a ``torch.distributions.Distribution``. At ``inf`` it is at rest."""
         asked, t = number("t", t, infinite=True), self._checked(t)
         find = partial(self._density, t) if asked < math.inf else partial(self._density_at_rest, t)
-        kind = ShareLaw if self.domain.populations else Law
-        return kind(self.averages(t), self.double, self._no_density(t), find)
+        kind, sampler = ShareLaw if self.domain.populations else Law, Sampler(self, t)
+        return kind(sampler, self._averages(sampler), self.double, self._no_density(t), find)
 
     def averages(self, t: float) -> Averages:
-        return Averages(Sampler(self, self._checked(t)), self.tolerance, self.game or self.stand_in)
+        return self._averages(Sampler(self, self._checked(t)))
+
+    def _averages(self, sampler: Sampler) -> Averages:
+        return Averages(sampler, self.tolerance, self.game or self.stand_in)
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.

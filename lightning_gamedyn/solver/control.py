@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.simulate.step_size import to_figures
 from lightning_gamedyn.solver import integrators
 from lightning_gamedyn.solver.ensemble import derived_seed
 from lightning_gamedyn.solver.integrators import RK4_STABILITY, Modes
@@ -74,13 +75,13 @@ class StepControl:
                     measured, seed = True, derived_seed(self.problem.seed, state.advances, 2)
                     radius = projection.decay_rate(state.t, state.chain[-1].last, seed, _SLOWED / dt)
                     state = replace(
-                        state, radius=_rounded(radius) if radius * dt > RK4_STABILITY / 2 else 0.0
+                        state, radius=to_figures(radius, 3) if radius * dt > RK4_STABILITY / 2 else 0.0
                     )
-                end = _even_end(state.t, _rounded(self.stable_length(state, dt)), goal)
+                end = _even_end(state.t, to_figures(self.stable_length(state, dt), 3), goal)
                 if end <= state.t:
                     break
                 dt = end - state.t
-                modes = projection.modes if rejected or state.radius else projection.modes_within(dt)
+                modes = projection.modes if rejected else projection.modes_for(state, dt)
                 step = self._attempt(projection, state, end, modes)
             except Breakdown as error:
                 breakdown, dt, suspect = error, dt / 4, True
@@ -216,11 +217,6 @@ def _with_next_length(state: State, step: Step, goal: float) -> State:
     longer = max(state.dt, RK4_STABILITY * dt) if cut else 0.0
     # The stiff rule's length creeps up, so that one bad try does not rule it out for good.
     return replace(state, dt=max(dt * step.factor, longer), stiff_dt=1.1 * state.stiff_dt)
-
-
-def _rounded(estimate: float) -> float:
-    """Keep three figures. The later ones differ with the number of ranks, and would set their fits apart."""
-    return float(f"{estimate:.2e}")
 
 
 def _even_end(t: float, dt: float, goal: float) -> float:

@@ -8,9 +8,7 @@ from torch import Tensor
 from lightning_gamedyn.flow.frame import Frame
 
 POWER = 8  # samples are averaged in this power: nearly their maximum, yet no single outlier rules
-FULL_DEFORMATION = (
-    0.3  # at which a segment is frozen. More gives fewer, whose features fit the law less well.
-)
+FULL_DEFORMATION = 0.3  # freezes a segment. More gives fewer, whose features fit the law less well.
 _ITERATIONS = 2, 2  # to warm up, and to measure. An even count evens out a rotation's two phases.
 
 

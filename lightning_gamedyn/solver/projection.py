@@ -90,9 +90,9 @@ class Projection:
     def modes(self) -> Modes | None:
         return self._find_modes() if self._find_modes else None
 
-    def modes_within(self, dt: float) -> Modes | None:
+    def modes_for(self, state: State, dt: float) -> Modes | None:
         """Return the modes, unless a step that short is unlikely to need them. They cost as much as it."""
-        if self._find_modes and self.velocity.form.by_parts is not None:
+        if self._find_modes and not state.radius and self.velocity.form.by_parts is not None:
             reach = _SHORT_REACH * min(self.problem.tolerance, DEFAULT_TOLERANCE)
             if self._most_diffusion * dt < reach**2:
                 return None

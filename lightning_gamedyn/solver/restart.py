@@ -154,7 +154,7 @@ def _begun(state: State, projection: Projection) -> State:
     theta = projection.weight.new_zeros(projection.segment.size)
     rate = projection(state.t, theta)
     dt = min(state.dt, FULL_DEFORMATION / max(state.deformation_rate, 1e-300))
-    modes = projection.modes if state.radius else projection.modes_within(dt)
+    modes = projection.modes_for(state, dt)
     lasting = modes.slowed(rate.value, 1 / state.dt) if modes else rate.value
     figures = projection.residual(rate), projection.deformation_rate(lasting, rate.metric)
     residual, deformation_rate = torch.stack(figures).tolist()
