@@ -18,6 +18,7 @@ from lightning_gamedyn.group import Group
 
 _COLLECTIVES = "sum", "max", "gather"
 _PROBE_BYTES = 8, 2**13, 2**20
+_ROUNDS, _PRODUCTS = 4, 48  # a round is about as long as a large fit goes between collectives
 
 
 class Traffic(Callback):
@@ -39,6 +40,8 @@ class Traffic(Callback):
         figures = {"seconds": time.perf_counter() - self._began, "steps": trainer.global_step}
         self._patches.close()
         delays = {size: _delay(module.group, size) for size in _PROBE_BYTES} if trainer.world_size > 1 else {}
+        if trainer.world_size > 1:
+            figures["ideal"] = _ideal_speed_up(module.group, figures["seconds"] / 2)
         if trainer.is_global_zero:
             self.path.write_text(json.dumps({**self.counts, **figures, "delays": delays}))
 
@@ -51,6 +54,26 @@ class Traffic(Callback):
             return result
 
         return counted
+
+
+def _ideal_speed_up(group: Group, seconds: float) -> float:
+    """Return what the ranks gain on matrix products that divide evenly, with a collective now and then.
+
+    Turns alone and together alternate for about that long, so that a host's changing load meets both alike.
+    """
+    matrix, one = torch.ones(256, 256, dtype=torch.float64), torch.ones(1)
+
+    def turn(ranks: list[int]) -> None:
+        for _ in range(_ROUNDS):
+            for _ in range(_PRODUCTS // len(ranks) * (group.rank in ranks)):
+                torch.mm(matrix, matrix)
+            group.sum(one)
+
+    ranks, totals = list(range(group.size)), torch.zeros(2)
+    while totals.sum() < seconds:
+        alone = sum(timed(turn, [rank])[1] for rank in ranks)
+        totals += group.max(torch.tensor([alone, timed(turn, ranks)[1]]))
+    return float(totals[0] / totals[1] / len(ranks))
 
 
 def _delay(group: Group, size: int) -> float:

@@ -18,7 +18,7 @@ def run(session: Session) -> list[Table]:
     t, many = session.t_end, session.size(1_048_576, 256)
     jobs = [
         (f"duopoly, {many:,} samples", cases.duopoly(t), many),
-        *session.size([(f"contest of {n}", cases.contest(n), None) for n in (10, 70)], []),
+        *session.size([(f"contest of {n}", cases.contest(n), None) for n in (10, 100)], []),
     ]
     speed, traffic = Table("One process against two"), Table("What two processes exchange")
     for label, case, samples in jobs:
@@ -31,6 +31,7 @@ def run(session: Session) -> list[Table]:
                 "One (s)": one["seconds"],
                 "Two (s)": two["seconds"],
                 "Speed-up": one["seconds"] / two["seconds"],
+                "Ideal speed-up": two["ideal"],
                 "In collectives (s)": two["waited"],
             }
         )
@@ -45,7 +46,8 @@ def run(session: Session) -> list[Table]:
     speed.notes.append(
         "Fits under Lightning's ddp_spawn, on this machine, with one thread a process. "
         "Times run from the first step to the last, so starting the processes is left out. The time in "
-        "collectives is rank 0's, and includes waiting for rank 1."
+        "collectives is rank 0's, and includes waiting for rank 1. The ideal speed-up is that of evenly "
+        "divided matrix products, just after the fit. It is under 2 where the cores are not the job's alone."
     )
     delays = ", ".join(
         f"{shown(1e3 * delay)} ms for {int(size):,} bytes" for size, delay in two["delays"].items()
