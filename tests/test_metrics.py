@@ -1,13 +1,12 @@
 import itertools
 import math
 
+import ot
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import linear_sum_assignment
 
-from lightning_gamedyn.diagnostics import transport
 from lightning_gamedyn.diagnostics.metrics import (
     EscapedShare,
     ExactWasserstein,
@@ -44,19 +43,15 @@ def test_exact_w2_is_the_best_of_all_matchings(n, dim, seed):
         (normal(400, 1, 0), 5 * normal(400, 1, 1) + 30),
         (normal(400, 2, 0).round(), normal(400, 2, 1).sign()),
         (torch.zeros(400, 2).double(), normal(400, 2, 1)),
+        (torch.zeros(400, 2).double(), torch.ones(400, 2).double()),
+        (normal(400, 2, 0) + 1e3 * (torch.arange(400)[:, None] < 3), normal(400, 2, 1)),
     ],
-    ids=["default size", "heavy tails", "far apart", "ties", "one point"],
+    ids=["default size", "heavy tails", "far apart", "ties", "one point", "two points", "outliers"],
 )
 @pytest.mark.filterwarnings("error")
-def test_exact_w2_on_few_pairs_is_optimal(a, b):
-    cost = torch.cdist(a, b).square().numpy()
-    assert exact_w2(a, b) == pytest.approx(math.sqrt(cost[linear_sum_assignment(cost)].mean()), rel=1e-9)
-
-
-@pytest.mark.filterwarnings("ignore:numItermax reached")
-def test_a_solve_that_stops_short_gives_no_number(monkeypatch):
-    monkeypatch.setattr(transport, "_SIMPLEX_ITERATIONS", 10)
-    assert math.isnan(exact_w2(normal(100, 2, 0), normal(100, 2, 1)))
+def test_exact_w2_agrees_with_the_network_simplex(a, b):
+    cost = (a[:, None] - b).square().sum(2).numpy()
+    assert exact_w2(a, b) == pytest.approx(math.sqrt(ot.emd2([], [], cost, numItermax=10**8)), rel=1e-9)
 
 
 def test_nan_is_not_taken_for_a_perfect_match():

@@ -1,83 +1,58 @@
-"""The exact Wasserstein distance between two sets of points, by POT's network simplex."""
+"""The exact Wasserstein distance between equally many points, which is an assignment problem."""
 
 import math
 
 import numpy as np
-from scipy.sparse import coo_matrix
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-_SIMPLEX_ITERATIONS = 10**9
-_OPTIMAL = 1
-_FEWEST_SPARSE = 300  # points. Below this the whole problem is as quick.
-# Pairs for each point, the blur as a share of the mean cost, and Sinkhorn's iterations. They decide only the
-# speed: with these, two samples of one law mostly need one round.
-_PAIRS, _BLUR, _SCALINGS = 30, 0.03, 40
-_ROUNDS = 4
-_SLACK = 1e-12  # of the largest cost
+# Sinkhorn's blurs as shares of the mean cost, its iterations at each, and their over-relaxation. They decide
+# only the speed: with these, the rough solve takes about as long as the exact one after it.
+_BLURS, _SCALINGS, _RELAXATION = (0.02, 0.004, 0.0008), 20, 1.7
+_MOST_EXPONENT = 30  # keeps clear of subnormal numbers, which are slow
 
 
 def exact_w2(a: Tensor, b: Tensor) -> float:
-    """Return the 2-Wasserstein distance between two sets of finite points, or NaN if one is empty.
+    """Return the 2-Wasserstein distance between equally many points, or NaN if none or not all are finite.
 
     >>> import torch
     >>> exact_w2(torch.tensor([[0.0], [1.0]]), torch.tensor([[4.0], [3.0]]))
     3.0
     """
-    import ot
-
-    if len(a) == 0 or len(b) == 0:
+    if len(a) == 0:
         return math.nan
-    # SciPy takes differences. POT's |a|² + |b|² − 2ab cancels far from the origin.
-    costs = cdist(a.double().numpy(), b.double().numpy(), "sqeuclidean")
-    unit = costs.max()
-    if not math.isfinite(unit):
-        return math.nan  # POT would answer 0.
-    if unit == 0:
-        return 0.0
-    # The simplex compares costs with a fixed epsilon, so they are brought to at most 1.
-    costs /= unit
-    cost = _on_few_pairs(costs) if len(a) == len(b) >= _FEWEST_SPARSE else None
-    if cost is None:
-        cost, log = ot.emd2([], [], costs, numItermax=_SIMPLEX_ITERATIONS, log=True)
-        cost = cost if log["result_code"] == _OPTIMAL else math.nan
-    return math.sqrt(unit * cost)
+    a, b = a.double(), b.double()
+    # Neither a shift of one set nor a constant on a column changes the best matching. Both hasten the search.
+    costs = cdist((a - a.mean(0)).numpy(), (b - b.mean(0)).numpy(), "sqeuclidean")
+    if not math.isfinite(mean := costs.mean()):
+        return math.nan
+    if mean > 0:
+        costs /= mean
+        costs -= _potentials(costs)
+    return (a - b[linear_sum_assignment(costs)[1]]).square().sum(1).mean().sqrt().item()
 
 
-def _on_few_pairs(costs: np.ndarray) -> float | None:
-    """Solve on the likely pairs alone. That is the optimum once the duals show that no other pair pays."""
-    import ot
-
-    n, allowed = len(costs), _likely_pairs(costs)
-    for _ in range(_ROUNDS):
-        pairs = np.divmod(np.flatnonzero(allowed), n)
-        if len(pairs[0]) > n * n / 4:
+@np.errstate(all="ignore")
+def _potentials(costs: np.ndarray) -> np.ndarray:
+    """Return roughly the columns' dual variables, from entropic plans of falling blur."""
+    reduced = costs.astype(np.float32)
+    reduced -= reduced.min(1, keepdims=True)
+    potentials = reduced.min(0)
+    reduced -= potentials
+    kernel = np.empty_like(reduced)
+    for blur in _BLURS:
+        np.multiply(reduced, -1 / blur, out=kernel).clip(-_MOST_EXPONENT, _MOST_EXPONENT, out=kernel)
+        np.exp(kernel, out=kernel)
+        rows, columns = np.ones((2, len(costs)), np.float32)
+        for done in range(_SCALINGS):
+            power = -_RELAXATION if done > 1 else -1
+            rows *= (rows * (kernel @ columns)) ** power
+            columns *= (columns * (rows @ kernel)) ** power
+        of_rows, of_columns = blur * np.log([rows, columns])
+        if not np.isfinite(of_rows + of_columns).all():
             break
-        sparse = coo_matrix((costs[pairs], pairs), shape=costs.shape)
-        cost, log = ot.emd2(np.ones(n), np.ones(n), sparse, numItermax=_SIMPLEX_ITERATIONS, log=True)
-        if log["result_code"] != _OPTIMAL:
-            break
-        paying = costs - log["u"][:, None] < log["v"] - _SLACK
-        if not (paying > allowed).any():
-            return cost / n
-        allowed |= paying
-    return None
-
-
-def _likely_pairs(costs: np.ndarray) -> np.ndarray:
-    """Return where a rough entropic plan is largest, and the diagonal, with which a matching exists."""
-    n, plan = len(costs), costs.astype(np.float32)
-    plan /= -_BLUR * plan.mean()
-    plan -= plan.max(1, keepdims=True)
-    plan -= plan.max(0)
-    # The bound keeps clear of subnormal numbers, which are slow.
-    np.exp(plan.clip(-30, None, out=plan), out=plan)
-    columns: np.ndarray = np.ones(n, np.float32)
-    for _ in range(_SCALINGS):
-        rows = 1 / (plan @ columns)
-        columns = 1 / (rows @ plan)
-    plan *= rows[:, None]
-    plan *= columns
-    likely = plan > np.quantile(plan[::8], 1 - _PAIRS / n)
-    np.fill_diagonal(likely, True)
-    return likely
+        reduced -= of_rows[:, None]
+        reduced -= of_columns
+        potentials += of_columns
+    return potentials
