@@ -19,7 +19,7 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
 from lightning_gamedyn.games import Game, rebuild
-from lightning_gamedyn.group import Group
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import checkpoint, resuming, schema
 from lightning_gamedyn.solver.options import SolverOptions
@@ -83,7 +83,7 @@ class GameDynamics(LightningModule):
         self.solution = unfitted(game, initial, self.t_end, self.tolerance, self.seed)
         # Kept out of the module tree: the solver works on its own float64 copy.
         self._field = (field, None if field is None else Network(field, self.solution.domain.dim, self.seed))
-        self.group = Group()
+        self.group = ALONE
         self.listeners: list[Callable[[dict[str, float]], None]] = []
         self.last_metrics: dict[str, float] = {}
         self._fit: Fit | None = None
@@ -338,7 +338,7 @@ class GameDynamics(LightningModule):
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy goes on from the stored state, with no Trainer, callbacks or other ranks.
-        apart = {"listeners": [], "group": Group(), "_requeue": None, "_restore_trainer": None}
+        apart = {"listeners": [], "group": ALONE, "_requeue": None, "_restore_trainer": None}
         return super().__getstate__() | apart | {"_fit": None, "_stored": self._state()}
 
     @classmethod

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from lightning_gamedyn.arguments import positive, whole
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.diagnostics import checks, measurements
-from lightning_gamedyn.diagnostics.metrics import (
-    least_spread,
-)
+from lightning_gamedyn.diagnostics.metrics import least_spread
 from lightning_gamedyn.errors import InputError
 
 _MOST_POINTS = 10_000
