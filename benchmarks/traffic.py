@@ -39,11 +39,11 @@ class Traffic(Callback):
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         figures = {"seconds": time.perf_counter() - self._began, "steps": trainer.global_step}
         self._patches.close()
-        delays = {size: _delay(module.group, size) for size in _PROBE_BYTES} if trainer.world_size > 1 else {}
         if trainer.world_size > 1:
+            figures["delays"] = {size: _delay(module.group, size) for size in _PROBE_BYTES}
             figures["ideal"] = _ideal_speed_up(module.group, figures["seconds"] / 2)
         if trainer.is_global_zero:
-            self.path.write_text(json.dumps({**self.counts, **figures, "delays": delays}))
+            self.path.write_text(json.dumps({**self.counts, **figures}))
 
     def _collective(self, original: Callable[..., Any]) -> Callable[..., Any]:
         def counted(group: Group, x: torch.Tensor) -> Any:

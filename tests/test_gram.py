@@ -33,7 +33,7 @@ def test_products_match_a_plain_sum(size, count, samples):
 
 
 def build(walled):
-    """Return a segment's factors, its chunks, and a function for each output's features at some points."""
+    """Return a segment's factors, its chunks, and by autograd its dense Gram matrices and slopes."""
     torch.manual_seed(0)
     d, ones = DIM, torch.ones(DIM, dtype=torch.float64)
     lower = (-torch.inf * ones).index_fill(0, torch.tensor(walled, dtype=torch.int64), -1.5)

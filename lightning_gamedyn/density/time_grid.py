@@ -81,8 +81,8 @@ def simulate(
     for part in x.split(max(256, _BATCH // sde.dim)):
         part = part.T.contiguous().T
         for a, b in pairwise(times):
-            noise = Noise.draw(sde, part, generator) if centred else None
-            part = step(sde, part, a, b - a, noise.centred() if noise else generator)
+            noise = Noise.draw(sde, part, generator).centred() if centred else generator
+            part = step(sde, part, a, b - a, noise)
             part = part.clamp_(*box) if box else part
         ends.append(part.contiguous())
     return torch.cat(ends)

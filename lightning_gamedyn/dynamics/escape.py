@@ -104,7 +104,7 @@ def blank_escaped(samples: list[Tensor], memory: dict[str, Any], group: Group = 
     # bulk, or else a law that has contracted would count paths well on their way to infinity.
     past = Bulk(low.lerp(high, 0.25), low.lerp(high, 0.75))
 
-    def distance(x: Tensor) -> Tensor:
-        return now.distance(x).minimum(past.distance(x))
+    def escaped(x: Tensor) -> Tensor:
+        return now.escaped(x) & past.escaped(x)
 
-    return [x.masked_fill(group.by_rows(distance, x)[:, None] > 1, torch.nan) for x in samples]
+    return [x.masked_fill(group.by_rows(escaped, x)[:, None], torch.nan) for x in samples]

@@ -146,11 +146,6 @@ class _Gates:
         return sums[self._places[outputs]]
 
 
-def gram(rows: Tensor, weight: Tensor) -> Tensor:
-    """Return ``rows · diag(weight) · rowsᵀ``."""
-    return whole_grams(half_grams(rows, weight[None]), len(rows), 1)[0]
-
-
 def _assembled(common: Tensor, cross: Tensor, own: Tensor) -> Tensor:
     p, grams = common.shape[1], common.new_empty(len(own), *[sum(cross.shape[1:])] * 2)
     grams[:, :p, :p], grams[:, :p, p:], grams[:, p:, :p], grams[:, p:, p:] = common, cross.mT, cross, own

@@ -32,6 +32,11 @@ def whole_grams(halves: Tensor, size: int, count: int) -> Tensor:
     return halves.index_select(1, places.flatten()).view(-1, size, size)
 
 
+def gram(rows: Tensor, weight: Tensor) -> Tensor:
+    """Return ``rows · diag(weight) · rowsᵀ``."""
+    return whole_grams(half_grams(rows, weight[None]), len(rows), 1)[0]
+
+
 def _height(count: int) -> int:
     return max(_ROWS // count, _FEWEST_FEATURES)
 

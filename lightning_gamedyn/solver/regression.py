@@ -9,8 +9,9 @@ from torch import Tensor
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.flow.ridges import RidgeSegment, ridge
 from lightning_gamedyn.solver.ensemble import Ensemble
-from lightning_gamedyn.solver.gram import GramFactors, gram
+from lightning_gamedyn.solver.gram import GramFactors
 from lightning_gamedyn.solver.linear import Operator
+from lightning_gamedyn.solver.products import gram
 
 _WIDEST = 4.0  # a wider feature is all but quadratic on the samples, and only spoils the Gram matrix
 # The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
