@@ -21,11 +21,11 @@ from lightning_gamedyn.games.game import snapshot
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import resuming, schema
 from lightning_gamedyn.placement import keep_freed_memory
-from lightning_gamedyn.rest import Criterion, first_horizon, horizons
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.solver import Solver
 from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.stationary import Criterion, first_horizon, horizons
 
 _REST_DRAWS = 2**14  # they tell a shift of 1.5% of the mass from a flow that only stirs it
 

@@ -22,9 +22,9 @@ from lightning_gamedyn.games import Game, rebuild
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import checkpoint, resuming, schema
+from lightning_gamedyn.loop import clock, refusals, requeue, restoring
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
-from lightning_gamedyn.training import loop, refusals, requeue, restoring
 
 _TOLERANCES = 1e-5, 0.2
 _FEWEST_SAMPLES = 64
@@ -121,7 +121,7 @@ class GameDynamics(LightningModule):
         if isinstance(trainer, Trainer):
             # No hook comes before Lightning has chosen the checkpoint and set the callbacks up.
             refusals.check_trainer(trainer)
-            loop.lift_epoch_limit(trainer)
+            clock.lift_epoch_limit(trainer)
             self._call_own_hook("on_attach", trainer)
 
     @property
@@ -145,12 +145,12 @@ class GameDynamics(LightningModule):
         return self
 
     def setup(self, stage: str) -> None:
-        loop.silence_leaf_spec()
+        clock.silence_leaf_spec()
         if self._restore_trainer:
             # Left over from a fit that failed.
             self.teardown(stage)
         if stage == "fit":
-            self._restore_trainer = loop.prepare(self.trainer)
+            self._restore_trainer = clock.prepare(self.trainer)
         if stage != "predict":
             device = self.trainer.strategy.root_device
             # Apple's GPUs have no float64.
@@ -183,20 +183,20 @@ class GameDynamics(LightningModule):
         self._as_begun = resuming.Likeness(self.game, self.initial, asked.domain)
         self.solution.double = bool(stored and stored["double"])
 
-    def train_dataloader(self) -> loop.Ticks:
-        return loop.Ticks(endless=loop.has_own_epochs(self.trainer))
+    def train_dataloader(self) -> clock.Ticks:
+        return clock.Ticks(endless=clock.has_own_epochs(self.trainer))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return loop.NaturalGradient(self.parameters())
+        return clock.NaturalGradient(self.parameters())
 
     def on_train_start(self) -> None:
         self._requeue = requeue.DeferredRequeue()
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, WandbLogger):
                 # The logger puts its prefix before every key, and has no public name for it.
-                clock = "-".join(filter(None, [getattr(logger, "_prefix", ""), "t"]))
-                logger.experiment.define_metric(clock)
-                logger.experiment.define_metric("*", step_metric=clock)
+                axis = "-".join(filter(None, [getattr(logger, "_prefix", ""), "t"]))
+                logger.experiment.define_metric(axis)
+                logger.experiment.define_metric("*", step_metric=axis)
         for logger in self.loggers if self.t == 0 else []:
             logger.log_hyperparams(dict(self.hparams))
         self._observe()
@@ -232,7 +232,7 @@ class GameDynamics(LightningModule):
         # A hook of our own, since the checks must be complete before on_train_batch_end saves a checkpoint.
         self._call_own_hook("on_model_time", self.trainer, self)
         if self.finished:
-            loop.stop(self.trainer)
+            clock.stop(self.trainer)
         self.current_fit.compare()
         check = self.solution.check_density() if self.finished and self._shows_density_error() else None
         if check and check.value is not None:
@@ -246,8 +246,8 @@ class GameDynamics(LightningModule):
         )
         return to_wandb or in_report
 
-    def val_dataloader(self) -> loop.Ticks:
-        return loop.Ticks()
+    def val_dataloader(self) -> clock.Ticks:
+        return clock.Ticks()
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         """Run the checks afresh. Within a fit, which runs them as it goes, give their latest figures."""
@@ -290,7 +290,7 @@ class GameDynamics(LightningModule):
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Return the log-density of a batch of points, at the time reached."""
         with recording(), torch.no_grad():
-            return self.solution.at(self.t).log_prob(loop.points_of(batch))
+            return self.solution.at(self.t).log_prob(clock.points_of(batch))
 
     def on_fit_end(self) -> None:
         # As Lightning does with parameters, hand the result back on the CPU.

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.linalg import expm
 
-from lightning_gamedyn.density.transported import MapDensity
+from lightning_gamedyn.density.map import MapDensity
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network

@@ -14,7 +14,7 @@ from torch.distributions import biject_to, transform_to
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.games import Formula, Quadratic
-from lightning_gamedyn.games.parser import MAX_NESTING
+from lightning_gamedyn.games.language.parser import MAX_NESTING
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
 from lightning_gamedyn.io.run_files import read_rows
 

@@ -15,13 +15,13 @@ from torch.special import ndtr
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.density.blocks import independent_blocks
-from lightning_gamedyn.density.features import directions
-from lightning_gamedyn.density.finite_volumes import mesh
-from lightning_gamedyn.density.linear import closed_form
-from lightning_gamedyn.density.path_ends import PathEnds
+from lightning_gamedyn.density.closed_form.method import closed_form
+from lightning_gamedyn.density.grid.finite_volumes import mesh
+from lightning_gamedyn.density.grid.spline import LogSpline
+from lightning_gamedyn.density.paths.ends import PathEnds
+from lightning_gamedyn.density.paths.features import directions
+from lightning_gamedyn.density.paths.ratio import fit_paths
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
-from lightning_gamedyn.density.spline import LogSpline
-from lightning_gamedyn.density.tilted import fit_paths
 from lightning_gamedyn.density.time_grid import step_error, time_grid
 from lightning_gamedyn.density.two_sample import cell_distance, dependence, errors_of_rivals
 from lightning_gamedyn.density.work import step_work

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Formula
-from lightning_gamedyn.games.parser import FUNCTIONS, MAX_LENGTH, MAX_NESTING
+from lightning_gamedyn.games.language.parser import FUNCTIONS, MAX_LENGTH, MAX_NESTING
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 X = torch.tensor([[0.31, 0.74], [0.83, 0.17], [0.45, 0.59]], dtype=torch.float64)

@@ -9,8 +9,8 @@ from torch.autograd.functional import jvp
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.group import Group
-from lightning_gamedyn.solver.gram import GramFactors
-from lightning_gamedyn.solver.products import half_grams, products, whole_grams
+from lightning_gamedyn.solver.ridge.gram import GramFactors
+from lightning_gamedyn.solver.ridge.products import half_grams, products, whole_grams
 
 DIM, SAMPLES = 11, 150
 walls = pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def build(walled):
         random(SAMPLES),
     )
     weight = weight.softmax(0)
-    parts = [(segment.patch(x), w) for x, w in zip(s.split(100), weight.split(100), strict=True)]
+    parts = [(segment.evaluation(x), w) for x, w in zip(s.split(100), weight.split(100), strict=True)]
 
     def features(points):
         units = torch.eye(segment.size // d, dtype=torch.float64).repeat_interleave(d, dim=1)

@@ -12,11 +12,11 @@ LAYERS = [
     "cli",
     "callbacks",
     "module",
-    "training",
+    "loop",
     "fit report",
     "io plots",
     "diagnostics",
-    "solver rest",
+    "solver stationary",
     "solution",
     "density",
     "simulate flow equilibria",
@@ -55,7 +55,7 @@ def faults(module, source):
         root, _, rest = name.partition(".")
         if root == "lightning_gamedyn" and layer(rest) != own and DEPTH[layer(rest)] <= DEPTH[own]:
             yield name
-        if root == "lightning" and DEPTH[own] > DEPTH["training"]:
+        if root == "lightning" and DEPTH[own] > DEPTH["loop"]:
             yield name
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from lightning_gamedyn import find_equilibria
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Formula, rebuild
-from lightning_gamedyn.games.aggregates import MAX_AGGREGATES
-from lightning_gamedyn.games.parser import MAX_LENGTH, MAX_NESTING
+from lightning_gamedyn.games.language.aggregates import MAX_AGGREGATES
+from lightning_gamedyn.games.language.parser import MAX_LENGTH, MAX_NESTING
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 COSTS = [0.3, 0.9, 0.5]

@@ -13,8 +13,8 @@ from torch.distributions import Independent, LogNormal, MultivariateNormal
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError, SolverError
 from lightning_gamedyn.fit import Fit, unfitted
+from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.network import AutogradPatch
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.games import Formula, Game, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Uniform
@@ -102,7 +102,9 @@ def test_the_estimate_of_correlated_spreading_in_many_strategies_matches_autogra
     )
     s, theta, sigma = random(n, d).clamp(min=-3), 0.02 * random(segment.size), 1 + random(n, d) / 5
     terms = theta, sigma**2 / n, sigma[:, :, None] * (1 - ones.diag()) * sigma[:, None] * 0.7 / n
-    ours, dense = (patch.divergence(*terms).b for patch in (segment.patch(s), AutogradPatch(segment, s)))
+    ours, dense = (
+        each.divergence(*terms).b for each in (segment.evaluation(s), AutogradEvaluation(segment, s))
+    )
     assert (ours - dense).norm() < 0.02 * dense.norm()
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import lightning_gamedyn as gd
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.games import Formula, Game, Population
-from lightning_gamedyn.games.parser import MAX_LEVELS
+from lightning_gamedyn.games.language.parser import MAX_LEVELS
 from lightning_gamedyn.games.quadrature import PlaneTable
 from lightning_gamedyn.initial import Point
 

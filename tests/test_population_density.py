@@ -8,8 +8,8 @@ import torch
 from torch.distributions import Normal
 
 from lightning_gamedyn import initial
+from lightning_gamedyn.density.auto import find_density
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
-from lightning_gamedyn.density.solve import find_density
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.cube import sobol_cube

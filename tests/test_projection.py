@@ -8,7 +8,7 @@ from fitting import domain_of, problem
 from torch import nn
 
 from lightning_gamedyn import MLP
-from lightning_gamedyn.flow.autograd_patch import AutogradPatch
+from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.network import Network, NetworkSegment
@@ -17,11 +17,11 @@ from lightning_gamedyn.games import Formula, Kopel
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Normal
 from lightning_gamedyn.solver.ensemble import Ensemble
-from lightning_gamedyn.solver.network_ansatz import NetworkAnsatz
-from lightning_gamedyn.solver.pairs import pair_ridges
+from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz
 from lightning_gamedyn.solver.projection import Projection
-from lightning_gamedyn.solver.regression import Aim, ObliqueRidges, Regression
-from lightning_gamedyn.solver.ridge_ansatz import RidgeAnsatz
+from lightning_gamedyn.solver.ridge.ansatz import RidgeAnsatz
+from lightning_gamedyn.solver.ridge.pairs import pair_ridges
+from lightning_gamedyn.solver.ridge.regression import Objective, ObliqueRidges, Regression
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import first_statistics
 from lightning_gamedyn.solver.velocity import Velocity
@@ -96,8 +96,8 @@ def test_a_new_segment_is_the_identity(kind):
 def test_closed_form_derivatives_match_autograd(walls):
     projection, theta, ensemble, _ = build("ridges", Kopel(2, 0.3, **walls))
     segment, s = projection.segment, projection.velocity.s
-    closed = segment.patch(s).transport(theta, ensemble.score)
-    torch.testing.assert_close(closed, AutogradPatch(segment, s).transport(theta, ensemble.score))
+    closed = segment.evaluation(s).transport(theta, ensemble.score)
+    torch.testing.assert_close(closed, AutogradEvaluation(segment, s).transport(theta, ensemble.score))
 
 
 @kinds
@@ -147,7 +147,8 @@ def test_the_weak_forms_closed_derivatives_match_autograd(kind, walls):
     segment, s, weight, cross = projection.segment, projection.velocity.s, random(64, 2), random(64, 2, 2)
     cross.diagonal(dim1=1, dim2=2).zero_()
     closed, automatic = (
-        patch.divergence(theta, weight, cross) for patch in (segment.patch(s), AutogradPatch(segment, s))
+        evaluation.divergence(theta, weight, cross)
+        for evaluation in (segment.evaluation(s), AutogradEvaluation(segment, s))
     )
     torch.testing.assert_close((closed.shift, closed.b), (automatic.shift, automatic.b))
     torch.testing.assert_close(closed.stretch(weight), automatic.stretch(weight))
@@ -160,9 +161,11 @@ def test_in_many_dimensions_probes_stand_in_for_the_inverse_jacobian():
     segment = RidgeSegment(Frame(0 * ones, ones, ones.diag(), -3 * ones, torch.inf * ones), ridges)
     s, theta = random(4096, d).clamp(min=-2.9), 0.04 * random(segment.size)
     weight, v = ones.expand(4096, d) / 4096, random(4096, d)
-    probed, exact = (p.divergence(theta, weight) for p in (segment.patch(s), AutogradPatch(segment, s)))
+    probed, exact = (
+        p.divergence(theta, weight) for p in (segment.evaluation(s), AutogradEvaluation(segment, s))
+    )
     torch.testing.assert_close(probed.stretch(v), exact.stretch(v))
-    change = exact.b - segment.patch(s).first_divergence(weight)
+    change = exact.b - segment.evaluation(s).first_divergence(weight)
     assert (probed.b - exact.b).norm() < 0.1 * change.norm()
 
 
@@ -219,7 +222,9 @@ def test_oblique_features_are_fitted_to_the_solvers_own_objective(walls, scored)
     ridges = ObliqueRidges.of(base)
     rate = projection(0.0, 0 * theta)
     samples, damping = replace(ensemble, x=velocity.s), projection.ansatz.damping(velocity)
-    fit = Regression(base, ridges, Aim(samples, rate.side.target, velocity.form.by_parts, 1e-9, damping))
+    fit = Regression(
+        base, ridges, Objective(samples, rate.side.target, velocity.form.by_parts, 1e-9, damping)
+    )
     rate = Projection(projection.ansatz, velocity, fit.segment)(0.0, 0 * theta)
     torch.testing.assert_close(fit.theta, rate.value.view(-1, 2)[3:7], rtol=1e-5, atol=1e-6)
 

@@ -25,13 +25,13 @@ from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.checkpoint import CALLBACKS_KEY
+from lightning_gamedyn.loop.clock import monitored
 from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.series import SnapshotSeries
-from lightning_gamedyn.rest import horizons
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.simulate.paths import preview
 from lightning_gamedyn.solution.solution import Cloud
-from lightning_gamedyn.training.loop import monitored
+from lightning_gamedyn.stationary import horizons
 
 MOST_TIMES = 10_000
 

@@ -22,8 +22,8 @@ from lightning_gamedyn.fit import check_start
 from lightning_gamedyn.games import Replicator
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.run_files import RUN_FILES
-from lightning_gamedyn.rest import simulated_rest
 from lightning_gamedyn.simulate import Paths
+from lightning_gamedyn.stationary import simulated_rest
 
 _STAGES = 100
 _LEAST_PATHS_A_BLOCK = 10_000

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.dynamics import SDE, preflight
-from lightning_gamedyn.rest import Outcome
 from lightning_gamedyn.solution import Check
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.stationary import Outcome
 
 Row = Mapping[str, float]
 

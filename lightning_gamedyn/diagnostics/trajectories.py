@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.transported import MapDensity
+from lightning_gamedyn.density.map import MapDensity
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Solution
 

@@ -9,9 +9,9 @@ from torchdiffeq import odeint
 
 from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.flow.autograd_patch import AutogradPatch
+from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.perceptron import PerceptronPatch
+from lightning_gamedyn.flow.perceptron import PerceptronEvaluation
 from lightning_gamedyn.flow.segment import Segment
 
 # On the output layer's first weights. With large ones a small change in any layer moves the field, so the map
@@ -136,10 +136,10 @@ class NetworkSegment(Segment):
         network.module.float()
         return NetworkSegment(self.frame.in_float32(), network, self.steps, self.method)
 
-    def patch(self, s: Tensor) -> AutogradPatch:
+    def evaluation(self, s: Tensor) -> AutogradEvaluation:
         if self.network.mlp and self._is_one_step:
-            return PerceptronPatch(self, s, lambda theta: list(self.network.moved(theta).values()))
-        return AutogradPatch(self, s)
+            return PerceptronEvaluation(self, s, lambda theta: list(self.network.moved(theta).values()))
+        return AutogradEvaluation(self, s)
 
     @property
     def _is_one_step(self) -> bool:

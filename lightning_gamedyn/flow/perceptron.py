@@ -1,6 +1,6 @@
 """One Euler step of ``MLP``, with its derivatives written out on activations that are computed once.
 
-Autograd gives the same through ``AutogradPatch``, in about three times as long.
+Autograd gives the same through ``AutogradEvaluation``, in about three times as long.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.autograd_patch import AutogradPatch
+from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
 from lightning_gamedyn.flow.jacobians import inverted, times
 from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
 
@@ -65,7 +65,7 @@ class Pass:
         return torch.cat(parts[::-1])
 
 
-class PerceptronPatch(AutogradPatch):
+class PerceptronEvaluation(AutogradEvaluation):
     """What the weak form needs is written out. The score is left to autograd."""
 
     def __init__(self, segment: Segment, s: Tensor, weights: Callable[[Tensor], list[Tensor]]) -> None:

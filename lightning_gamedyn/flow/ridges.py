@@ -65,11 +65,11 @@ class RidgeSegment(Segment):
     def in_float32(self) -> "RidgeSegment":
         return RidgeSegment(self.frame.in_float32(), Ridges(*(x.float() for x in vars(self.ridges).values())))
 
-    def patch(self, s: Tensor) -> "RidgePatch":
-        return AffinePatch(self, s) if self.is_affine else RidgePatch(self, s)
+    def evaluation(self, s: Tensor) -> "RidgeEvaluation":
+        return AffineEvaluation(self, s) if self.is_affine else RidgeEvaluation(self, s)
 
 
-class RidgePatch:
+class RidgeEvaluation:
     """The hidden layer's values and derivatives on fixed points, each computed once."""
 
     def __init__(self, segment: RidgeSegment, s: Tensor) -> None:
@@ -223,7 +223,7 @@ class RidgePatch:
         return jacobian.permute(2, 0, 1)
 
 
-class AffinePatch(RidgePatch):
+class AffineEvaluation(RidgeEvaluation):
     """With no features all points share one Jacobian, so many dimensions cost little."""
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:

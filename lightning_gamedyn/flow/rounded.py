@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.segment import Divergence, Patch, Segment, Tangent
+from lightning_gamedyn.flow.segment import Divergence, Evaluation, Segment, Tangent
 
 
 @contextmanager
@@ -31,12 +31,12 @@ class RoundedSegment(Segment):
     def shift(self, s: Tensor, theta: Tensor) -> Tensor:
         return self.inner.shift(s.float(), theta.float()).double()
 
-    def patch(self, s: Tensor) -> "RoundedPatch":
-        return RoundedPatch(self.inner.patch(s.float()))
+    def evaluation(self, s: Tensor) -> "RoundedEvaluation":
+        return RoundedEvaluation(self.inner.evaluation(s.float()))
 
 
-class RoundedPatch:
-    def __init__(self, inner: Patch) -> None:
+class RoundedEvaluation:
+    def __init__(self, inner: Evaluation) -> None:
         self.inner = inner
 
     def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:

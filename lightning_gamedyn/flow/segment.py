@@ -30,7 +30,7 @@ class Divergence(NamedTuple):
     b: Tensor
 
 
-class Patch(Protocol):
+class Evaluation(Protocol):
     """A segment on fixed points, in standard coordinates. Jacobians are ``[point, output, input]``.
 
     An affine map gives one Jacobian, which stands for all the points.
@@ -64,11 +64,11 @@ class Segment:
         """Integrate the ODE from ``s``, and return how far each point went."""
         raise NotImplementedError
 
-    def patch(self, s: Tensor) -> Patch:
+    def evaluation(self, s: Tensor) -> Evaluation:
         raise NotImplementedError
 
     def in_float32(self) -> "Segment":
-        """Return a copy whose ``shift`` and ``patch`` take float32."""
+        """Return a copy whose ``shift`` and ``evaluation`` take float32."""
         raise NotImplementedError
 
     def rows(self, entries: int, jacobians: bool = True) -> int:
@@ -83,7 +83,7 @@ class Segment:
     def transport(self, x: Tensor, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
         """Carry points, and the score at them, through the map."""
         scale = self.frame.scale
-        shift, _, score = self.patch(self.frame.standard(x)).transport(theta, score * scale)
+        shift, _, score = self.evaluation(self.frame.standard(x)).transport(theta, score * scale)
         return self.frame.displaced(x, shift), score / scale
 
     def inverse(self, y: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,9 +100,9 @@ class Segment:
         if goal.requires_grad and torch.is_grad_enabled():
             # Two more steps from the solution carry its first three derivatives.
             for _ in range(2):
-                shift, jacobian = self.patch(s).differentiate(theta)
+                shift, jacobian = self.evaluation(s).differentiate(theta)
                 s = s + _solved(jacobian, torch.where(found[:, None], goal - s - shift, 0.0))[0]
-            jacobian = self.patch(s).differentiate(theta)[1]
+            jacobian = self.evaluation(s).differentiate(theta)[1]
             log_det = torch.where(found, torch.linalg.slogdet(jacobian)[1], torch.inf)
         x = torch.addcmul(frame.centre, s, frame.scale)
         return x + (x.clamp(frame.lower, frame.upper) - x).detach(), log_det
@@ -115,7 +115,7 @@ class Segment:
         gap = log_det.clone()
         rows = torch.arange(len(goal), device=goal.device)
         for _ in range(_NEWTON_ITERATIONS):
-            shift, jacobian = self.patch(trial).differentiate(theta)
+            shift, jacobian = self.evaluation(trial).differentiate(theta)
             miss = goal[rows] - trial - shift
             trial_gap = miss.norm(dim=1) / (1 + goal[rows].norm(dim=1))
             move, volume = _solved(jacobian, miss)

@@ -18,13 +18,13 @@ from lightning_gamedyn.arguments import (
     whole,
 )
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games.aggregates import own_slope
-from lightning_gamedyn.games.derivative import derivative
 from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.language.aggregates import own_slope
+from lightning_gamedyn.games.language.derivative import derivative
+from lightning_gamedyn.games.language.program import Program
+from lightning_gamedyn.games.language.scope import Parameter, Scope
 from lightning_gamedyn.games.noise import Correlation, Sigma
 from lightning_gamedyn.games.population import Population
-from lightning_gamedyn.games.program import Program
-from lightning_gamedyn.games.scope import Parameter, Scope
 from lightning_gamedyn.games.setting import MAX_STRATEGIES, Strategies, check_name
 
 

@@ -12,9 +12,9 @@ from lightning_gamedyn.arguments import Walls, counted, shown, whole
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
+from lightning_gamedyn.games.language.scope import Scope
 from lightning_gamedyn.games.noise import Correlation, Sigma, SigmaFormulas, read_correlation, read_sigma
 from lightning_gamedyn.games.population import Population
-from lightning_gamedyn.games.scope import Scope
 from lightning_gamedyn.games.setting import Strategies
 from lightning_gamedyn.games.user_code import (
     MatchTensors,

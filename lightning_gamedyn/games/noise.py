@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import counted, is_list, number, per_coordinate, shown, square, unwrapped
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games.expression import OVER_PLAYERS
-from lightning_gamedyn.games.scope import Scope
+from lightning_gamedyn.games.language.expression import OVER_PLAYERS
+from lightning_gamedyn.games.language.scope import Scope
 
 Sigma = float | str | Sequence[float | str]
 Correlation = float | Sequence[Sequence[float]] | None

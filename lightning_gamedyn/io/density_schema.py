@@ -1,14 +1,14 @@
 """What a checkpoint holds of the densities that have been found. It is part of the ``schema``'s format."""
 
-from lightning_gamedyn.density.contrastive import Logit
-from lightning_gamedyn.density.features import Basis
+from lightning_gamedyn.density.auto import Density
 from lightning_gamedyn.density.gibbs import Gibbs
+from lightning_gamedyn.density.grid.spline import LogSpline
 from lightning_gamedyn.density.mixture import NormalMixture
+from lightning_gamedyn.density.paths.contrastive import Logit
+from lightning_gamedyn.density.paths.features import Basis
+from lightning_gamedyn.density.paths.ratio import TiltedMixture
 from lightning_gamedyn.density.problem import Factor, LogDensity
 from lightning_gamedyn.density.product import Product
-from lightning_gamedyn.density.solve import Density
-from lightning_gamedyn.density.spline import LogSpline
-from lightning_gamedyn.density.tilted import TiltedMixture
 from lightning_gamedyn.io.record import Data, Record
 from lightning_gamedyn.solution.densities import Densities
 

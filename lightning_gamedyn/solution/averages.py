@@ -15,7 +15,7 @@ from lightning_gamedyn.dynamics.preflight import NEGLIGIBLE_SHARE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game, Population
 from lightning_gamedyn.games.game import scope_of
-from lightning_gamedyn.games.scope import Scope
+from lightning_gamedyn.games.language.scope import Scope
 from lightning_gamedyn.solution.sampler import Sampler
 
 # This gives 2^16 points at a tolerance of 0.01. Even at random they would get any probability to 0.002.

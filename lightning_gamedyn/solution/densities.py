@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
+from lightning_gamedyn.density.auto import Density, find_density
+from lightning_gamedyn.density.map import MapDensity
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
 from lightning_gamedyn.density.product import Product
-from lightning_gamedyn.density.solve import Density, find_density
-from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.solution.check import Check, Status

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.density.map import MapDensity
 from lightning_gamedyn.density.product import Product
-from lightning_gamedyn.density.transported import MapDensity
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.densities import Answer

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.path_ends import USUAL_TOLERANCE
+from lightning_gamedyn.density.paths.ends import USUAL_TOLERANCE
 from lightning_gamedyn.density.time_grid import simulate
 from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.dynamics import SDE

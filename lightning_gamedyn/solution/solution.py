@@ -21,9 +21,9 @@ from lightning_gamedyn.games.traced_game import TracedGame, traced_game
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.check import Check
-from lightning_gamedyn.solution.course import Course
 from lightning_gamedyn.solution.densities import Answer, Densities
 from lightning_gamedyn.solution.law import Law
+from lightning_gamedyn.solution.mean_field import Course
 from lightning_gamedyn.solution.sampler import Sampler
 from lightning_gamedyn.solution.share_law import ShareLaw
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lightning_gamedyn.flow.jacobians import times
-from lightning_gamedyn.flow.segment import Patch
+from lightning_gamedyn.flow.segment import Evaluation
 from lightning_gamedyn.solver.diffusivity import Diffusivity
 from lightning_gamedyn.solver.ensemble import Ensemble
 
@@ -27,8 +27,8 @@ class Form:
     cross: Tensor | None = None  # and the mean of the rest of a
     first_velocity: Tensor | float = 0.0  # what does show, at θ = 0
 
-    def __call__(self, patch: Patch, t: float, theta: Tensor, rows: slice) -> Spreading:
-        return Spreading(*patch.linearise(theta))
+    def __call__(self, evaluation: Evaluation, t: float, theta: Tensor, rows: slice) -> Spreading:
+        return Spreading(*evaluation.linearise(theta))
 
 
 class StrongForm(Form):
@@ -38,8 +38,8 @@ class StrongForm(Form):
         self.a, self.x, self.score, self.steepest = a, x, score, steepest.expand_as(score)
         self.first_velocity = a.velocity(x, t, score.clamp(-steepest, steepest))
 
-    def __call__(self, patch: Patch, t: float, theta: Tensor, rows: slice) -> Spreading:
-        shift, jacobian, score = patch.transport(theta, self.score[rows])
+    def __call__(self, evaluation: Evaluation, t: float, theta: Tensor, rows: slice) -> Spreading:
+        shift, jacobian, score = evaluation.transport(theta, self.score[rows])
         x = self.x[rows] if self.a.is_uniform else self.a.frame.displaced(self.x[rows], shift)
         steepest = self.steepest[rows]
         return Spreading(shift, times(jacobian), self.a.velocity(x, t, score.clamp(-steepest, steepest)))
@@ -53,12 +53,12 @@ class WeakForm(Form):
         self.by_parts = a.diagonal(self.x, t).expand_as(self.x)
         self.cross = None if a.noise.is_independent else mean - mean.diagonal().diag()
 
-    def __call__(self, patch: Patch, t: float, theta: Tensor, rows: slice) -> Spreading:
+    def __call__(self, evaluation: Evaluation, t: float, theta: Tensor, rows: slice) -> Spreading:
         x, weight = self.x[rows], self.weight[rows, None]
-        x = x if self.a.is_uniform else self.a.frame.displaced(x, patch.linearise(theta)[0])
+        x = x if self.a.is_uniform else self.a.frame.displaced(x, evaluation.linearise(theta)[0])
         cross = None
         if self.cross is not None:
             cross = weight[:, :, None] * self.a.matrix(x, t)
             cross.diagonal(dim1=1, dim2=2).zero_()
-        shift, stretch, b = patch.divergence(theta, weight * self.a.diagonal(x, t), cross)
+        shift, stretch, b = evaluation.divergence(theta, weight * self.a.diagonal(x, t), cross)
         return Spreading(shift, stretch, b=b)

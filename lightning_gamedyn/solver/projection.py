@@ -80,8 +80,8 @@ class Projection:
         jacobians = velocity.ensemble.score is not None or len(velocity.frame.centre) <= DENSE_DIM
         rows = self.problem.chunk_size or segment.rows(ansatz.chunk_entries, jacobians)
         working = self.problem.working(segment)
-        self.patches = Chunks(
-            lambda at: working.patch(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
+        self.evaluations = Chunks(
+            lambda at: working.evaluation(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
         )
         self.metric, self._find_modes = ansatz.metric(self)
         self.guess: Tensor | None = None  # where the next solve starts
@@ -116,8 +116,8 @@ class Projection:
         x, weight = self.velocity.ensemble.x, self.weight
         moved, spreading = torch.empty_like(x), torch.empty_like(x)
         b, deformed = torch.zeros_like(theta), theta.new_zeros(())
-        for rows, patch in self.patches:
-            shift, stretch, spreading[rows], by_parts = self.velocity.form(patch, t, theta, rows)
+        for rows, evaluation in self.evaluations:
+            shift, stretch, spreading[rows], by_parts = self.velocity.form(evaluation, t, theta, rows)
             moved[rows], b = self.segment.frame.displaced(x[rows], shift), b + by_parts
             deformed += self._deformed(rows, shift, stretch) if deformation else 0
         where = torch.where(moved.isfinite(), moved, x)
@@ -149,7 +149,9 @@ class Projection:
     def deformation_rate(self, rate: Tensor, metric: PullbackMetric) -> Tensor:
         """Return how fast a segment that leaves the identity at this rate becomes deformed."""
         small = _ROUNDED_NUDGE / metric.rms(metric.push(rate)).clamp(min=1e-300)
-        parts = [self._deformed(rows, *patch.linearise(small * rate)) for rows, patch in self.patches]
+        parts = [
+            self._deformed(rows, *evaluation.linearise(small * rate)) for rows, evaluation in self.evaluations
+        ]
         return self.group.sum(torch.stack(parts).sum()) ** (1 / POWER) / small
 
     def decay_rate(self, t: float, theta: Tensor, seed: int, slowed: float) -> float:

@@ -9,10 +9,10 @@ from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.rounded import without_tf32
 from lightning_gamedyn.solver import termination
 from lightning_gamedyn.solver.control import AdaptiveSteps, FixedSteps, Step, StepControl
-from lightning_gamedyn.solver.network_ansatz import NetworkAnsatz
+from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.restart import Restarts
-from lightning_gamedyn.solver.ridge_ansatz import RidgeAnsatz
+from lightning_gamedyn.solver.ridge.ansatz import RidgeAnsatz
 from lightning_gamedyn.solver.state import State
 
 

@@ -1,0 +1,1 @@
+"""The method ``closed_form``: an affine drift and constant noise carry normal laws to normal laws."""

@@ -1,0 +1,103 @@
+"""The closed form: an affine drift and constant noise carry normal laws to normal laws."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.density.closed_form.moments import Transition, coefficients, integrated, widened
+from lightning_gamedyn.density.mixture import NormalMixture
+from lightning_gamedyn.density.problem import DensityProblem, Factor
+from lightning_gamedyn.density.two_sample import TV_PER_RMS
+
+_MOST_ROWS = 20_000  # of a table. Each point of log_prob is compared with all of them.
+_CLEAR_OF_WALLS = 5.5  # standard deviations, which one path in 50 million crosses at any one time
+_DOUBLINGS = 8  # the walls are looked at 2^this times, and at every halving of the first of those
+_ENTROPY_ENTRIES = 2**28
+
+
+def closed_form(problem: DensityProblem, block: list[int]) -> Factor | None:
+    """Return the block's exact law, if it is a mixture of normal laws."""
+    start, domain = problem.start, problem.sde.domain
+    if start.width[block].any() or len(start.anchors) > _MOST_ROWS or not start.separable:
+        return None
+    eye, anchors = torch.eye(len(block), dtype=torch.float64), start.anchors[:, block]
+    first = Transition(eye, 0 * eye[0], start.std[block].square().diag())
+    lower, upper = domain.lower[block], domain.upper[block]
+    walled = bool((lower.isfinite() | upper.isfinite()).any())
+    if problem.sde.autonomous:
+        seen = _exponentiated(problem, block, first, walled)
+    else:
+        seen = integrated(problem, block, first, problem.seed)
+    for flow, shift, covariance in seen if walled else []:
+        means, reach = anchors @ flow.T + shift, _CLEAR_OF_WALLS * covariance.diagonal().sqrt()
+        if ((means - reach < lower) | (means + reach > upper)).any():
+            return None
+    if (
+        not seen
+        or not (covariance := seen[-1].covariance).isfinite().all()
+        or torch.linalg.cholesky_ex(covariance).info
+    ):
+        return None
+    weights = torch.full((len(anchors),), 1 / len(anchors), dtype=torch.float64)
+    law = NormalMixture(weights, anchors @ seen[-1].flow.T + seen[-1].shift, covariance[None])
+    error = 0.0
+    if problem.is_own_population(block):
+        # Other points for the population show what its means owe to them.
+        other = integrated(problem, block, first, problem.seed + 1)
+        error = _distance(seen[-1], other[-1], anchors) if other else 1.0
+    return Factor(block, law, error, _entropy(law, problem.generator()))
+
+
+def _exponentiated(
+    problem: DensityProblem, block: list[int], first: Transition, often: bool
+) -> list[Transition]:
+    """Return the transition to the end, after earlier ones if it is wanted ``often``. None, if not affine."""
+    x = torch.cat([widened(problem, x) for _, x in problem.snapshots])
+    if (found := coefficients(problem, problem.sde.drift, x, 0.0, block)) is None:
+        return []
+    doubled, seen, now = _doubled(*found, problem.t), [], first
+    if often:
+        seen = [first, *(first.then(early) for early in doubled[: -_DOUBLINGS - 1])]
+        seen += [now := now.then(doubled[-_DOUBLINGS - 1]) for _ in range(2**_DOUBLINGS)]
+    return [*seen, first.then(doubled[-1])]
+
+
+def _distance(a: Transition, b: Transition, anchors: Tensor) -> float:
+    """Return the total variation between two laws that are close."""
+    whitening = torch.linalg.cholesky(a.covariance).inverse()
+    means = (anchors @ (a.flow - b.flow).T + a.shift - b.shift) @ whitening.T
+    spreads = whitening @ (a.covariance - b.covariance) @ whitening.T
+    return min(TV_PER_RMS * math.sqrt(means.square().sum(1).mean() + spreads.square().sum() / 2), 1.0)
+
+
+def _doubled(matrix: Tensor, offset: Tensor, noise: Tensor, t: float) -> list[Transition]:
+    """Return the transitions over ..., t/4, t/2 and t. Van Loan's formula is stable only for the shortest."""
+    d, reach = len(offset), t * float(torch.linalg.matrix_norm(matrix, 1))
+    doublings = max(_DOUBLINGS, math.ceil(math.log2(1 + reach)))
+    h, scale = t / 2**doublings, noise.abs().max().clamp(min=1e-300)
+    zero, eye = torch.zeros_like(matrix), torch.eye(d, dtype=torch.float64)
+
+    def exponential(top_left: Tensor, top_right: Tensor, bottom_right: Tensor) -> Tensor:
+        rows = torch.cat([top_left, top_right], 1), torch.cat([zero, bottom_right], 1)
+        return torch.linalg.matrix_exp(torch.cat(rows))[:d]
+
+    flow, integral = exponential(h * matrix, eye, zero).split(d, dim=1)
+    covariance = h * scale * flow @ exponential(-h * matrix, noise / scale, h * matrix.T)[:, d:]
+    transitions = [Transition(flow, h * integral @ offset, (covariance + covariance.T) / 2)]
+    for _ in range(doublings):
+        transitions.append(transitions[-1].then(transitions[-1]))
+    return transitions
+
+
+def _entropy(law: NormalMixture, generator: torch.Generator) -> float:
+    rows, d = law.means.shape
+    own = float(torch.logdet(2 * math.pi * math.e * law.covariances[0])) / 2
+    if rows == 1:
+        return own
+    # One component's entropy is known, so only what mixing adds to it is sampled.
+    count = min(2**17, max(2**12, _ENTROPY_ENTRIES // (rows * d)))
+    bump = NormalMixture(law.weights.new_ones(1), law.means.new_zeros(1, d), law.covariances)
+    gaps = torch.randn(count, d, dtype=torch.float64, generator=generator) @ bump.factors[0].T
+    x = law.means[torch.arange(count) * rows // count] + gaps
+    return own + float((bump.log_prob(gaps) - law.log_prob(x)).mean())

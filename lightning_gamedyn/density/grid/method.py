@@ -1,0 +1,113 @@
+"""The density of one or two strategies, on grids that are refined until two of them agree."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.density.grid.finite_volumes import Array, cell_masses, centres, outer, quadrature
+from lightning_gamedyn.density.grid.spline import LogSpline
+from lightning_gamedyn.density.problem import DensityProblem, Factor
+
+_CELLS = {1: (256, 512, 1024, 2048, 4096, 8192), 2: (24, 48, 96, 192, 384)}  # on each axis
+_MOST_ROWS = 200_000  # of a table, each of which is laid on each axis's cells
+_MARGIN = 0.5  # of the draws' range, on each side. For a normal law the grid ends at seven deviations.
+_BANDS = np.linspace(0.02, 0.98, 9)  # quantiles. Each band between two of them draws cells to itself.
+_EVEN_SHARE, _LAST_SHARE = 0.15, 0.45  # of the cells: spread evenly, and following the last snapshot
+_FLOOR = 1e-7  # of the mass, spread wide. It covers the solver's own error, which may be negative.
+_HOPELESS = 0.3  # total variation between two grids, which the refinements that are left will not mend
+
+
+def on_grid(problem: DensityProblem, block: list[int], goal: float) -> Factor | None:
+    """Return the block's law by finite volumes and Richardson's extrapolation, if it suits a grid."""
+    if len(block) not in _CELLS or len(problem.start.anchors) > _MOST_ROWS:
+        return None
+    if not problem.sde.diffusion.noisy[block].all():
+        return None
+    spacings = [_spacing(problem, j) for j in block]
+    coarse, best = None, None
+    gaps: list[float] = []
+    for cells in _CELLS[len(block)]:
+        edges = [np.interp(np.linspace(0, 1, cells + 1), *spacing) for spacing in spacings]
+        with np.errstate(all="ignore"):
+            masses = cell_masses(problem, block, edges)
+        if masses is None or not 0.01 < masses.sum() < 1.01:
+            coarse, gaps = None, []
+            continue
+        fine, mass = _spline(masses, edges), min(float(masses.sum()), 1.0)
+        if coarse:
+            lines, volumes = quadrature(edges)
+            new, old = ((spline.on_mesh(lines).flatten().exp() * volumes) for spline in (fine, coarse))
+            gaps.append(min(1.0, float((new - old).abs().sum()) / 2))
+            if len(gaps) > 1:
+                spline, entropy = _extrapolated(fine, coarse, mass, lines, volumes)
+                best = Factor(
+                    block, spline, _error(*gaps[-2:]) + _missing(problem, block, mass, new, cells), entropy
+                )
+                if best.error < goal or (gaps[-1] > _HOPELESS and cells >= _CELLS[len(block)][-2]):
+                    break
+        coarse = fine
+    return best
+
+
+def _spacing(problem: DensityProblem, j: int) -> tuple[Array, Array]:
+    """Return a smooth map from [0, 1] to an axis, as a table. It is slow where the mass passes."""
+    columns = [x[:, j].numpy() for _, x in problem.snapshots]
+    # Noise blurs a start on single points at once, so nothing much narrower needs resolving.
+    least = 0.02 * float(np.std(columns[-1]))
+    low = min(column.min() - _MARGIN * max(np.ptp(column), least) for column in columns)
+    high = max(column.max() + _MARGIN * max(np.ptp(column), least) for column in columns)
+    low, high = max(low, float(problem.sde.domain.lower[j])), min(high, float(problem.sde.domain.upper[j]))
+    bands = np.stack([np.quantile(column, _BANDS) for column in columns])
+    middles, widths = (bands[:, 1:] + bands[:, :-1]) / 2, np.maximum(3 * np.diff(bands), least)
+    shares = np.r_[np.full(len(columns) - 1, (1 - _LAST_SHARE) / (len(columns) - 1)), _LAST_SHARE]
+    # Each band adds a Cauchy bell to the density of cells, so that cells widen slowly in the tails.
+    x = np.array([low, high])
+    for count in (512, 2048, 16_384):
+        pull = np.einsum("s,nsb->n", shares, np.arctan((x[:, None, None] - middles) / widths))
+        u = (1 - _EVEN_SHARE) * (pull - pull[0]) / np.ptp(pull) + _EVEN_SHARE * (x - low) / (high - low)
+        table, x = (u / u[-1], x), np.interp(np.linspace(0, 1, count), u / u[-1], x)
+    return table
+
+
+def _spline(masses: Array, edges: list[Array]) -> LogSpline:
+    volumes, nodes = outer([np.diff(line) for line in edges]), [centres(line) for line in edges]
+    bells = [np.exp(-18 * ((x - x.mean()) / np.ptp(x)) ** 2) / np.ptp(x) for x in nodes]
+    values = np.log(masses.clip(0) / volumes + _FLOOR * outer(bells))
+    ends = torch.tensor([[line[end] for line in edges] for end in (0, -1)], dtype=torch.float64)
+    return LogSpline([torch.from_numpy(x) for x in nodes], torch.from_numpy(values), ends)
+
+
+def _extrapolated(
+    fine: LogSpline, coarse: LogSpline, mass: float, lines: list[Array], volumes: Tensor
+) -> tuple[LogSpline, float]:
+    """Return the spline without its second-order error, and its entropy."""
+    change = fine.values - coarse.on_mesh([x.numpy() for x in fine.nodes])
+    # Where the two differ by much, as far out in the tails, the error is not of second order.
+    values = fine.values + change / 3 / (1 + (change / 2) ** 4)
+    log_p = LogSpline(fine.nodes, values, fine.ends).on_mesh(lines).flatten()
+    shares = log_p.exp() * volumes
+    shift = math.log(mass / shares.sum())
+    return LogSpline(fine.nodes, values + shift, fine.ends), -float(shares @ log_p / shares.sum()) - shift
+
+
+def _error(earlier: float, gap: float) -> float:
+    """Return the error after extrapolation, from the last two gaps between grids."""
+    # Gaps that fall r-fold add up to gap / (r - 1), of which the extrapolation took gap / 3.
+    fall = min(max(earlier / max(gap, 1e-300), 1.5), 4.0)
+    return gap * (1 / (fall - 1) - 1 / 3 + 1 / 8) + 2 * gap**2
+
+
+def _missing(problem: DensityProblem, block: list[int], mass: float, shares: Tensor, cells: int) -> float:
+    """Return the error from mass that met the grid's open ends: it is held there, or has left for good."""
+    domain, held = problem.sde.domain, 0.0
+    for axis, j in enumerate(block):
+        along = shares.view([2 * cells] * len(block)).movedim(axis, 0).reshape(2 * cells, -1).sum(1)
+        rim = len(along) // 200 + 2
+        held += sum(
+            float(part.sum())
+            for part, wall in ((along[:rim], domain.lower[j]), (along[-rim:], domain.upper[j]))
+            if wall.isinf()
+        )
+    return held + (1 - mass) / 4

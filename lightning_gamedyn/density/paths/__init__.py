@@ -1,0 +1,1 @@
+"""The method ``paths``: a density fitted to the ends of simulated paths."""

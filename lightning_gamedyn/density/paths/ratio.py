@@ -1,0 +1,169 @@
+"""A density fitted to SDE paths: a mixture of normal laws, times the exponential of a sum of features."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, softplus
+
+from lightning_gamedyn.density.mixture import NormalMixture, fit_groups, fit_mixture
+from lightning_gamedyn.density.paths.contrastive import Candidates, Expansion, Logit, Points
+from lightning_gamedyn.density.paths.features import Basis, directions
+from lightning_gamedyn.density.two_sample import TV_PER_RMS, cell_distance
+from lightning_gamedyn.dynamics import Box
+
+_MOST_COMPONENTS, _PATHS_A_PARAMETER = 32, 40
+_PATHS_A_ROW, _MOST_ROWS = 100, 2000  # for a start's rows to get a component each
+_TAIL_SHARE = 0.03  # of the noise, spread wide, so that the fit sees where the law is not
+_MOST_NOISE = 16  # draws for each one that is kept inside the walls
+_FUNCTIONS, _FEWEST_LEVELS, _MOST_LEVELS = 320, 8, 36  # the basis's size sets the cost of a round
+_MOST_CROSSED = 24  # strategies, up to which the search starts from every quadratic term and every power
+# Each round's share of the points, and its candidates. A few points find the large features. Polynomials are
+# solved for first and plain features next, since intricate ones that get in early are hard to get out.
+_Rounds = list[tuple[float, Candidates]]
+_FIRST_ROUNDS: _Rounds = [(0.04, None)] * 5
+_EARLY_ROUNDS: _Rounds = [(0.08, "plain"), (0.08, "plain"), (0.08, "plain"), (0.16, "plain"), (0.16, "plain")]
+_LATE_ROUNDS: _Rounds = [(0.16, "all"), (0.16, "all"), (0.33, "all"), (0.5, "all"), (1.0, "all")]
+_MOST_NEWTON_STEPS, _SOLVED = 5, 0.15  # solved: what is left to gain, in χ² for each feature
+_CAP_QUANTILE, _CAP_MARGIN = 0.9995, 2.0
+# Features too weak to be chosen leave a bias of the order of the noise. On laws that are known, the whole
+# error is 1.3 to 2 times the noise.
+_UNSEEN = 1.6
+
+
+@dataclass(frozen=True, eq=False)
+class TiltedMixture:
+    """``g(u) exp(tilt(u) + constant)``, in the whitened ``u = (x - centre) @ whitening``.
+
+    The tilt levels off at ``cap``. So the density is integrable, and its tails are at most the mixture's.
+    """
+
+    centre: Tensor
+    whitening: Tensor
+    mixture: NormalMixture
+    mean_log_g: float
+    logit: Logit
+    cap: float
+    constant: float
+
+    @property
+    def size(self) -> int:
+        return self.mixture.size + self.logit.features.numel()
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        # Features overflow long before the mixture does, and that far out the tilt is of no account.
+        u = (x - self.centre) @ self.whitening
+        log_g = self.mixture.log_prob(u)
+        near = u.clamp(-1e6, 1e6)
+        return log_g + _capped(self.logit(Points(near, log_g - self.mean_log_g)), self.cap) + self.constant
+
+
+def fit_paths(
+    x: Tensor, rows: Tensor | None, mass: float, domain: Box, generator: torch.Generator
+) -> tuple[TiltedMixture, float]:
+    """Return a density for ``(n, d)`` independent points, and an estimate of its total variation error.
+
+    Args:
+        x: The paths' ends, without those that escaped.
+        rows: For a start from a table, the row at which each path began.
+        mass: What the density is to integrate to.
+        domain: The walls.
+        generator: Decides the noise.
+    """
+    centre, whitening = _whitening(x)
+    colouring = torch.linalg.inv(whitening)
+    u = torch.cat([((part - centre) @ whitening).float() for part in x.split(2**16)])
+    mixture, mixture_variance = _mixture(u, rows)
+    v, drawn = _noise(mixture, len(u), lambda v: domain.contains(v.double() @ colouring + centre), generator)
+    log_g = mixture.log_prob(u)
+    mean_log_g = float(log_g.mean())
+    paths, noise = Points(u, log_g - mean_log_g), Points(v, mixture.log_prob(v) - mean_log_g)
+    along = directions(u, normalize(colouring, dim=0).float(), generator)
+    logit, last = _regression(along, paths, noise, math.log(len(u) / drawn), generator)
+
+    cap = float(logit(paths.leading(0.1)).quantile(_CAP_QUANTILE)) + _CAP_MARGIN
+    weights = _capped(logit(noise), cap).double().exp()
+    constant = math.log(mass * drawn / weights.sum()) + float(torch.linalg.slogdet(whitening)[1])
+    variance = last.variance() + (1 + float(logit.theta[0])) ** 2 * mixture_variance
+    bias = TV_PER_RMS * math.sqrt(max(last.squared_bias(), 0)), cell_distance(u, v, weights)
+    error = math.hypot(_UNSEEN * TV_PER_RMS * math.sqrt(variance), max(bias))
+    return TiltedMixture(centre, whitening, mixture, mean_log_g, logit, cap, constant), error
+
+
+def _capped(tilt: Tensor, cap: float) -> Tensor:
+    return cap - softplus(cap - tilt, beta=3)
+
+
+def _whitening(x: Tensor) -> tuple[Tensor, Tensor]:
+    centre = x.mean(0, dtype=torch.float64)
+    gaps = x - centre
+    scale = gaps.std(0).clamp(min=1e-300)
+    correlation = torch.atleast_2d(torch.cov((gaps / scale).T)) + 1e-10 * torch.eye(len(scale))
+    return centre, torch.linalg.inv(torch.linalg.cholesky(correlation)).T / scale[:, None]
+
+
+def _mixture(u: Tensor, rows: Tensor | None) -> tuple[NormalMixture, float]:
+    """Return the likelier of an EM fit and one bump a row, with the mean square of its sampling error."""
+    n, d = u.shape
+    size, held = (d + 1) * (d + 2) // 2, min(n // 10, 16_384)
+    choices = [fit_mixture(u[held:], min(max(n // (_PATHS_A_PARAMETER * size), 1), _MOST_COMPONENTS))]
+    if rows is not None and int(rows.max()) < min(n // _PATHS_A_ROW, _MOST_ROWS):
+        choices.append(fit_groups(u[held:], rows[held:]))
+    widened = [choice.with_tails(_TAIL_SHARE, 1 + 1.5 / d**0.5) for choice in choices]
+    best = max(widened, key=lambda mixture: float(mixture.log_prob(u[:held]).mean()))
+    # Components that overlap share their errors, which then largely cancel.
+    apart = float(best.responsibilities(u[:1024]).square().sum(0).mean())
+    return best, apart * size * (len(best.weights) - 1) / n
+
+
+def _noise(
+    mixture: NormalMixture, count: int, inside: Callable[[Tensor], Tensor], generator: torch.Generator
+) -> tuple[Tensor, int]:
+    """Return about ``count`` draws inside the walls, and how many were drawn for that."""
+    share = float(inside(mixture.draw(4096, generator)).double().mean())
+    drawn, batches = (
+        math.ceil(count / max(share, 1 / _MOST_NOISE)),
+        math.ceil(0.5 / max(share, 1 / _MOST_NOISE)),
+    )
+    parts = (mixture.draw(drawn // batches, generator) for _ in range(batches))
+    return torch.cat([v[inside(v)] for v in parts]), drawn // batches * batches
+
+
+def _regression(
+    along: Tensor, paths: Points, noise: Points, log_odds: float, generator: torch.Generator
+) -> tuple[Logit, Expansion]:
+    """Grow the features and solve. Return the logit, and the expansion from which to judge it."""
+    d = paths.x.shape[1]
+    kept = 1 + 2 * d
+
+    def grown(logit: Logit, rounds: _Rounds, without_g: bool) -> Logit:
+        for share, candidates in rounds:
+            expansion = Expansion(
+                logit, paths.leading(share), noise.leading(share), log_odds, generator, candidates
+            )
+            logit = expansion.improved(kept, without_g)
+        return logit
+
+    # Oblique directions can lure the search from a law that is simple along the axes, so both are tried.
+    # At first g is left out. Else its bumps, which features cannot undo one by one, would stay.
+    starts = [_polynomial(along[:, :count]) for count in sorted({d, along.shape[1]})]
+    rivals = [grown(start, _FIRST_ROUNDS + _EARLY_ROUNDS, without_g=d <= _MOST_CROSSED) for start in starts]
+    unseen = [points.at(slice(len(points.x) * 3 // 4, None)) for points in (paths, noise)]
+    logit = grown(
+        min(rivals, key=lambda rival: rival.loss(unseen[0], unseen[1], log_odds)), _LATE_ROUNDS, False
+    )
+    for _ in range(_MOST_NEWTON_STEPS):
+        expansion = Expansion(logit, paths, noise, log_odds, generator, None)
+        logit = expansion.improved(kept, without_g=False)
+        if expansion.decrement() < _SOLVED * len(logit.theta):
+            break
+    return logit, Expansion(logit, paths, noise, log_odds, generator, "half")
+
+
+def _polynomial(along: Tensor) -> Logit:
+    d, count = along.shape
+    basis = Basis(along, min(max(_FUNCTIONS // count, _FEWEST_LEVELS), _MOST_LEVELS))
+    features = basis.polynomial(d, crossed=d <= _MOST_CROSSED)
+    return Logit(basis, features, torch.zeros(len(features) + 1, dtype=torch.float64))

@@ -1,0 +1,1 @@
+"""The formula language: its grammar, its graph of operations, their derivatives and their evaluation."""

@@ -1,0 +1,1 @@
+"""What makes the loop of a Lightning Trainer take time steps."""

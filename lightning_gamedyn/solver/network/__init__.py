@@ -1,0 +1,1 @@
+"""A network as the field, as in the paper."""

@@ -1,0 +1,128 @@
+"""Any module as the field. Ĝ changes with θ, and K-FAC preconditions it (Martens and Grosse, 2015)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.flow.network import Network, NetworkSegment
+from lightning_gamedyn.solver.ensemble import Ensemble
+from lightning_gamedyn.solver.metric import PullbackMetric
+from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.projection import Projection
+from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.velocity import Velocity
+
+# Each sample costs a pass through the module in every product, and gives an equation for each dimension.
+_FEWEST_SAMPLES, _EQUATIONS, _FACTOR_SAMPLES = 512, 2048, 1024
+# More damping, or a looser solve (in tolerances), saves iterations. What it leaves undone is in the tails.
+_DAMPING, _LINEAR_TOLERANCE = 1e-6, 0.4
+
+
+class NetworkAnsatz:
+    chunk_entries, kept_chunks = 2**21, 4  # a kept chunk holds its whole autograd graph
+    most_scored_dim = 0  # the score needs second derivatives, which cost several times what b does
+
+    def __init__(self, problem: Problem, network: Network) -> None:
+        self.problem, self.network, self.linear_tolerance = (
+            problem,
+            network,
+            _LINEAR_TOLERANCE * problem.tolerance,
+        )
+
+    def sample_count(self, state: State) -> float:
+        return max(_FEWEST_SAMPLES, _EQUATIONS / self.problem.sde.dim)
+
+    def begin(self, velocity: Velocity, state: State) -> Projection:
+        options = self.problem.options
+        segment = NetworkSegment(velocity.frame, self.network, options.ode_steps, options.ode_method)
+        return Projection(self, velocity, segment)
+
+    def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], None]:
+        velocity, network = projection.velocity, self.network
+        factors = partial(
+            LayerFactors, network, samples=replace(velocity.ensemble, x=velocity.s).leading(_FACTOR_SAMPLES)
+        )
+        # The factors change little in a segment, unless the hidden layers only come to matter on the way.
+        first = cache(lambda: factors(velocity.s.new_zeros(projection.segment.size)))
+
+        def at(theta: Tensor) -> PullbackMetric:
+            tangents = projection.evaluations.mapped(lambda evaluation: evaluation.tangent(theta))
+            plain = PullbackMetric(tangents, projection.weight, self.problem.group)
+            if self.problem.options.linear_solver == "minres":
+                return plain
+            precondition = factors(theta) if network.starts_at_zero else first()
+            return replace(plain, damping=precondition.damping, precondition=precondition)
+
+        return at, None
+
+
+class LayerFactors:
+    """A linear layer's block of Ĝ is taken as its inputs' covariance times that of the output's slopes in it.
+
+    Weights outside linear layers are left as they are.
+    """
+
+    def __init__(self, network: Network, theta: Tensor, samples: Ensemble) -> None:
+        self.network, self.inverses, weight = network, {}, samples.weight[:, None]
+        damping = {name: torch.full_like(w, _DAMPING) for name, w in network.weights.items()}
+        with recording():
+            output, layers = _traced(network, theta, samples.x)
+            for prefix, (inputs, result) in layers.items():
+                slopes = [
+                    torch.autograd.grad(y, result, retain_graph=True, materialize_grads=True)[0]
+                    for y in output
+                ]
+                if f"{prefix}bias" in network.weights:
+                    inputs = nn.functional.pad(inputs, (0, 1), value=1.0)
+                moments = [
+                    torch.stack([a.T @ (weight * a) for a in part]).sum(0) for part in ([inputs], slopes)
+                ]
+                of_inputs, of_slopes = (m.detach() for m in samples.group.sums(*moments))
+                # Each layer is damped in proportion to its own effect on the output.
+                effect = (of_slopes.trace() / len(output)).clamp(min=1)
+                self.inverses[prefix] = (
+                    _damped_inverse(of_inputs),
+                    _damped_inverse(of_slopes / effect) / effect,
+                )
+                for name in {f"{prefix}weight", f"{prefix}bias"} & damping.keys():
+                    damping[name] *= effect
+        self.damping = torch.cat([part.flatten() for part in damping.values()])
+
+    def __call__(self, b: Tensor) -> Tensor:
+        pieces = zip(self.network.weights.items(), b.split(self.network.sizes), strict=True)
+        parts = {name: piece.view_as(weight) for (name, weight), piece in pieces}
+        for prefix, (inputs, outputs) in self.inverses.items():
+            names = [name for name in (f"{prefix}weight", f"{prefix}bias") if name in parts]
+            blocks = [parts[name].view(len(outputs), -1) for name in names]
+            solved = outputs @ torch.cat(blocks, dim=1) @ inputs
+            parts.update(zip(names, solved.split([block.shape[1] for block in blocks], dim=1), strict=True))
+        return torch.cat([part.flatten() for part in parts.values()])
+
+
+def _traced(network: Network, theta: Tensor, s: Tensor) -> tuple[Tensor, dict[str, tuple[Tensor, Tensor]]]:
+    """Return the field summed over the points, and the input and output of each trained linear layer."""
+    seen = {}
+
+    def note(prefix: str, layer: nn.Module, inputs: Any, output: Tensor) -> None:
+        if f"{prefix}weight" in network.weights and inputs[0].shape[:-1] == (len(s),):
+            seen[prefix] = inputs[0].detach(), output
+
+    hooks = [
+        layer.register_forward_hook(partial(note, f"{name}.".lstrip(".")))
+        for name, layer in network.module.named_modules()
+        if isinstance(layer, nn.Linear)
+    ]
+    try:
+        return network.evaluate(s.new_tensor(0.5), s.clone(), theta.clone().requires_grad_()).sum(0), seen
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def _damped_inverse(moment: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(moment + _DAMPING**0.5 * torch.ones_like(moment[0]).diag())[0]

@@ -1,0 +1,193 @@
+"""The rule for rest, which is applied at rising horizons to the map's draws or to simulated paths."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.escape import finite_rows, median
+from lightning_gamedyn.dynamics.preflight import bounds_remedy
+from lightning_gamedyn.stationary import messages
+from lightning_gamedyn.stationary.change import Ruler, moved_mass, spread, steady_motion
+from lightning_gamedyn.stationary.forcing import settling_time
+from lightning_gamedyn.stationary.mixing import Mixing, mixing
+from lightning_gamedyn.stationary.spreading import unheld_strategy
+from lightning_gamedyn.stationary.wells import unreached_well
+
+_WINDOW = 0.5, 0.6587, 0.8317, 1.0  # of the horizon. They are uneven, so that no cycle is the same at all.
+_FINEST = 0.002  # of the mass. A map wavers by about this much at rest.
+_WAVERING = 3.0  # times the limit: a change that stays below it, and falls no more, is the map's own
+_FLOOR = 0.01  # of the distances covered: the least unit of a law that can shrink to a point
+# In spreads, the least even motion that counts as a slow mode: without noise, and in a population.
+_CREEP_QUIET, _CREEP_POPULATION = 1e-5, 1e-3
+_FIRST_LOOK_AHEAD = 8  # times the first horizon. By then a usual game has found its way.
+_CYCLING_WORK = 200  # steps, after which a law that nothing spreads should have begun to settle
+_MOST_WORK, _LEAST_MOST_WORK = 4000, 500  # steps for one strategy, and for many
+_SETTLING = 5.0  # times that of the slowest mode, which leaves under 1% of it
+_LATE = 1e9  # times the horizon: noise that fades with t has gone by then
+_TIMES = 16  # at which the law is held against the last one, to say how long it took
+
+Course = Callable[[float], Tensor]
+
+
+class Outcome(NamedTuple):
+    """A ``doubtful`` law is the last that can be reached, and may not be the one at rest."""
+
+    status: Literal["changing", "rest", "doubtful", "never"]
+    change: float  # the share of the mass that has moved lately, or that may still move
+    message: str = ""
+
+
+class Criterion:
+    """``state`` is plain data, which holds what earlier horizons have shown."""
+
+    def __init__(self, sde: SDE, tolerance: float, seed: int) -> None:
+        self.sde, self.limit, self.seed = sde, max(tolerance, _FINEST), seed
+        self.state: dict[str, Any] = {"history": [], "not_before": 0.0, "held_until": 0.0}
+
+    @property
+    def last_horizon(self) -> float | None:
+        return self.state["history"][-1][0] if self.state["history"] else None
+
+    @torch.no_grad()
+    def judge(self, law: Course, t: float, work: float) -> Outcome:
+        """Judge the law at t, which took ``work`` steps. It gives the same draws at rising times."""
+        sde, state, times = self.sde, self.state, [t * share for share in _WINDOW]
+        raw = [law(s) for s in times]
+        clouds, points = [sde.domain.to_strategies(x) for x in raw], finite_rows(raw[-1])
+        if len(points) < len(raw[-1]) / 2:
+            return _never(1.0, f"most of the mass runs off. {bounds_remedy(sde.domain.walled)}")
+        ruler = self._ruler(clouds)
+        change = max(moved_mass(ruler, clouds[-1], clouds[:-1]))
+        state["history"] = [*state["history"], (t, work, change, _motion(clouds, state["extent"]))]
+        settled = settling_time(sde, points, times[0], self.limit / 4)
+        if settled == math.inf:
+            return _never(change, messages.DRIVEN)
+        is_still = self._is_still(change) and not self._creeps(ruler, times, clouds)
+        if settled == 0 and is_still and t >= state["not_before"]:
+            return self._confirmed(raw, ruler, t, change)
+        return self._unfinished(points, t, change, is_driven=settled > 0)
+
+    @torch.no_grad()
+    def duration(self, law: Course, t: float) -> float:
+        """Return from about when the law has stayed as it is at t."""
+        last = self.sde.domain.to_strategies(law(t))
+        ruler = self._ruler([last])
+        earlier = [t * k / _TIMES for k in range(_TIMES)]
+        changes = [moved_mass(ruler, last, [self.sde.domain.to_strategies(law(s))])[0] for s in earlier]
+        return max(
+            (s + t / _TIMES for s, c in zip(earlier, changes, strict=True) if c > self.limit), default=0.0
+        )
+
+    def _ruler(self, clouds: list[Tensor]) -> Ruler:
+        state, noise = self.state, self.sde.diffusion
+        first, last = finite_rows(clouds[0]), finite_rows(clouds[-1])
+        origin = state["origin"] = state.get("origin", median(first)).cpu()
+        extent = torch.stack([spread(first), spread(last), (median(last) - origin).abs()]).amax(0)
+        state["extent"] = extent = extent.maximum(state.get("extent", extent).cpu())
+        is_spread = (
+            noise.noisy if noise.is_constant and not self.sde.domain.populations else torch.tensor(False)
+        )
+        return Ruler(last, _FLOOR * extent * ~is_spread)
+
+    def _is_still(self, change: float) -> bool:
+        before = [entry[2] for entry in self.state["history"][-4:-1]]
+        wavers = len(before) == 3 and max(change, *before) < _WAVERING * self.limit and change > min(before)
+        # Paths that face a fixed population cannot show that it is still on its way, as its means do.
+        if self.sde.drift.interacting and self.state["history"][-1][3] > self.limit:
+            wavers = False
+        return change <= self.limit or (wavers and not self.sde.diffusion.vanishes)
+
+    def _creeps(self, ruler: Ruler, times: list[float], clouds: list[Tensor]) -> bool:
+        """Whether a slow mode shows that paths with noise, in a fixed population, could not reveal."""
+        motion, sde = steady_motion(ruler, times, clouds), self.sde
+        quiet = torch.tensor(sde.diffusion.vanishes) if sde.domain.populations else ~sde.diffusion.noisy
+        least = _CREEP_POPULATION if sde.drift.interacting else math.inf
+        return bool((motion > torch.where(quiet, _CREEP_QUIET, least)).any())
+
+    def _unfinished(self, points: Tensor, t: float, change: float, is_driven: bool) -> Outcome:
+        sde, history = self.sde, self.state["history"]
+        if t >= _FIRST_LOOK_AHEAD * history[0][0] and not is_driven and (reason := self._unheld(points, t)):
+            return _never(change, reason)
+        _, work, _, motion = history[-1]
+        _, earlier_work, _, earlier_motion = next(entry for entry in history if entry[0] >= t / 2)
+        # Noise on every strategy spreads a law along its cycle, unless a population holds it together.
+        may_cycle = (sde.drift.interacting or not sde.diffusion.noisy.all()) and not is_driven
+        # In a cycle the work grows in proportion to the time, and the motion does not fade.
+        lasts = work > max(_CYCLING_WORK, 1.7 * earlier_work) and motion > 0.9 * earlier_motion
+        if may_cycle and lasts and change > _WAVERING * self.limit:
+            return _never(change, messages.CYCLES.format(change=change, since=t / 2))
+        if work < max(_MOST_WORK / sde.dim, _LEAST_MOST_WORK):
+            return Outcome("changing", change)
+        return Outcome("doubtful", 1.0, messages.SLOW.format(work=work, t=t, change=change))
+
+    def _unheld(self, points: Tensor, t: float) -> str | None:
+        if t < self.state["held_until"]:
+            return None
+        domain, least = self.sde.domain, _FLOOR * self.state["extent"].max()
+        strategy = unheld_strategy(self.sde, points, spread(points).maximum(least + 1e-300), t)
+        if strategy is None:
+            self.state["held_until"] = _FIRST_LOOK_AHEAD**2 * t
+            return None
+        remedy = "Add exploration." if domain.populations else bounds_remedy(domain.walled)
+        return messages.SPREADS.format(name=domain.names[strategy], remedy=remedy)
+
+    def _confirmed(self, raw: list[Tensor], ruler: Ruler, t: float, change: float) -> Outcome:
+        """Judge a law that looks still by the SDE's own paths, which are cheap to follow for much longer."""
+        points = finite_rows(raw[-1])
+        sde = replace(self.sde, drift=self.sde.drift.among(points))
+        if not sde.diffusion.spread(points, _LATE * t, 1.0).any() or _dies_out(sde, raw):
+            return Outcome("rest", change)
+        found = mixing(sde, points, ruler, t, self.seed)
+        if found.gap is None:
+            return self._unmixed(sde, points, found, t, change)
+        if found.gap > self.limit and t < 2 * _SETTLING * found.time:
+            self.state["not_before"] = t + found.relaxation * math.log(2 * found.gap / self.limit)
+            return Outcome("changing", found.gap)
+        if found.gap > 2 * self.limit:
+            return Outcome("doubtful", found.gap, messages.MISPLACED.format(t=t, gap=found.gap))
+        # A population may rest in many ways, and its players' own noise never takes it from one to another.
+        if not self.sde.drift.interacting and (well := unreached_well(sde, points, t)) is not None:
+            point = ", ".join(f"{value:.4g}" for value in sde.domain.to_strategies(well).tolist()[:8])
+            return Outcome(
+                "doubtful", 1.0, messages.UNREACHED.format(t=t, point=point + ", ..." * (sde.dim > 8))
+            )
+        return Outcome("rest", change)
+
+    def _unmixed(self, sde: SDE, points: Tensor, found: Mixing, t: float, change: float) -> Outcome:
+        if reason := self._unheld(points, t):
+            return _never(change, reason)
+        # Paths cannot cover a stiff game's slow modes. If it contracts everywhere, its slopes give them.
+        rates = sde.drift.rates(_between(points), t).real
+        if len(rates) and (slowest := -float(rates.max())) > 0 and found.time * slowest < _SETTLING:
+            self.state["not_before"] = _SETTLING / slowest
+            return Outcome("rest" if t >= _SETTLING / slowest else "changing", change)
+        name = sde.domain.strategies.names[found.strategy]
+        return Outcome("doubtful", 1.0, messages.UNMIXED.format(t=t, further=found.time, name=name))
+
+
+def _never(change: float, reason: str) -> Outcome:
+    return Outcome("never", change, f"The law does not come to rest: {reason}")
+
+
+def _motion(clouds: list[Tensor], extent: Tensor) -> float:
+    """Return how far the means and the spreads range, in a unit that does not shrink with the law."""
+    figures = torch.stack([torch.stack([x.mean(0), spread(x)]) for x in map(finite_rows, clouds)])
+    return float(((figures.amax(0) - figures.amin(0)) / extent).nan_to_num(0).max())
+
+
+def _dies_out(sde: SDE, raw: list[Tensor]) -> bool:
+    """Whether shares are still only since their log-ratios run off. Nothing comes back from there."""
+    ruler = Ruler(raw[-1], torch.zeros_like(raw[-1][0]))
+    return bool(sde.domain.populations) and moved_mass(ruler, raw[-1], raw[:1])[0] > 0.1
+
+
+def _between(points: Tensor) -> Tensor:
+    """Return points on lines between draws, which cross any barrier between two wells."""
+    count = min(max(2**16 // points.shape[1] ** 2, 16), 512, len(points) // 2)
+    along = torch.linspace(0, 1, count, dtype=points.dtype)[:, None]
+    return points[:count].lerp(points[count : 2 * count], along)

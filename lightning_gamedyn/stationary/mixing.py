@@ -1,0 +1,71 @@
+"""Whether paths forget where they were. Until they have, a law that looks still may only be slow."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.stationary.change import Ruler, beyond_chance
+from lightning_gamedyn.stationary.probes import Probes
+
+_MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES = 4096, 1024, 2**15
+# In steps of one strategy on one path, and in steps. Either is some 20 seconds on one core.
+_WORK, _FEWEST_STEPS, _MOST_STEPS = 6e8, 3000, 40_000
+_FORGOTTEN = 0.1  # the pairs' correlation. Chance gives up to half of that.
+# The correlation is the square of what is left of a slow mode. The paths are compared with the law from twice
+# the time to forgetting, when a tenth of it is left, and at a few times after that.
+_LOOKS, _BETWEEN_LOOKS = 4, 1 / 3
+_WHOLE = 2 + (_LOOKS - 1) * _BETWEEN_LOOKS
+_FIRST_STEPS = 4
+
+
+class Mixing(NamedTuple):
+    time: float  # until pairs of paths had forgotten their common start, or for how long they were followed
+    memory: float  # their correlation by then
+    strategy: int  # in which it is largest
+    gap: float | None  # the share of the mass by which they came to differ from the law, if they forgot
+
+    @property
+    def relaxation(self) -> float:
+        """The time in which the slowest mode falls by a factor of e."""
+        return -2 * self.time / math.log(max(self.memory, _FORGOTTEN / 4))
+
+
+def mixing(sde: SDE, points: Tensor, ruler: Ruler, t: float, seed: int) -> Mixing:
+    """Follow two paths from each of the leading points, and compare where they end with all the points."""
+    pairs = min(max(_ENTRIES // (2 * sde.dim), _FEWEST_PAIRS), _MOST_PAIRS, len(points))
+    probes, shown = Probes(sde, points[:pairs].repeat(2, 1), t, seed), sde.domain.to_strategies
+    budget = min(max(_WORK / probes.x.numel(), _FEWEST_STEPS), _MOST_STEPS) / _WHOLE
+    while True:
+        u = ruler.standard(shown(probes.advance(max(_FIRST_STEPS, probes.steps // 4))))
+        memory, strategy = _memory(u)
+        if memory < _FORGOTTEN:
+            break
+        # A rate that is too slow for the budget shows long before that is spent.
+        hopeless = probes.steps > budget / 4 and memory ** (budget / probes.steps) > 3 * _FORGOTTEN
+        if hopeless or probes.steps > budget:
+            return Mixing(probes.elapsed, memory, strategy, None)
+    time, steps = probes.elapsed, probes.steps
+    strides = [steps, *[math.ceil(_BETWEEN_LOOKS * steps)] * (_LOOKS - 1)]
+    later = torch.stack([ruler.steps(shown(probes.advance(n))) for n in strides]).mean(0)
+    return Mixing(
+        time, memory, strategy, float(beyond_chance(later - ruler.steps(shown(points)).mean(0)).max())
+    )
+
+
+def _memory(u: Tensor) -> tuple[float, int]:
+    """Return the largest correlation between the two halves, in a strategy or its size, and that strategy."""
+    both = torch.stack(u.chunk(2))
+    both = both[:, both.isfinite().all(2).all(0)].clamp(-4, 4)
+    if both.shape[1] < len(u) / 4:
+        return 1.0, 0
+    # What no shock reaches is never forgotten, and is no slow exchange.
+    fixed = both[0][:, (both[0] == both[1]).all(0)]
+    values = torch.cat([both, both.abs()], dim=2)
+    design = torch.cat([torch.ones_like(both[0, :, :1]), fixed, fixed.abs()], dim=1)
+    first, second = values - design @ (torch.linalg.pinv(design, rtol=1e-9) @ values)
+    correlations = (first * second).mean(0) / first.square().mean(0).clamp(min=0.1)
+    best = correlations.max(0)
+    return float(best.values), int(best.indices) % u.shape[1]

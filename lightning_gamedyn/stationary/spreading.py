@@ -1,0 +1,78 @@
+"""Whether a law goes on spreading, or moving off, for ever."""
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics.escape import median
+from lightning_gamedyn.stationary.probes import Probes
+
+_WIDENINGS = [4.0**k for k in range(16)]
+_POINTS_A_STRATEGY, _FEWEST_POINTS = 8, 1024
+_ROUNDING = 1e-9
+_PATHS, _ROUNDS, _STEPS_A_ROUND, _FAR_AHEAD = 1024, 128, 16, 1e9
+_GROWTH = 1.2  # while the time doubles. A random walk has 1.41, and chance gives 1,024 paths under 1.1.
+_EVEN_GROWTH = 1.75
+
+
+def unheld_strategy(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | None:
+    """Return a strategy that nothing holds, if the drift far out and paths far ahead agree on that."""
+    domain = sde.domain
+    free = (domain.lower.isinf() | domain.upper.isinf()).nonzero()[:, 0]
+    if len(free) == 0:
+        return None
+    generator, is_linear = torch.Generator().manual_seed(0), True
+    for widening in _WIDENINGS:
+        slopes, doubt, noise = _affine_fit(sde, median(points), scale * widening, free, t, generator)
+        rates, modes = torch.linalg.eig(slopes)
+        rounding = _ROUNDING * float(slopes.abs().max())
+        # At this width the drift would draw the law in faster than the noise spreads it.
+        if rates.real.max() < -(doubt + noise + rounding):
+            return None
+        is_linear = is_linear and doubt <= rounding
+    shocks = sde.diffusion
+    is_plain = shocks.is_constant and shocks.is_independent and not (domain.walled or sde.drift.interacting)
+    if is_linear and is_plain and not domain.populations and shocks.noisy.all():
+        return int(modes[:, rates.real.argmax()].abs().argmax())
+    return _still_growing(sde, points, scale, t)
+
+
+def _affine_fit(
+    sde: SDE, centre: Tensor, scale: Tensor, free: Tensor, t: float, generator: torch.Generator
+) -> tuple[Tensor, float, float]:
+    """Return the drift's slopes on a normal cloud, in its units, their doubt, and the noise's rate."""
+    domain, count = sde.domain, max(_FEWEST_POINTS, _POINTS_A_STRATEGY * sde.dim)
+    u = torch.randn(count, sde.dim, dtype=centre.dtype, generator=generator)
+    # Seen in a wall's mirror, a drift towards the wall is a slope like any other.
+    x, sign = domain.reflect(centre + scale * u)
+    drift = (sign * sde.drift(x, t) / scale)[:, free]
+    kept = drift.abs().lt(1e150).all(1)
+    if kept.sum() < count / 2:
+        return torch.zeros(len(free), len(free), dtype=u.dtype), torch.inf, 0.0
+    u, drift = u[kept][:, free], drift[kept]
+    u, drift = u - u.mean(0), drift - drift[0]  # a constant drift leaves no rounding error this way
+    drift = drift - drift.mean(0)
+    slopes = torch.linalg.solve(u.T @ u, u.T @ drift).T
+    doubt = 3 * float((drift - u @ slopes.T).std(0).norm()) / len(u) ** 0.5
+    return slopes, doubt, float((sde.diffusion.spread(x, t, 1.0) / scale)[free].max()) ** 2 / 2
+
+
+def _still_growing(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | None:
+    """Return a strategy that moves ever farther off, for as long as paths can be followed."""
+    probes, centre, seen = Probes(sde, points[:_PATHS], t, 0), median(points), []
+    for _ in range(_ROUNDS):
+        gaps = (probes.advance(_STEPS_A_ROUND) - centre).abs().nan_to_num(torch.inf, torch.inf)
+        seen.append((t + probes.elapsed, gaps.quantile(0.75, dim=0, interpolation="lower") / scale))
+        if seen[-1][0] > _FAR_AHEAD * t or seen[-1][1].max() > _FAR_AHEAD**2:
+            break
+    end, last = seen[-1]
+    if last.max() > _FAR_AHEAD**2:
+        return None if sde.domain.populations else int(last.argmax())
+    # The largest so far, since a cycle comes and goes.
+    earlier = [size for time, size in seen if time <= end / 2]
+    if end < 8 * t or not earlier:
+        return None
+    growth = last / torch.stack(earlier).amax(0).clamp(min=1)
+    # A log-ratio that moves off at an even speed is an action that dies out, and the shares do come to rest.
+    dies_out = bool(sde.domain.populations) and growth.max() > _EVEN_GROWTH
+    return int(growth.argmax()) if growth.max() > _GROWTH and not dies_out else None

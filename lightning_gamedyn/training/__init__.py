@@ -1,1 +1,0 @@
-"""What makes a Lightning Trainer take time steps."""
