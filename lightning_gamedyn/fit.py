@@ -14,8 +14,8 @@ from lightning_gamedyn.diagnostics.means import Means
 from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck
 from lightning_gamedyn.dynamics import SDE, preflight
 from lightning_gamedyn.errors import AccuracyWarning, SolverError
-from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import snapshot
 from lightning_gamedyn.initial import Initial
@@ -49,7 +49,7 @@ class Fit:
         asked = asked or solution
         assert asked.game is not None
         self.game, device = asked.game, problem.group.device
-        start, state = BaseDistribution.of(asked.initial, asked.domain), None
+        start, state = base_of(asked.initial, asked.domain), None
         if stored:
             earlier = schema.read_solution(stored, self.game, field, device)
             resuming.check_same(problem, self.game, asked.initial, earlier, stored)
@@ -183,9 +183,7 @@ def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float, seed:
     sde = SDE.of(game)
     initial = initial.snapshot(sde.domain)
     check_start(sde, initial, t_end)
-    path = MapPath(
-        BaseDistribution.of(initial, sde.domain), 0.0, torch.zeros_like(sde.domain.lower), (), None
-    )
+    path = MapPath(base_of(initial, sde.domain), 0.0, torch.zeros_like(sde.domain.lower), (), None)
     description = game.describe() + initial.describe()
     return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path, seed)
 

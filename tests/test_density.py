@@ -27,7 +27,7 @@ from lightning_gamedyn.density.two_sample import cell_distance, dependence, erro
 from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
 
@@ -63,9 +63,7 @@ def check(law, energy, low, high, cells, limit):
 def problem_of(game, start, t, tolerance=0.01):
     sde = SDE.of(game)
     x = torch.randn(512, game.dim, dtype=torch.float64, generator=seeded())
-    return DensityProblem(
-        sde, BaseDistribution.of(start, sde.domain), [Snapshot(0.0, x), Snapshot(t, x)], tolerance, 0
-    )
+    return DensityProblem(sde, base_of(start, sde.domain), [Snapshot(0.0, x), Snapshot(t, x)], tolerance, 0)
 
 
 @pytest.mark.parametrize("std", [0.3, 0])

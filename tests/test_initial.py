@@ -8,8 +8,8 @@ from scipy import stats
 
 from lightning_gamedyn import InputError
 from lightning_gamedyn.dynamics import Box
-from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.cube import uniform_cube
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform, fingerprint, rebuild
 
@@ -21,7 +21,7 @@ STARTS = [Uniform(0.0, 0.6), Normal(0.2, 0.3), Point(0.0), Samples([0.1, 0.15, 0
 @pytest.mark.parametrize("blur", [0.05, 0.7, 9.0])
 def test_the_reference_density_is_that_of_its_samples(start, walls, blur):
     domain = domain_of(Quadratic([[0]], 0, 1, **walls))
-    reference = BaseDistribution.of(start, domain).blurred(torch.tensor([blur]))
+    reference = base_of(start, domain).blurred(torch.tensor([blur]))
     reach = 3 + 8 * blur
     grid = torch.linspace(walls.get("lower", -reach), walls.get("upper", reach), 4001, dtype=torch.float64)
     mass = torch.cumulative_trapezoid(reference.log_prob(grid[:, None]).exp(), grid)
@@ -31,9 +31,7 @@ def test_the_reference_density_is_that_of_its_samples(start, walls, blur):
 
 
 def test_a_blurred_box_keeps_its_score_far_out():
-    reference = BaseDistribution.of(Uniform(0, 1), domain_of(Quadratic([[0]], 0, 1))).blurred(
-        torch.tensor([0.01])
-    )
+    reference = base_of(Uniform(0, 1), domain_of(Quadratic([[0]], 0, 1))).blurred(torch.tensor([0.01]))
     score = reference.score(torch.tensor([[-1.0], [0.5], [2.0]], dtype=torch.float64))
     assert score[:, 0].tolist() == pytest.approx([1e4, 0, -1e4], rel=1e-3, abs=1e-9)
 

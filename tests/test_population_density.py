@@ -11,8 +11,8 @@ from lightning_gamedyn import initial
 from lightning_gamedyn.density.auto import find_density
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.cube import sobol_cube
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Formula, Population
 
 
@@ -21,7 +21,7 @@ def density(game, start, t, draws):
     sde = SDE.of(game)
     sde = replace(sde, drift=sde.drift.following(lambda s: Population(draws(s))))
     snapshots = [Snapshot(t * k / 8, draws(t * k / 8)) for k in range(9)]
-    problem = DensityProblem(sde, BaseDistribution.of(start, sde.domain), snapshots, 0.2, 0)
+    problem = DensityProblem(sde, base_of(start, sde.domain), snapshots, 0.2, 0)
     return find_density(problem, None, keep_own=False)
 
 

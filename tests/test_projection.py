@@ -4,22 +4,23 @@ from dataclasses import replace
 
 import pytest
 import torch
-from fitting import domain_of, problem
+from fitting import begin, domain_of, problem
 from torch import nn
 
 from lightning_gamedyn import MLP
 from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
-from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.network import Network, NetworkSegment
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Formula, Kopel
 from lightning_gamedyn.group import Group
-from lightning_gamedyn.initial import Normal
+from lightning_gamedyn.initial import Normal, Uniform
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz
 from lightning_gamedyn.solver.projection import Projection
 from lightning_gamedyn.solver.ridge.ansatz import RidgeAnsatz
+from lightning_gamedyn.solver.ridge.gram import GramFactors
 from lightning_gamedyn.solver.ridge.pairs import pair_ridges
 from lightning_gamedyn.solver.ridge.regression import Objective, ObliqueRidges, Regression
 from lightning_gamedyn.solver.state import State
@@ -62,7 +63,7 @@ def build(kind, game, count=64, scored=True, **settings):
             network.module[-1].weight /= 300  # so that a θ of 0.04 keeps the map near the identity
         segment = NetworkSegment(frame, network, *((1, "euler") if kind == "one step" else (2, "rk4")))
         ansatz = NetworkAnsatz(task, segment.network)
-    start = BaseDistribution.of(Normal([0.5, 0.4], 0.2), domain_of(game))
+    start = base_of(Normal([0.5, 0.4], 0.2), domain_of(game))
     ensemble = Ensemble.draw(start, count, 0, scored, Group())
     state = State(0.0, 0 * frame.scale, first_statistics(ensemble, task.sde, 1.0), 1.0, None, False)
     velocity = Velocity(task, frame, ensemble, state, 0.0)
@@ -243,3 +244,13 @@ def test_pair_features_lie_on_the_strategies_that_depend_on_each_other():
     frame = Frame(0 * ones, ones, axes * values.sqrt() @ axes.T, -torch.inf * ones, torch.inf * ones)
     normals = frame.whitening @ pair_ridges(frame).weights[:-1]
     assert normals.shape == (5, 8) and normals[[0, 2, 4]].abs().max() < 1e-12
+
+
+def test_the_logged_residual_of_an_exact_solve_is_measured(monkeypatch):
+    def logged():
+        return begin(Kopel(2, 0.1), Uniform(0, 1), 0.1, samples=256).step()["solver/cg_residual"]
+
+    assert 0 < logged() < 1e-5
+    exact = GramFactors.__call__
+    monkeypatch.setattr(GramFactors, "__call__", lambda self, b: 0.9 * exact(self, b))
+    assert logged() == pytest.approx(0.1, rel=1e-3)

@@ -16,8 +16,8 @@ from scipy import stats
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.cube import sobol_cube
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Kopel, Replicator
 from lightning_gamedyn.initial import Dirichlet, Normal, Point, Samples
 from lightning_gamedyn.plots.view import Projection
@@ -91,7 +91,7 @@ def test_log_ratios_carry_any_noise_of_the_actions(formulas, correlation):
 @pytest.mark.parametrize("alpha", [[1, 1, 2, 3, 4], [0.01, 0.3, 50, 0.002, 1], [1e8, 3e8, 1e9, 1e9, 2]])
 def test_both_ways_to_draw_from_dirichlet_have_its_moments(alpha):
     domain = SDE.of(Replicator(UNEVEN, [0.1, 0.2, 0, 0.3, 0.4])).domain
-    base = BaseDistribution.of(Dirichlet(alpha), domain)
+    base = base_of(Dirichlet(alpha), domain)
     exact = np.concatenate([stats.dirichlet(alpha[:2]).mean(), stats.dirichlet(alpha[2:]).mean()])
     for z in (base.sample(sobol_cube(2**14, base.columns)), Dirichlet(alpha).draw(50_000, domain, seeded())):
         scaled = (z - base.anchors) / base.std

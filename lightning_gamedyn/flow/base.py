@@ -10,8 +10,6 @@ from torch.special import log_ndtr, ndtri
 
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.dynamics import Box
-from lightning_gamedyn.dynamics.simplex import Simplex
-from lightning_gamedyn.initial import Dirichlet, Initial, Normal, Point, Samples, Uniform
 
 _KERNEL_ENTRIES = 2**21  # bounds the memory of a table of points against anchors
 _IMAGE_REACH = 8.0  # in standard deviations. Mirror images beyond it add under 1e-14.
@@ -31,26 +29,6 @@ class BaseDistribution:
     domain: Box
 
     separable: ClassVar[bool] = True  # whether it has that form. A subclass may be another law.
-
-    @classmethod
-    def of(cls, initial: Initial, domain: Box) -> "BaseDistribution":
-        zero = torch.zeros(domain.dim, dtype=torch.float64, device="cpu")
-        match initial:
-            case Uniform():
-                parts = (zero + initial.low)[None], zero + initial.high - initial.low, zero
-            case Normal():
-                parts = (zero + initial.mean)[None], zero, zero + initial.std
-            case Point():
-                parts = initial.draw(1, domain), zero, zero
-            case Samples():
-                parts = _in_order(domain.to_coordinates(initial.points(domain))), zero, zero
-            case Dirichlet() if isinstance(domain, Simplex):
-                from lightning_gamedyn.flow.dirichlet import DirichletBase
-
-                return DirichletBase.on(domain, initial.on(domain))
-            case _:
-                raise TypeError(f"{type(initial).__name__} is not one of the package's starts.")
-        return cls(*parts, domain)
 
     def blurred(self, std: Tensor) -> "BaseDistribution":
         return replace(self, std=torch.hypot(self.std, std.to(self.std)))
@@ -137,11 +115,3 @@ class BaseDistribution:
         if len(gap) == 1:
             return log_density[0]
         return log_density.masked_fill(~real, -torch.inf).logsumexp(0)
-
-
-def _in_order(points: Tensor, leaves: int = 1024) -> Tensor:
-    """Put points that are near in space near in the list, so that even picks from it cover the law."""
-    if leaves == 1 or len(points) < 3:
-        return points
-    order = points[:, leaves.bit_length() % points.shape[1]].argsort(stable=True)
-    return torch.cat([_in_order(points[half], leaves // 2) for half in order.chunk(2)])

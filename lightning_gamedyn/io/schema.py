@@ -18,6 +18,7 @@ from lightning_gamedyn.flow.network import MLP, Network, NetworkSegment
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.flow.segment import Segment
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.traced_game import TracedGame
 from lightning_gamedyn.io.density_schema import read_densities, write_densities
@@ -57,7 +58,7 @@ def read_solution(data: Data, game: Game | None, field: nn.Module | None, device
     domain = DOMAINS[data["domain"]["kind"]].read(data["domain"], "cpu")
     stand_in = TracedGame(data["traced_game"]) if game is None and data["traced_game"] else None
     diffusion = _read_noise(data["diffusion"], game or stand_in)
-    path = _read_map(data["map"], BaseDistribution.of(start, domain), field, device)
+    path = _read_map(data["map"], base_of(start, domain), field, device)
     checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
     parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
     solution = SOLUTION.read(data, "cpu", game=game, densities=read_densities(data["densities"]), **parts)

@@ -16,7 +16,7 @@ _FEWEST_FROM_A_GUESS, _SOLVED = 3, 1e-12
 class Solve(NamedTuple):
     value: Tensor
     iterations: int
-    residual: Tensor  # relative to b; NaN if the solve broke down
+    residual: Tensor | None  # relative to b; NaN if the solve broke down, and None if it was not measured
 
 
 def conjugate_gradient(
@@ -56,6 +56,12 @@ def conjugate_gradient(
         done += 1
         size = torch.where(curvature > 0, size, torch.nan)
     return Solve(x, done, (size.abs() / full).sqrt())
+
+
+def relative_residual(product: Operator, b: Tensor, precondition: Operator, x: Tensor) -> Tensor:
+    """Measure what ``conjugate_gradient`` reports, for a solution that was found another way."""
+    r = b - product(x)
+    return (r @ precondition(r) / (b @ precondition(b)).clamp(min=torch.finfo(b.dtype).tiny)).abs().sqrt()
 
 
 def minres(

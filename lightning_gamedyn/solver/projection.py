@@ -69,6 +69,12 @@ class Rate:
     def value(self) -> Tensor:
         return self.solve.value
 
+    def linear_residual(self) -> Tensor:
+        """Return what the solve left of b. After an exact one, measuring that takes a product with Ĝ."""
+        if self.solve.residual is not None:
+            return self.solve.residual
+        return linear.relative_residual(self.metric, self.side.b, self.metric.precondition, self.value)
+
 
 class Projection:
     """The right-hand side of the ODE for θ, on one segment and one ensemble."""
@@ -189,7 +195,7 @@ class Projection:
         options = self.problem.options
         if metric.exact and options.linear_solver == "cg":
             # This is the first iterate of conjugate gradient, which then has nothing left to do.
-            return linear.Solve(metric.precondition(b), 1, b.new_zeros(()))
+            return linear.Solve(metric.precondition(b), 1, None)
         tolerance = options.linear_tolerance or self.ansatz.linear_tolerance
         # Near rest the drift and the noise cancel in b, and an error counts beside either of them.
         size = 0.0 if options.linear_tolerance else speed * self.problem.sde.dim**0.5

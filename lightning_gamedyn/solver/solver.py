@@ -48,7 +48,7 @@ class Solver:
         return {
             "solver/dt": dt,
             "solver/cg_iterations": step.rate.solve.iterations,
-            "solver/cg_residual": float(step.rate.solve.residual),
+            "solver/cg_residual": float(step.rate.linear_residual()),
             "solver/projection_error": state.residual,
             "solver/accumulated_error": state.accumulated_error,
             "solver/segments": len(state.chain),
