@@ -43,6 +43,9 @@ def random(*shape):
     return torch.randn(shape, dtype=torch.float64)
 
 
+SCHEMES = {"one step": (1, "euler"), "three steps": (3, "euler"), "midpoint": (1, "midpoint")}
+
+
 def build(kind, game, count=64, scored=True, **settings):
     """Return a projection on a small segment, a θ away from the identity, and the samples with their law."""
     torch.manual_seed(0)
@@ -61,7 +64,7 @@ def build(kind, game, count=64, scored=True, **settings):
         network = Network(Timed() if kind == "timed" else MLP(5, 2), 2)
         if network.mlp:
             network.module[-1].weight /= 300  # so that a θ of 0.04 keeps the map near the identity
-        segment = NetworkSegment(frame, network, *((1, "euler") if kind == "one step" else (2, "rk4")))
+        segment = NetworkSegment(frame, network, *SCHEMES.get(kind, (2, "rk4")))
         ansatz = NetworkAnsatz(task, segment.network)
     start = base_of(Normal([0.5, 0.4], 0.2), domain_of(game))
     ensemble = Ensemble.draw(start, count, 0, scored, Group())
@@ -94,11 +97,19 @@ def test_a_new_segment_is_the_identity(kind):
 
 
 @walled
-def test_closed_form_derivatives_match_autograd(walls):
-    projection, theta, ensemble, _ = build("ridges", Kopel(2, 0.3, **walls))
+@pytest.mark.parametrize("kind", ["ridges", "mlp", *SCHEMES])
+def test_closed_form_derivatives_match_autograd(kind, walls):
+    projection, theta, ensemble, _ = build(kind, Kopel(2, 0.3, **walls))
     segment, s = projection.segment, projection.velocity.s
     closed = segment.evaluation(s).transport(theta, ensemble.score)
     torch.testing.assert_close(closed, AutogradEvaluation(segment, s).transport(theta, ensemble.score))
+
+
+def test_the_written_out_network_is_the_module():
+    network, s = Network(MLP(7, 3), 3), random(20, 3)
+    theta = 0.1 * random(sum(network.sizes))
+    expected = network.evaluate(s[0, 0], s, theta) - network.module(s)
+    torch.testing.assert_close(network(s[0, 0], s, theta), expected)
 
 
 @kinds
@@ -142,7 +153,7 @@ def test_the_rate_solves_the_dense_system_in_one_iteration(walls):
 
 
 @walled
-@pytest.mark.parametrize("kind", ["ridges", "one step"])
+@pytest.mark.parametrize("kind", ["ridges", "mlp", *SCHEMES])
 def test_the_weak_forms_closed_derivatives_match_autograd(kind, walls):
     projection, theta, *_ = build(kind, Kopel(2, 0.3, **walls))
     segment, s, weight, cross = projection.segment, projection.velocity.s, random(64, 2), random(64, 2, 2)

@@ -15,7 +15,7 @@ class AutogradEvaluation:
         self.segment, self.s = segment, s
 
     def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        keep = torch.is_grad_enabled() and (self.s.requires_grad or theta.requires_grad)
+        keep = self._is_recorded(theta)
         with recording():
             shift, jacobian = self._jacobian(_leaf(self.s), theta.clone(), keep)
         return (shift, jacobian) if keep else (shift.detach(), jacobian.detach())
@@ -25,7 +25,7 @@ class AutogradEvaluation:
         return shift, times(jacobian)
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        keep = torch.is_grad_enabled() and self.s.requires_grad
+        keep = self._is_recorded(theta)
         with recording():
             s = _leaf(self.s)
             shift, jacobian = self._jacobian(s, theta.clone(), True)
@@ -55,6 +55,9 @@ class AutogradEvaluation:
             push=lambda step: torch.autograd.grad(pulled, cotangent, step, retain_graph=True)[0],
             pull=lambda v: torch.autograd.grad(shift, theta, v, retain_graph=True)[0],
         )
+
+    def _is_recorded(self, theta: Tensor) -> bool:
+        return torch.is_grad_enabled() and (self.s.requires_grad or theta.requires_grad)
 
     def _jacobian(self, s: Tensor, theta: Tensor, keep: bool) -> tuple[Tensor, Tensor]:
         shift = self.segment.shift(s, theta)

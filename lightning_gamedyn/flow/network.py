@@ -5,13 +5,13 @@ import inspect
 
 import torch
 from torch import Tensor, nn
-from torchdiffeq import odeint
 
 from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.perceptron import PerceptronEvaluation
+from lightning_gamedyn.flow.perceptron import Pass, PerceptronEvaluation
+from lightning_gamedyn.flow.scheme import Scheme
 from lightning_gamedyn.flow.segment import Segment
 
 # On the output layer's first weights. With large ones a small change in any layer moves the field, so the map
@@ -20,7 +20,6 @@ _OUTPUT_GAIN = 300.0
 # The first layer's units range in steepness, as powers of 2, and bend out to about this many spreads. With
 # all of them near the centre, conjugate gradient takes hundreds of iterations to move a far tail.
 _INPUT_GAINS, _REACH = (-1.5, 1.0), 6.0
-_STAGES = {"euler": 1, "midpoint": 2, "rk4": 4}
 
 
 class MLP(nn.Module):
@@ -100,17 +99,25 @@ class Network:
     def inputs(self, time: Tensor, s: Tensor) -> tuple[Tensor, ...]:
         return (time, s) if self.takes_time else (s,)
 
+    def split(self, theta: Tensor) -> list[Tensor]:
+        """Return views of θ in the shapes of the weights."""
+        parts = zip(theta.split(self.sizes), self.weights.values(), strict=True)
+        return [part.view_as(weight) for part, weight in parts]
+
     def moved(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the weights at θ, in its precision."""
-        offsets = zip(self.weights.items(), theta.split(self.sizes), strict=True)
-        return {name: weight.to(theta.dtype) + offset.view_as(weight) for (name, weight), offset in offsets}
+        offsets = zip(self.weights.items(), self.split(theta), strict=True)
+        return {name: weight.to(theta.dtype) + offset for (name, weight), offset in offsets}
 
     def evaluate(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
         return torch.func.functional_call(self.module, self.moved(theta), self.inputs(time, s))
 
     def __call__(self, time: Tensor, s: Tensor, theta: Tensor) -> Tensor:
-        v = self.evaluate(time, s, theta)
         # Taking off the first weights' output makes every new segment the identity.
+        if self.mlp:
+            moved, first = (Pass(list(each.values()), s.T) for each in (self.moved(theta), self.weights))
+            return (moved.output - first.output).T
+        v = self.evaluate(time, s, theta)
         return v if self.starts_at_zero else v - self.module(*self.inputs(time, s))
 
 
@@ -119,17 +126,15 @@ class NetworkSegment(Segment):
         super().__init__(frame)
         self.network, self.steps, self.method = network, steps, method
         self.size = sum(network.sizes)
-        self.width = _STAGES[method] * steps * round(self.size**0.5)
+        self.scheme = Scheme(method, steps)
+        self.width = self.scheme.stages * round(self.size**0.5)
 
     def shift(self, s: Tensor, theta: Tensor) -> Tensor:
         def velocity(time: Tensor, moved: Tensor) -> Tensor:
             v = self.network(time, s + moved, theta)
             return v * self.frame.gate(s + moved) if self.frame.walled else v
 
-        if self._is_one_step:
-            return velocity(s.new_zeros(()), torch.zeros_like(s))
-        grid = torch.linspace(0, 1, self.steps + 1, dtype=s.dtype, device=s.device)
-        return odeint(velocity, torch.zeros_like(s), grid, method=self.method)[-1]
+        return self.scheme.integrate(velocity, torch.zeros_like(s))
 
     def in_float32(self) -> "NetworkSegment":
         network = copy.deepcopy(self.network)
@@ -137,10 +142,7 @@ class NetworkSegment(Segment):
         return NetworkSegment(self.frame.in_float32(), network, self.steps, self.method)
 
     def evaluation(self, s: Tensor) -> AutogradEvaluation:
-        if self.network.mlp and self._is_one_step:
-            return PerceptronEvaluation(self, s, lambda theta: list(self.network.moved(theta).values()))
+        network = self.network
+        if network.mlp:
+            return PerceptronEvaluation(self, s, self.scheme, list(network.weights.values()), network.split)
         return AutogradEvaluation(self, s)
-
-    @property
-    def _is_one_step(self) -> bool:
-        return self.method == "euler" and self.steps == 1

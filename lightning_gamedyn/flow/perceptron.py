@@ -1,113 +1,251 @@
-"""One Euler step of ``MLP``, with its derivatives written out on activations that are computed once.
+"""The derivatives of an ``MLP`` segment, written out on activations that are computed once for each θ.
 
-Autograd gives the same through ``AutogradEvaluation``, in about three times as long.
+Autograd gives the same through ``AutogradEvaluation``, in several times as long. In this file the point is
+always the last index, which makes the products with few rows and the sums over points quickest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
+from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.jacobians import inverted, times
+from lightning_gamedyn.flow.scheme import Scheme
 from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
+
+Weights = list[Tensor]  # each layer's matrix, and then its bias
 
 
 class Pass:
-    """Tanh layers and a linear one on ``(n, d)`` points. ``weights`` alternates matrices and biases."""
+    """Tanh layers and a linear one, on ``(d, n)`` points."""
 
-    def __init__(self, weights: list[Tensor], s: Tensor) -> None:
-        self.shapes, self.matrices, self.inputs = [w.shape for w in weights], weights[::2], [s]
+    def __init__(self, weights: Weights, s: Tensor) -> None:
+        self.matrices = weights[::2]
+        self.inputs = [s]
         for matrix, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
             # tanh, by a function that is several times quicker on a CPU
-            doubled = torch.addmm(bias, self.inputs[-1], matrix.T, alpha=2, beta=2)
-            self.inputs.append(doubled.sigmoid_().mul_(2).sub_(1))
-        self.output = torch.addmm(weights[-1], self.inputs[-1], weights[-2].T)
-        self.slopes = [torch.addcmul(s.new_ones(()), h, h, value=-1) for h in self.inputs[1:]]
+            doubled = torch.addmm(2 * bias[:, None], matrix, self.inputs[-1], alpha=2)
+            self.inputs.append(torch.add(s.new_full((), -1), doubled.sigmoid_(), alpha=2))
+        self.output = torch.addmm(weights[-1][:, None], weights[-2], self.inputs[-1])
 
-    @cached_property
     def gradients(self) -> list[Tensor]:
-        """Each hidden layer's slopes in the point, and then the output's, as ``[input, point, unit]``."""
-        found, inner = [], self.matrices[0].T[:, None]
-        for slope, matrix in zip(self.slopes, self.matrices[1:], strict=True):
-            found.append(inner * slope)
-            inner = found[-1] @ matrix.T
+        """Return each hidden layer's slopes in the point, and then the output's: ``[unit, input, point]``."""
+        found = []
+        inner = self.matrices[0][:, :, None]
+        for h, matrix in zip(self.inputs[1:], self.matrices[1:], strict=True):
+            found.append(torch.ops.aten.tanh_backward(inner, h[:, None]))
+            inner = torch.tensordot(matrix, found[-1], 1)
         return [*found, inner]
 
-    def push(self, step: Tensor) -> Tensor:
-        parts = step.split([shape.numel() for shape in self.shapes])
-        change = None
-        for k, (h, matrix) in enumerate(zip(self.inputs, self.matrices, strict=True)):
-            own = torch.addmm(parts[2 * k + 1], h, parts[2 * k].view_as(matrix).T)
-            change = own if change is None else own.addmm_(change.mul_(self.slopes[k - 1]), matrix.T)
-        assert change is not None
+    def push(self, step: Weights) -> Tensor:
+        change = torch.addmm(step[1][:, None], step[0], self.inputs[0])
+        for k, h in enumerate(self.inputs[1:], start=1):
+            own = torch.addmm(step[2 * k + 1][:, None], step[2 * k], h)
+            change = own.addmm_(self.matrices[k], _times_slope(change, h))
         return change
 
-    def pull(self, v: Tensor, on_gradient: Tensor | None = None) -> Tensor:
-        """Return the VJP of the output, and of its gradient if that has a cotangent too."""
-        parts = []
-        for k in reversed(range(len(self.matrices))):
-            on_matrix = v.T @ self.inputs[k]
+    def pull(self, total: Weights, v: Tensor, *second_order: Tensor) -> None:
+        """Add the VJP in the weights to ``total``. The other arguments are those of ``_backwards``."""
+        for k, on_units, on_gradient in self._backwards(v, *second_order):
+            total[2 * k].addmm_(on_units, self.inputs[k].T)
+            total[2 * k + 1] += on_units.sum(1)
             if on_gradient is not None and k == 0:
-                on_matrix += on_gradient.sum(1).T
+                total[0] += on_gradient.sum(2)
             elif on_gradient is not None:
-                on_matrix.addmm_(on_gradient.flatten(0, 1).T, self.gradients[k - 1].flatten(0, 1))
-            parts += [v.sum(0), on_matrix.flatten()]
-            if k == 0:
-                break
-            v = (v @ self.matrices[k]).mul_(self.slopes[k - 1])
+                total[2 * k].addmm_(on_gradient.flatten(1), second_order[k].flatten(1).T)
+
+    def pull_to_point(self, v: Tensor, *second_order: Tensor) -> Tensor:
+        *_, (_, on_first, _) = self._backwards(v, *second_order)
+        return self.matrices[0].T @ on_first
+
+    def _backwards(
+        self, v: Tensor, on_gradient: Tensor | None = None, *gradients: Tensor
+    ) -> Iterator[tuple[int, Tensor, Tensor | None]]:
+        """From cotangents of the output and of its gradient, give those of each layer before its tanh."""
+        for k in range(len(self.matrices) - 1, 0, -1):
+            yield k, v, on_gradient
+            v = _times_slope(self.matrices[k].T @ v, self.inputs[k])
             if on_gradient is not None:
-                on_gradient = on_gradient @ self.matrices[k]
+                on_gradient = torch.tensordot(self.matrices[k].T, on_gradient, 1)
                 # tanh'' = -2 tanh tanh', and the gradient already holds tanh'.
-                v.addcmul_((on_gradient * self.gradients[k - 1]).sum(0), self.inputs[k], value=-2)
-                on_gradient *= self.slopes[k - 1]
-        return torch.cat(parts[::-1])
+                v.addcmul_((on_gradient * gradients[k - 1]).sum(1), self.inputs[k], value=-2)
+                _times_slope(on_gradient, self.inputs[k][:, None])
+        yield 0, v, on_gradient
+
+
+class Sloped(NamedTuple):
+    layers: Pass
+    gradients: list[Tensor]
+
+    @classmethod
+    def at(cls, weights: Weights, s: Tensor) -> "Sloped":
+        layers = Pass(weights, s)
+        return cls(layers, layers.gradients())
+
+
+class Stage:
+    """One call of the field: the network at θ, less the network at 0, times the walls' gate."""
+
+    def __init__(self, frame: Frame, moved: Sloped, first: Sloped, sensitivity: Tensor) -> None:
+        self.moved, self.first, self.sensitivity = moved, first, sensitivity
+        s = moved.layers.inputs[0]
+        self.gate = torch.ones_like(s)
+        self.rise = self.bend = torch.zeros_like(s)
+        if frame.walled:
+            self.gate = frame.gate(s.T).T
+            self.rise, self.bend = (part.T for part in frame.gate_derivatives(s.T))
+        self.v = moved.layers.output - first.layers.output
+        self.gradient = moved.gradients[-1] - first.gradients[-1]
+        self.jacobian = self.gate[:, None] * self.gradient
+        self.jacobian.diagonal().add_((self.rise * self.v).T)
+
+    def pull(self, total: Weights, on_field: Tensor, on_jacobian: Tensor) -> None:
+        v = self.gate * on_field + self.rise * on_jacobian.diagonal().T
+        self.moved.layers.pull(total, v, self.gate[:, None] * on_jacobian, *self.moved.gradients)
+
+    def pull_to_sources(self, on_jacobian: Tensor) -> Tensor:
+        """Return the VJP of the field's Jacobian through the stage's point, in all that moves that point."""
+        diagonal = on_jacobian.diagonal().T
+        moved, first = (
+            layers.pull_to_point(self.rise * diagonal, self.gate[:, None] * on_jacobian, *gradients)
+            for layers, gradients in (self.moved, self.first)
+        )
+        through_gate = self.rise * (on_jacobian * self.gradient).sum(1) + self.bend * diagonal * self.v
+        return (self.sensitivity * (moved - first + through_gate)[:, None, None]).sum(0)
+
+
+class Integral(NamedTuple):
+    """A sensitivity is ``[output, source, input, point]``.
+
+    Source 0 is the starting point, and source k + 1 is a velocity that is added to stage k.
+    """
+
+    shift: Tensor  # (n, d)
+    sensitivity: Tensor
+    stages: list[Stage]
+
+    @property
+    def jacobian(self) -> Tensor:
+        return self.sensitivity[:, 0].permute(2, 0, 1)
+
+    def on_stages(self, on_jacobian: Tensor) -> list[Tensor]:
+        """From a cotangent of the map's Jacobian, return that of the field's Jacobian at each stage."""
+        # A change in the latter adds a velocity, in proportion to the stage's sensitivity to the start.
+        return [
+            _product(_product(after.transpose(0, 1), on_jacobian), stage.sensitivity[:, 0].transpose(0, 1))
+            for after, stage in zip(self.sensitivity.unbind(1)[1:], self.stages, strict=True)
+        ]
 
 
 class PerceptronEvaluation(AutogradEvaluation):
-    """What the weak form needs is written out. The score is left to autograd."""
+    """What must itself be differentiated is left to autograd."""
 
-    def __init__(self, segment: Segment, s: Tensor, weights: Callable[[Tensor], list[Tensor]]) -> None:
+    def __init__(
+        self, segment: Segment, s: Tensor, scheme: Scheme, first: Weights, split: Callable[[Tensor], Weights]
+    ) -> None:
         super().__init__(segment, s)
-        self.weights = weights
-        self._last: tuple[Tensor, Pass] | None = None
-        self.gate = segment.frame.gate(s) if segment.frame.walled else 1.0
+        self.scheme, self.first, self.split = scheme, first, split
+        self._last: tuple[Tensor, Tangent] | None = None  # the metric and b are asked for at the same θ
 
-    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        shift, jacobian = self._mapped(self._pass(theta))
-        return shift, times(jacobian)
+    def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        if self._is_recorded(theta):
+            return super().differentiate(theta)
+        integral = self._integrate(theta)
+        return integral.shift, integral.jacobian
+
+    def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if self._is_recorded(theta):
+            return super().transport(theta, score)
+        integral = self._integrate(theta)
+        transposed = inverted(integral.jacobian).mT  # which is also the slope of log det J in J
+        pairs = zip(integral.stages, integral.on_stages(transposed.permute(1, 2, 0)), strict=True)
+        rise = torch.stack([stage.pull_to_sources(cotangent)[0] for stage, cotangent in pairs]).sum(0)
+        return integral.shift, integral.jacobian, times(transposed)(score - rise.T)
 
     def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
-        frame, layers = self.segment.frame, self._pass(theta)
-        shift, jacobian = self._mapped(layers)
-        inverse = inverted(jacobian).nan_to_num(0, 0, 0)
-        cotangent = inverse * weight[:, None]  # [point, input, output]
-        cotangent = cotangent if cross is None else cotangent + inverse @ cross.mT
-        rise = frame.gate_derivatives(self.s)[0] if frame.walled else 0.0
-        on_gradient = (cotangent.transpose(0, 1) * self.gate).contiguous()
-        b = layers.pull(cotangent.diagonal(dim1=1, dim2=2) * rise, on_gradient)
-        return Divergence(shift, times(jacobian), b)
+        integral = self._integrate(theta)
+        transposed = inverted(integral.jacobian).nan_to_num(0, 0, 0).mT
+        cotangent = weight[:, :, None] * transposed
+        cotangent = cotangent if cross is None else cotangent + cross @ transposed
+        on_stages = integral.on_stages(cotangent.permute(1, 2, 0))
+        on_sources = torch.zeros_like(integral.sensitivity[0])
+        b = torch.zeros_like(theta)
+        for k, stage in reversed(list(enumerate(integral.stages))):
+            stage.pull(self.split(b), on_sources[k + 1], on_stages[k])
+            if k > 0:  # θ moves the point of every stage but the first
+                on_sources += stage.pull_to_sources(on_stages[k])
+        return Divergence(integral.shift, times(integral.jacobian), b)
 
     def tangent(self, theta: Tensor) -> Tangent:
-        layers = self._pass(theta)
-        return Tangent(lambda step: layers.push(step) * self.gate, lambda v: layers.pull(v * self.gate))
-
-    @cached_property
-    def _at_rest(self) -> tuple[Tensor, Tensor]:
-        layers = Pass(self.weights(self.s.new_zeros(self.segment.size)), self.s)
-        return layers.output, layers.gradients[-1]
-
-    def _pass(self, theta: Tensor) -> Pass:
-        # The metric and b are asked for at the same θ.
         if self._last is None or self._last[0] is not theta:
-            self._last = theta, Pass(self.weights(theta), self.s)
+            self._integrate(theta)
+        assert self._last is not None
         return self._last[1]
 
-    def _mapped(self, layers: Pass) -> tuple[Tensor, Tensor]:
-        frame, v = self.segment.frame, layers.output - self._at_rest[0]
-        jacobian = ((layers.gradients[-1] - self._at_rest[1]) * self.gate).permute(1, 2, 0)
-        jacobian.diagonal(dim1=1, dim2=2).add_(
-            1 + frame.gate_derivatives(self.s)[0] * v if frame.walled else 1
-        )
-        return v * self.gate, jacobian
+    @cached_property
+    def _first_at_start(self) -> Sloped:
+        return Sloped.at(self.first, self.s.T.contiguous())
+
+    @torch.no_grad()
+    def _integrate(self, theta: Tensor) -> Integral:
+        """Integrate the points together with their sensitivity, which gives that of the discrete map."""
+        weights = [first + offset for first, offset in zip(self.first, self.split(theta), strict=True)]
+        count, dim = self.s.shape
+        stages: list[Stage] = []
+
+        def velocity(time: Tensor, state: Tensor) -> Tensor:
+            s = state[:, 0] + self.s.T
+            first = Sloped.at(self.first, s) if stages else self._first_at_start
+            stage = Stage(self.segment.frame, Sloped.at(weights, s), first, _sensitivity(state))
+            stages.append(stage)
+            rate = _product(stage.jacobian, state)
+            rate[:, 0] = stage.gate * stage.v
+            _sensitivity(rate)[:, len(stages)].diagonal().add_(1)
+            return rate
+
+        state = self.s.new_zeros(dim, 1 + (1 + self.scheme.stages) * dim, count)
+        _sensitivity(state)[:, 0].diagonal().add_(1)
+        state = self.scheme.integrate(velocity, state)
+        integral = Integral(state[:, 0].T, _sensitivity(state), stages)
+        self._last = theta, _tangent(integral, self.split, len(theta))
+        return integral
+
+
+def _tangent(integral: Integral, split: Callable[[Tensor], Weights], size: int) -> Tangent:
+    """Return the JVP and the VJP in θ, which keep only the activations and a small matrix for each stage."""
+    passes = [stage.moved.layers for stage in integral.stages]
+    effects = integral.sensitivity[:, 1:] * torch.stack([stage.gate for stage in integral.stages])
+
+    def push(step: Tensor) -> Tensor:
+        parts = split(step)
+        return (effects * torch.stack([layers.push(parts) for layers in passes])).sum((1, 2)).T
+
+    def pull(v: Tensor) -> Tensor:
+        total = v.new_zeros(size)
+        parts = split(total)
+        for layers, on_output in zip(passes, (effects * v.T[:, None, None]).sum(0), strict=True):
+            layers.pull(parts, on_output)
+        return total
+
+    return Tangent(push, pull)
+
+
+def _sensitivity(state: Tensor) -> Tensor:
+    return state[:, 1:].unflatten(1, (-1, len(state)))
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    """Multiply two matrices at each point."""
+    total = a[:, 0, None] * b[0]
+    for j in range(1, len(b)):
+        total.addcmul_(a[:, j, None], b[j])
+    return total
+
+
+def _times_slope(v: Tensor, tanh: Tensor) -> Tensor:
+    """Multiply by 1 − tanh², in place and in one pass over the memory."""
+    return torch.ops.aten.tanh_backward.grad_input(v, tanh, grad_input=v)

@@ -38,26 +38,33 @@ class RoundedSegment(Segment):
 class RoundedEvaluation:
     def __init__(self, inner: Evaluation) -> None:
         self.inner = inner
+        self._last: tuple[Tensor, Tensor] | None = None
 
     def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        shift, jacobian = self.inner.differentiate(theta.float())
+        shift, jacobian = self.inner.differentiate(self._float(theta))
         return shift.double(), jacobian.double()
 
     def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        shift, stretch = self.inner.linearise(theta.float())
+        shift, stretch = self.inner.linearise(self._float(theta))
         return shift.double(), _rounded(stretch)
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        shift, jacobian, score = self.inner.transport(theta.float(), score.float())
+        shift, jacobian, score = self.inner.transport(self._float(theta), score.float())
         return shift.double(), jacobian.double(), score.double()
 
     def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
         cross = None if cross is None else cross.float()
-        shift, stretch, b = self.inner.divergence(theta.float(), weight.float(), cross)
+        shift, stretch, b = self.inner.divergence(self._float(theta), weight.float(), cross)
         return Divergence(shift.double(), _rounded(stretch), b.double())
 
     def tangent(self, theta: Tensor) -> Tangent:
-        return Tangent(*map(_rounded, self.inner.tangent(theta.float())))
+        return Tangent(*map(_rounded, self.inner.tangent(self._float(theta))))
+
+    def _float(self, theta: Tensor) -> Tensor:
+        # The inner evaluation knows a θ that it has seen by its identity.
+        if self._last is None or self._last[0] is not theta:
+            self._last = theta, theta.float()
+        return self._last[1]
 
 
 def _rounded(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

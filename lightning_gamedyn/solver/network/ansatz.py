@@ -94,8 +94,7 @@ class LayerFactors:
         self.damping = torch.cat([part.flatten() for part in damping.values()])
 
     def __call__(self, b: Tensor) -> Tensor:
-        pieces = zip(self.network.weights.items(), b.split(self.network.sizes), strict=True)
-        parts = {name: piece.view_as(weight) for (name, weight), piece in pieces}
+        parts = dict(zip(self.network.weights, self.network.split(b), strict=True))
         for prefix, (inputs, outputs) in self.inverses.items():
             names = [name for name in (f"{prefix}weight", f"{prefix}bias") if name in parts]
             blocks = [parts[name].view(len(outputs), -1) for name in names]
