@@ -1,4 +1,4 @@
-"""How near the solver's inner loops come to this machine's peak rate of float64 matrix multiplication."""
+"""How near the solver's inner loops come to this machine's peak rate of matrix multiplication."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +14,8 @@ from benchmarks.cases import Case
 from benchmarks.results import Table
 from benchmarks.session import Session, timed
 
+_PRECISIONS = "float64", "float32"
+
 
 class _FlopCounter(TorchDispatchMode):
     """Counts by torch's formulas. Its own FlopCounterMode also hooks modules, which is not needed here."""
@@ -22,23 +24,29 @@ class _FlopCounter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if formula := flop_registry.get(func.overloadpacket):
+        name = torch.ops.aten.addmm if func.overloadpacket is torch.ops.aten.addmm_ else func.overloadpacket
+        if formula := flop_registry.get(name):
             self.flops += formula(*args, **(kwargs or {}), out_val=result)
         return result
 
 
 def run(session: Session) -> list[Table]:
     seconds, t = session.size(1.5, 0.05), session.t_end / 2
-    squares = [torch.randn(n, n, dtype=torch.float64) for n in session.size([512, 1024, 2048], [128])]
-    peak = max(2 * len(a) ** 3 / _least_time(partial(torch.mm, a, a), seconds) for a in squares)
+    rows = session.size([256, 512, 1024, 2048], [128])
+    peaks = {precision: max(_speed(n, precision, seconds) for n in rows) for precision in _PRECISIONS}
     metric, rate = Table("One metric product"), Table("One whole evaluation of the rate")
+    network = {"field": gd.MLP()}
     double = gd.SolverOptions(products="float64")
+    midpoint = gd.SolverOptions(products="float32", ode_method="midpoint")
     for label, case, settings in (
         ("default field, duopoly", cases.duopoly(t), {}),
         ("default field, ring of 20", cases.ring(20, t), {}),
-        ("MLP() in float64, duopoly", cases.duopoly(t / 5), {"field": gd.MLP(), "solver": double}),
+        ("MLP(), duopoly", cases.duopoly(t / 5), network),
+        ("MLP(), duopoly, midpoint rule", cases.duopoly(t / 5), network | {"solver": midpoint}),
+        ("MLP(), duopoly, in float64", cases.duopoly(t / 5), network | {"solver": double}),
     ):
         sizes, *jobs = _live_jobs(case, samples=session.size(None, 256), **settings)
+        peak = peaks[sizes["Precision"]]
         for table, job in zip((metric, rate), jobs, strict=True):
             least = _least_time(job, seconds)
             with torch.no_grad(), _FlopCounter() as counter:
@@ -47,8 +55,9 @@ def run(session: Session) -> list[Table]:
             figures = {"Mflop": counter.flops / 1e6, "Milliseconds": 1e3 * least, "Gflop/s": speed / 1e9}
             table.add({"Case": label} | sizes | figures | {"Share of peak (%)": 100 * speed / peak})
     rate.notes.append(
-        f"The peak is {peak / 1e9:.1f} Gflop/s, from square float64 products of up to {len(squares[-1]):,} "
-        "rows. Each time is the least of repeated calls, on the last segment of a real fit. Only the flops "
+        f"The peak is {peaks['float64'] / 1e9:.1f} Gflop/s in float64 and {peaks['float32'] / 1e9:.1f} in "
+        f"float32: the best of square products of {rows[0]} to {rows[-1]:,} rows. "
+        "Each time is the least of repeated calls, on the last segment of a real fit. Only the flops "
         "of matrix-matrix products are counted, as torch dispatches them. An evaluation of the rate (score, "
         "drift and linear solve) also inverts small matrices and works element by element, so its share is "
         "a lower bound."
@@ -56,7 +65,12 @@ def run(session: Session) -> list[Table]:
     return [metric, rate]
 
 
-def _live_jobs(case: Case, **settings: Any) -> tuple[dict[str, int], Callable[[], Any], Callable[[], Any]]:
+def _speed(rows: int, precision: str, seconds: float) -> float:
+    a = torch.randn(rows, rows, dtype=getattr(torch, precision))
+    return 2 * rows**3 / _least_time(partial(torch.mm, a, a), seconds)
+
+
+def _live_jobs(case: Case, **settings: Any) -> tuple[dict[str, Any], Callable[[], Any], Callable[[], Any]]:
     """Return the sizes, the metric product and the rate evaluation that a fit ended with."""
     solver = product.fit(case, **settings)._fit.solver
     state = solver.state
@@ -69,7 +83,9 @@ def _live_jobs(case: Case, **settings: Any) -> tuple[dict[str, int], Callable[[]
         projection.guess = None
         projection(state.t, thetas[-1])
 
-    return {"Samples": state.samples, "Parameters": len(state.rate)}, partial(metric, state.rate), rate
+    precision = "float32" if solver.problem.rounds else "float64"
+    sizes = {"Precision": precision, "Samples": state.samples, "Parameters": len(state.rate)}
+    return sizes, partial(metric, state.rate), rate
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.flow.network import Network, NetworkSegment
+from lightning_gamedyn.flow.scheme import Scheme
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.metric import PullbackMetric
 from lightning_gamedyn.solver.problem import Problem
@@ -21,18 +22,20 @@ from lightning_gamedyn.solver.velocity import Velocity
 _FEWEST_SAMPLES, _EQUATIONS, _FACTOR_SAMPLES = 512, 2048, 1024
 # More damping, or a looser solve (in tolerances), saves iterations. What it leaves undone is in the tails.
 _DAMPING, _LINEAR_TOLERANCE = 1e-6, 0.4
+# In a chunk. MLP's products take one stage of the ODE at a time, and that should stay in a CPU's cache.
+_STAGE_ENTRIES, _GRAPH_ENTRIES = 2**18, 2**21
+_KEPT_ENTRIES = 2**23  # whose activations, or whole autograd graph, are kept between products
 
 
 class NetworkAnsatz:
-    chunk_entries, kept_chunks = 2**21, 4  # a kept chunk holds its whole autograd graph
     most_scored_dim = 0  # the score needs second derivatives, which cost several times what b does
 
     def __init__(self, problem: Problem, network: Network) -> None:
-        self.problem, self.network, self.linear_tolerance = (
-            problem,
-            network,
-            _LINEAR_TOLERANCE * problem.tolerance,
-        )
+        self.problem, self.network = problem, network
+        self.linear_tolerance = _LINEAR_TOLERANCE * problem.tolerance
+        stages = Scheme(problem.options.ode_method, problem.options.ode_steps).stages
+        self.chunk_entries = _STAGE_ENTRIES * stages if network.mlp else _GRAPH_ENTRIES
+        self.kept_chunks = _KEPT_ENTRIES // self.chunk_entries
 
     def sample_count(self, state: State) -> float:
         return max(_FEWEST_SAMPLES, _EQUATIONS / self.problem.sde.dim)
