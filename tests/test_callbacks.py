@@ -48,14 +48,16 @@ def test_callbacks_change_neither_the_result_nor_the_random_state(tmp_path):
 
 
 def test_a_default_fit_simulates_one_set_of_paths_once(tmp_path, monkeypatch):
-    stepped, step = [], Paths._step
-    monkeypatch.setattr(Paths, "_step", lambda self, h: stepped.append((self, self.t, h)) or step(self, h))
+    stepped, noise = [], Paths._noise
+    monkeypatch.setattr(
+        Paths, "_noise", lambda self, *at: stepped.append((self, at[1].t)) or noise(self, *at)
+    )
     model = decay()
     logger = fit(
         model, [Wasserstein([0.202, 0.2, 9.0], points=50), EquilibriumProximity(), Report()], tmp_path
     )
     assert {paths for paths, *_ in stepped} == {model.current_fit.monte_carlo.paths}
-    begun = [t for _, t, _ in stepped]
+    begun = [t for _, t in stepped]
     assert begun == sorted(begun)
     assert [row["t"] for row in logger.having("w2/exact")] == [0.2, 0.202, 0.5]
     assert [model.solution.checks[kind].status for kind in ("monte_carlo", "wasserstein")] == ["passed"] * 2

@@ -86,8 +86,8 @@ def test_the_paths_of_a_sample_start_are_carried_on_and_not_simulated_again(tmp_
         return gd.GameDynamics(decay().game, start, t_end)
 
     fit(model(0.1), [Wasserstein([1], paths=100)], tmp_path, precision="64-true")
-    begun, step = [], Paths._step
-    monkeypatch.setattr(Paths, "_step", lambda self, h: begun.append(self.t) or step(self, h))
+    begun, noise = [], Paths._noise
+    monkeypatch.setattr(Paths, "_noise", lambda self, *at: begun.append(at[1].t) or noise(self, *at))
     fit(model(0.2), [Wasserstein([1], paths=100)], tmp_path, tmp_path / "last.ckpt", precision="64-true")
     assert 0.05 < min(begun) <= 0.1
 

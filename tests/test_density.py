@@ -18,18 +18,18 @@ from lightning_gamedyn.density.blocks import independent_blocks
 from lightning_gamedyn.density.closed_form.method import closed_form
 from lightning_gamedyn.density.grid.finite_volumes import mesh
 from lightning_gamedyn.density.grid.spline import LogSpline
-from lightning_gamedyn.density.paths.ends import PathEnds
+from lightning_gamedyn.density.paths.ends import PathEnds, step_error
 from lightning_gamedyn.density.paths.features import directions
 from lightning_gamedyn.density.paths.ratio import fit_paths
 from lightning_gamedyn.density.problem import DensityProblem, Snapshot
-from lightning_gamedyn.density.time_grid import step_error, time_grid
 from lightning_gamedyn.density.two_sample import cell_distance, dependence, errors_of_rivals
-from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
+from lightning_gamedyn.simulate.time_grid import time_grid
+from lightning_gamedyn.simulate.work import step_work
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_gamedyn.AccuracyWarning")
 

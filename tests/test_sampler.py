@@ -10,9 +10,9 @@ from fitting import draws, solve
 from scipy import stats
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.density import time_grid
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Samples, Uniform
+from lightning_gamedyn.simulate import Driver
 from lightning_gamedyn.solution.sampler import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_gamedyn.errors.AccuracyWarning")
@@ -100,8 +100,8 @@ def test_escaping_draws_stay_finite_and_out_of_the_means():
 
 
 def test_a_path_that_meets_an_undefined_payoff_still_gives_a_draw(from_table, monkeypatch):
-    law, step = from_table[1].at(1.0), time_grid.step
-    monkeypatch.setattr(time_grid, "step", lambda *a: step(*a).index_fill(0, torch.tensor(3), torch.nan))
+    law, ends = from_table[1].at(1.0), Driver.ends
+    monkeypatch.setattr(Driver, "ends", lambda *a: ends(*a).index_fill(0, torch.tensor(3), torch.nan))
     x = sampled(law, 10)
     assert x.isfinite().all() and torch.equal(x[3], draws(from_table[1], 1.0, 10)[3].float().double())
 

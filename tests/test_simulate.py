@@ -84,7 +84,7 @@ def test_paths_do_not_depend_on_ranks_looks_or_resumes(h, scheme):
     fresh, resumed = ([paths(LoneRank(rank, 3)) for rank in range(3)] for _ in range(2))
     for share in resumed:
         share.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-        assert share.steps == looked_at.steps > 0
+        assert share.state.steps == looked_at.state.steps > 0
     for shares in ([looked_at], fresh, resumed):
         torch.testing.assert_close(torch.cat([s.at(0.03) for s in shares]), expected, rtol=0, atol=1e-14)
 
@@ -101,7 +101,7 @@ def test_the_seed_alone_decides_the_noise():
 def test_the_papers_games_keep_the_default_step(players, horizon):
     paths = paths_of(Kopel(players, 0.1), UNIT, count=10, horizon=horizon)
     paths.at(0.1605)
-    assert (paths.steps, paths.h) == (160, 0.001)
+    assert (paths.state.steps, paths.state.h) == (160, 0.001)
 
 
 @pytest.mark.parametrize("speed", [1e-6, 1e6])
@@ -109,7 +109,7 @@ def test_rescaled_time_gives_the_same_law_in_as_many_steps(speed):
     plain = paths_of(Kopel(2, 0.1), UNIT, count=200, horizon=1.0)
     rescaled = paths_of(Kopel(2, 0.1 * speed**0.5, b=speed), UNIT, count=200, horizon=1 / speed)
     torch.testing.assert_close(rescaled.at(0.9995 / speed), plain.at(0.9995))
-    assert rescaled.steps == plain.steps
+    assert rescaled.state.steps == plain.state.steps
 
 
 def test_a_stiff_game_gets_its_narrow_law():
@@ -126,8 +126,8 @@ def test_a_quick_rotation_keeps_its_radius():
 def test_the_step_is_short_only_while_the_game_is_stiff():
     paths = paths_of(Formula(["-x1^4/4"], 0), Point(100.0), count=1, horizon=1.0)
     assert paths.at(1.0).item() == pytest.approx((2 + 1e-4) ** -0.5, rel=0.005)
-    assert paths.h == 0.001
-    assert paths.steps < 2500
+    assert paths.state.h == 0.001
+    assert paths.state.steps < 2500
 
 
 def test_a_flat_start_does_not_hide_a_steep_game():
@@ -190,4 +190,4 @@ def test_a_bare_batch_keeps_its_precision_and_layout():
 )
 def test_heuns_steps_are_long_unless_a_kink_forbids_it(payoff, law, most_steps):
     paths = paths_of(Formula([payoff], 0.5), UNIT, 20_000, scheme="heun", horizon=4.0)
-    assert follows(paths.at(4.0), law.cdf) and paths.steps < most_steps
+    assert follows(paths.at(4.0), law.cdf) and paths.state.steps < most_steps

@@ -50,7 +50,9 @@ class Trajectories(Observer):
         # The shared paths take steps too long to draw, so these few have their own.
         count, h = self._count + _SPARE_PATHS, self._schedule.h
         own = partial(Paths, module.sde, module.initial, count, seed=module.seed, horizon=moment.t)
-        if h is None and times[1] <= min(own(scheme="heun").h, module.current_fit.monte_carlo.paths.h):
+        if h is None and times[1] <= min(
+            own(scheme="heun").state.h, module.current_fit.monte_carlo.paths.state.h
+        ):
             # One second-order step for each drawn point is short enough, at the start and at the end.
             paths = own(times[1], scheme="heun")
         else:

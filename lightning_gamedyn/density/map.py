@@ -1,15 +1,14 @@
 """The density that the map itself carries: the start's, over the Jacobian determinant."""
 
-from itertools import pairwise
-
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.density.time_grid import halved, time_grid
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.simulate.schemes import step
+from lightning_gamedyn.simulate.driver import Driver, on_grid
+from lightning_gamedyn.simulate.events import Stopping, reflection
+from lightning_gamedyn.simulate.time_grid import halved, time_grid
 
 _INSET = 0.01  # of the spread
 _POINTS, _FEWEST_POINTS, _JACOBIAN_ENTRIES = 4096, 256, 2**20
@@ -66,10 +65,10 @@ def _characteristics(problem: DensityProblem, x: Tensor, times: list[float]) -> 
         y = torch.where(y.isfinite().all(1, keepdim=True), y, problem.snapshots[0].x[0])
         return sde.drift.jacobian(y, t).diagonal(dim1=1, dim2=2).sum(1)
 
-    rate = divergence(x, 0.0)
-    for a, b in pairwise(times):
-        x = step(sde, x, a, b - a, None)
-        log_prob = log_prob - (b - a) / 2 * (rate + (rate := divergence(x, b)))
-        # Mass that has touched a wall lies on a surface from then on.
-        log_prob[((x == sde.domain.lower) | (x == sde.domain.upper)).any(1)] = torch.inf
-    return x, log_prob
+    # Mass that has touched a wall lies on a surface from then on.
+    driver = Driver(sde, on_grid(times), events=(reflection, Stopping(lambda y, t: sde.domain.touches(y))))
+    last, rate = driver.start(x), divergence(x, 0.0)
+    for state in driver.states(last):
+        log_prob = log_prob - last.h / 2 * (rate + (rate := divergence(state.x, state.t)))
+        last = state
+    return last.x, log_prob if last.stopped_at is None else log_prob.where(last.stopped_at.isinf(), torch.inf)

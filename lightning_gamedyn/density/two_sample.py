@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-# Total variation is half the mean of |error in log ρ|, and for a normal error that is this share of its rms.
-TV_PER_RMS = 1 / math.sqrt(2 * math.pi)
+from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
+
+_MOST_CROSSED = 32  # strategies, up to which every covariance is compared
 _POINTS_A_CELL = 24  # fewer, and a cell's count is no longer about normal
 _SURE = 2.0  # standard errors that an excess must clear, since the largest of several is taken
 
@@ -29,6 +31,26 @@ def cell_distance(x: Tensor, y: Tensor, weights: Tensor) -> float:
         # Each sum has a relative standard error of 0.76 / sqrt(cells).
         largest = max(largest, gap**2 - chance**2 * (1 + _SURE * 2.1 / 2 ** ((depth + 1) / 2)))
     return math.sqrt(largest)
+
+
+def moment_distance(coarse: Tensor, fine: Tensor) -> float:
+    """Return the total variation between paired points in their first two moments, beyond doubt."""
+    dim = fine.shape[1]
+    lost = torch.stack([Bulk.of(fine).escaped(y) for y in (coarse, fine)])
+    kept = ~lost.any(0)
+    if kept.sum() < len(fine) / 2:
+        return 1.0
+    coarse, fine = coarse[kept].double(), fine[kept].double()
+    centre, scale = fine.mean(0), fine.std(0).clamp(min=1e-300)
+    variances, axes = torch.linalg.eigh(torch.atleast_2d(torch.cov(((fine - centre) / scale).T)))
+    u, v = ((y - centre) / scale @ (axes / variances.clamp(min=1e-12).sqrt()) for y in (coarse, fine))
+    i, j = (torch.triu_indices(dim, dim) if dim <= _MOST_CROSSED else torch.arange(dim).expand(2, -1)).to(
+        u.device
+    )
+    gaps = torch.cat([u - v, (u[:, i] * u[:, j] - v[:, i] * v[:, j]) / (1 + (i == j)).sqrt()], dim=1)
+    chance = gaps.var(0) / len(gaps)
+    squared = gaps.mean(0).square().sum() - chance.sum() - 2 * chance.norm()
+    return TV_PER_RMS * math.sqrt(max(float(squared), 0)) + float(lost.double().mean(1).diff().abs())
 
 
 def dependence(x: Tensor, y: Tensor) -> float:

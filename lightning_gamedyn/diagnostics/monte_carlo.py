@@ -54,17 +54,17 @@ class MonteCarloCheck:
         """Compare at a later time, unless the paths would cost far more than the solver's ``advances``."""
         state, paths = self.state, self.paths
         # Steps that a callback has asked for cost this check nothing.
-        if state["steps"] + (t - paths.t) / paths.h > _FREE_STEPS + _STEPS_AN_ADVANCE * advances:
+        if state["steps"] + (t - paths.state.t) / paths.state.h > _FREE_STEPS + _STEPS_AN_ADVANCE * advances:
             text = (
                 f"After t = {state['checked_at']:.6g} the built-in simulation was left out, since the game "
                 "is so stiff that it would cost far more than the fit. The Wasserstein callback runs it."
             )
             yield Check("monte_carlo", "skipped", None, state["checked_at"], text)
             return
-        before = paths.steps
+        before = paths.state.steps
         samples = [self._group.gather(self.cloud.at(t)), paths.at(t)]
         samples = paths.sde.domain.blank_escaped(samples, state, self._group)
-        state.update(checked_at=t, steps=state["steps"] + paths.steps - before)
+        state.update(checked_at=t, steps=state["steps"] + paths.state.steps - before)
         claimed, true = map(finite_rows, samples)
         escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS, paths.sde.domain.walled)
         if (escape.value or 0) >= state.get("escaped", 0):

@@ -95,6 +95,31 @@ class Box:
         """Return the nearest points inside. With no walls that is x itself, not a copy."""
         return x.clamp(placed(self.lower, x), placed(self.upper, x)) if self.walled else x
 
+    def pushed_back(self, end: Tensor, middle: Tensor, span: Tensor) -> Tensor:
+        """Return the ends of paths that ranged over a span, moved in by as much as they overshot a wall."""
+        if self.lower.isfinite().any():
+            end = end + (placed(self.lower, end) - middle).add_(span, alpha=0.5).clamp_(min=0)
+        if self.upper.isfinite().any():
+            end = end - (middle - placed(self.upper, end)).add_(span, alpha=0.5).clamp_(min=0)
+        return self.clamp(end)
+
+    def touches(self, x: Tensor) -> Tensor:
+        """Return which points lie on a wall."""
+        return ((x == placed(self.lower, x)) | (x == placed(self.upper, x))).any(-1)
+
+    def inset(self, depth: Tensor | float) -> "Box":
+        """Return the box whose walls lie farther in."""
+        return Box(self.names, self.lower + depth, self.upper - depth)
+
+    def restricted(self, block: list[int]) -> "Box":
+        """Return the box of some of the coordinates."""
+        return Box([self.names[j] for j in block], self.lower[block], self.upper[block])
+
+    @property
+    def widths(self) -> Tensor:
+        """The room between each coordinate's walls, which is infinite unless it has two."""
+        return self.upper - self.lower
+
     def reflect(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Mirror points in, as often as it takes. Return them, and -1 where that flipped an axis."""
         lower, upper = placed(self.lower, x), placed(self.upper, x)

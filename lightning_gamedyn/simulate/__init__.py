@@ -1,6 +1,7 @@
-"""The one simulator of the SDE: a step, the rule for its length, and paths made of such steps."""
+"""The one driver of the SDE's paths, and the parts that it takes."""
 
+from lightning_gamedyn.simulate.driver import Driver, step
+from lightning_gamedyn.simulate.noise import Noise, Stream
 from lightning_gamedyn.simulate.paths import Paths
-from lightning_gamedyn.simulate.schemes import Noise, Scheme, step
 
-__all__ = ["Noise", "Paths", "Scheme", "step"]
+__all__ = ["Driver", "Noise", "Paths", "Stream", "step"]

@@ -1,6 +1,5 @@
 """Paths of the SDE: the independent answer that a fit is compared with."""
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,10 @@ from torch import Tensor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial, fingerprint
-from lightning_gamedyn.simulate.schemes import Noise, Scheme, step
+from lightning_gamedyn.simulate.driver import Driver
+from lightning_gamedyn.simulate.noise import Noise, generator_for
+from lightning_gamedyn.simulate.schemes import SCHEMES, SchemeName
+from lightning_gamedyn.simulate.state import PathState
 from lightning_gamedyn.simulate.step_size import choose_step, is_reviewed, pilot_count
 
 # Each block of paths has its own stream of noise, so that a rank draws little more than its share.
@@ -35,10 +37,8 @@ class Paths:
     0.368
     """
 
-    t: float  # where the last whole step ended
-    h: float  # the length of the next
-    steps: int
-    _state: dict[str, Any]
+    state: PathState  # where the last whole step ended: this rank's paths, and then the pilots
+    _seen: dict[str, Any]
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class Paths:
         h: float | None = None,
         seed: int = 0,
         *,
-        scheme: Scheme = "euler",
+        scheme: SchemeName = "euler",
         horizon: float | None = None,
         group: Group | None = None,
     ) -> None:
@@ -75,9 +75,9 @@ class Paths:
         self._start = self._first_points(initial)
         self.start = self._start[:count]
         # The step is chosen from a few extra paths that every rank carries, so ranks agree without talking.
-        self._first_pilots = initial.draw(
-            0 if h else pilot_count(sde.dim), sde.domain, self._generator("pilots")
-        )
+        pilots = 0 if h else pilot_count(sde.dim)
+        self._first_pilots = initial.draw(pilots, sde.domain, generator_for(seed, "pilots"))
+        self._driver = Driver(sde, self._length, self._noise, SCHEMES[scheme])
         self._restart()
 
     @torch.no_grad()
@@ -86,28 +86,31 @@ class Paths:
 
         Those that escaped may be non-finite. A time that the paths have left behind makes them start again.
         """
-        if t < self.t:
+        if t < self.state.t:
             self._restart()
-        while self.t + self.h <= t:
-            self._x, self.t, self.steps = self._step(self.h), self.t + self.h, self.steps + 1
-            self._review_step()
-        whole = self._gathered(self._x)
-        self._note(whole)
+        state = self.state = self._driver.advance(self.state, t)
+        whole = self._gathered(state)
+        clock = {"t": state.t, "steps": state.steps, "h": state.h}
+        self._seen = {"settings": self._settings, "points": whole, "pilots": self._pilots(state), **clock}
+        if t == state.t:
+            return whole[: self.count].clone()
         # The last part of a step is not kept, so that a look at the paths does not shift their grid.
-        return (self._gathered(self._step(t - self.t)) if t > self.t else whole.clone())[: self.count]
+        return self._gathered(self._driver.step(state._replace(h=t - state.t)))[: self.count]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state at the last look. It is whole on every rank, so saving it needs no collective."""
-        return self._state
+        return self._seen
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+    def load_state_dict(self, seen: Mapping[str, Any]) -> None:
         """Go on from a state of any number of ranks. That of other paths is ignored, and these catch up."""
-        if state.get("settings") == self._settings:
-            self._place(state["points"], state["pilots"])
-            self.t, self.steps, self.h, self._state = state["t"], state["steps"], state["h"], dict(state)
+        if seen.get("settings") == self._settings:
+            self.state = PathState(
+                self._own(seen["points"], seen["pilots"]), seen["t"], seen["steps"], seen["h"]
+            )
+            self._seen = dict(seen)
 
     def _first_points(self, initial: Initial) -> Tensor:
-        domain, generator = self.sde.domain, self._generator("start")
+        domain, generator = self.sde.domain, generator_for(self.seed, "start")
         points = initial.draw(self._total, domain, generator)
         if not self.sde.drift.interacting:
             return points
@@ -116,43 +119,30 @@ class Paths:
         return domain.clamp(points - torch.stack(errors).mean(0))
 
     def _restart(self) -> None:
-        self.t, self.steps, self.h = 0.0, 0, self._fixed_step or 0.0
-        self._state = {}
-        self._place(self._start, self._first_pilots)
-        self._review_step()
+        self.state = self._driver.start(self._own(self._start, self._first_pilots))
+        self._seen = {}
 
-    def _place(self, points: Tensor, pilots: Tensor) -> None:
+    def _own(self, points: Tensor, pilots: Tensor) -> Tensor:
         x = torch.cat([points[self._rows.start : self._rows.stop].cpu(), pilots.cpu()])
-        # Stored a strategy at a time: sums over a few players are several times quicker this way round.
-        self._x = x.to(self._group.device).T.contiguous().T
+        return x.to(self._group.device).T.contiguous().T
 
-    def _note(self, points: Tensor) -> None:
-        clock = {"t": self.t, "steps": self.steps, "h": self.h}
-        self._state = {"settings": self._settings, "points": points, "pilots": self._pilots(), **clock}
+    def _gathered(self, state: PathState) -> Tensor:
+        return self._group.gather(_packed(state.x[: len(self._rows)])).cpu()
 
-    def _gathered(self, x: Tensor) -> Tensor:
-        return self._group.gather(_packed(x[: len(self._rows)])).cpu()
+    def _pilots(self, state: PathState) -> Tensor:
+        return _packed(state.x[len(self._rows) :]).cpu()
 
-    def _pilots(self) -> Tensor:
-        return _packed(self._x[len(self._rows) :]).cpu()
+    def _length(self, sde: SDE, state: PathState) -> float:
+        if self._fixed_step or not is_reviewed(state.steps):
+            return self._fixed_step or state.h
+        return choose_step(sde, self._pilots(state), state.t, self.horizon, state.h or None, self.scheme)
 
-    def _review_step(self) -> None:
-        if not self._fixed_step and is_reviewed(self.steps):
-            self.h = choose_step(self.sde, self._pilots(), self.t, self.horizon, self.h or None, self.scheme)
-
-    def _step(self, h: float) -> Tensor:
-        noise = None if self.sde.diffusion.vanishes or len(self._x) == 0 else self._noise()
-        if noise and self.sde.drift.interacting:
-            # The mean of a true population takes no random walk, as that of finitely many would.
-            noise = noise.centred()
-        return step(self.sde, self._x, self.t, h, noise, self.scheme)
-
-    def _noise(self) -> Noise:
+    def _noise(self, sde: SDE, state: PathState) -> Noise:
         first, last, device = self._rows.start, self._rows.stop, self._group.device
 
         def block(name: int | str, size: int, rows: slice) -> list[Tensor]:
-            like = torch.empty(self.sde.dim, size, dtype=torch.float32, device=device).T
-            drawn = Noise.draw(self.sde, like, self._generator(self.steps, name, device=device))
+            like = torch.empty(sde.dim, size, dtype=torch.float32, device=device).T
+            drawn = Noise.draw(sde, like, generator_for(self.seed, state.steps, name, device=device))
             return [part[rows].T for part in drawn if part is not None]
 
         blocks = [
@@ -160,11 +150,9 @@ class Paths:
             for begin in range(first - first % _BLOCK, last, _BLOCK)
         ]
         blocks.append(block("pilots", len(self._first_pilots), slice(None)))
-        return Noise(*(torch.cat(parts, dim=1).to(self._x).T for parts in zip(*blocks, strict=True)))
-
-    def _generator(self, *purpose: int | str, device: torch.device | str = "cpu") -> torch.Generator:
-        digest = hashlib.blake2b(repr((self.seed, *purpose)).encode(), digest_size=7).digest()
-        return torch.Generator(device=device).manual_seed(int.from_bytes(digest, "little"))
+        noise = Noise(*(torch.cat(parts, dim=1).to(state.x).T for parts in zip(*blocks, strict=True)))
+        # The mean of a true population takes no random walk, as that of finitely many would.
+        return noise.centred() if sde.drift.interacting else noise
 
 
 def preview(sde: SDE, initial: Initial, times: list[float], seed: int) -> Tensor:
@@ -172,9 +160,9 @@ def preview(sde: SDE, initial: Initial, times: list[float], seed: int) -> Tensor
     paths, clouds = Paths(sde, initial, _PREVIEW_PATHS, seed=seed, scheme="heun", horizon=times[-1]), []
     bulk: dict[str, Any] = {}
     for t in times:
-        while paths.steps < _PREVIEW_STEPS and paths.t + paths.h < t:
-            paths.at(min(t, paths.t + 16 * paths.h))
-        clouds += sde.domain.observed([paths.at(min(t, paths.t + paths.h))], bulk)
+        while (state := paths.state).steps < _PREVIEW_STEPS and state.t + state.h < t:
+            paths.at(min(t, state.t + 16 * state.h))
+        clouds += sde.domain.observed([paths.at(min(t, state.t + state.h))], bulk)
     return torch.stack(clouds)
 
 

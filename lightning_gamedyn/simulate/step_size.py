@@ -5,13 +5,16 @@ as long, for about the same bias.
 """
 
 import math
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows, ordered
-from lightning_gamedyn.simulate.schemes import Scheme, step
+from lightning_gamedyn.simulate.driver import Driver, step
+from lightning_gamedyn.simulate.noise import Stream, generator_for
+from lightning_gamedyn.simulate.schemes import SchemeName, euler
 
 DEFAULT_STEP = 1e-3
 
@@ -46,7 +49,7 @@ def is_reviewed(steps: int) -> bool:
 
 
 def choose_step(
-    sde: SDE, x: Tensor, t: float, horizon: float | None, current: float | None, scheme: Scheme
+    sde: SDE, x: Tensor, t: float, horizon: float | None, current: float | None, scheme: SchemeName
 ) -> float:
     """Return the step for paths that are at ``(n, dim)`` points, and have been taking ``current``."""
     x = finite_rows(x)
@@ -78,19 +81,21 @@ def _step_for(rate: float, horizon: float | None) -> float:
     return _rounded(min(_COARSE * scale, affordable, horizon / _USUAL_STEPS))
 
 
-def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, euler: float, horizon: float) -> float:
+def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, of_euler: float, horizon: float) -> float:
     limits = torch.minimum(
         _HEUN_COARSE / rates.abs(), (_HEUN_PHASE / (rates.imag.abs() ** 3 * horizon)).sqrt()
     )
-    h = min(float(limits.amin(1).quantile(0.1, interpolation="lower")), _SMOOTH_FACTOR * euler)
+    h = min(float(limits.amin(1).quantile(0.1, interpolation="lower")), _SMOOTH_FACTOR * of_euler)
     if sde.domain.walled:
-        pace = max(float(rates.abs().amax(1).quantile(0.9)), _between_walls(sde, x, t), 1e-300)
-        h = min(h, max(_HEUN_AT_WALLS / pace, _ROUGH_FACTOR * euler))
+        pace = max(float(rates.abs().amax(1).quantile(0.9)), between_walls(sde, x, t), 1e-300)
+        h = min(h, max(_HEUN_AT_WALLS / pace, _ROUGH_FACTOR * of_euler))
     if not (sde.autonomous and sde.diffusion.is_constant):
-        h = min(h, _VARYING_FACTOR * euler, _HEUN_NOISE / max(noise_rate(sde, x, t), 1e-300))
-    if h > _ROUGH_FACTOR * euler and (_kinked(sde, x, t, h) or (not sde.autonomous and _skips(sde, x, t, h))):
-        h = _ROUGH_FACTOR * euler
-    return max(euler, to_figures(h, 2))
+        h = min(h, _VARYING_FACTOR * of_euler, _HEUN_NOISE / max(noise_rate(sde, x, t), 1e-300))
+    if h > _ROUGH_FACTOR * of_euler and (
+        _kinked(sde, x, t, h) or (not sde.autonomous and _skips(sde, x, t, h))
+    ):
+        h = _ROUGH_FACTOR * of_euler
+    return max(of_euler, to_figures(h, 2))
 
 
 def to_figures(estimate: float, count: int) -> float:
@@ -106,7 +111,7 @@ def _rounded(h: float) -> float:
 
 def _pace(sde: SDE, x: Tensor, t: float, rates: Tensor, horizon: float | None) -> float:
     """Return the rate, in units of 1/time, that Euler's step has to resolve."""
-    of_noise = max(_between_walls(sde, x, t), noise_rate(sde, x, t))
+    of_noise = max(between_walls(sde, x, t), noise_rate(sde, x, t))
     if len(rates) == 0:
         return of_noise
     size = rates.abs()
@@ -123,31 +128,30 @@ def noise_rate(sde: SDE, x: Tensor, t: float) -> float:
     """Return the rate at which a typical path's shocks change its σ: s² for ``σ = s x``."""
     if not sde.diffusion.read:
         return 0.0
-    normal = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+    normal = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0)).to(x.device)
     near = sde.domain.clamp(x + sde.diffusion.increment(x, t, _NUDGE**2, normal.sign()))
     now, later = sde.diffusion.strength(x, t), sde.diffusion.strength(near, t)
     return float(ordered(((later / now - 1) / _NUDGE).square().nan_to_num(0, 0, 0).T)[:, len(x) // 2].max())
 
 
-def _between_walls(sde: SDE, x: Tensor, t: float) -> float:
+def between_walls(sde: SDE, x: Tensor, t: float) -> float:
     """Return the rate at which the noise alone evens out the law between two walls."""
-    width = sde.domain.upper - sde.domain.lower
+    width = sde.domain.widths.to(x.device)
     return (math.pi**2 / 2 * (sde.diffusion.spread(x, t, 1) / width) ** 2).max().item()
 
 
 def _overshoots(sde: SDE, x: Tensor, t: float, h: float, horizon: float | None) -> bool:
     """Whether a few steps lead to where the game is far quicker, as from the flat top of a hill."""
-    trial = finite_rows(step(sde, x, t, 4 * h, torch.Generator().manual_seed(0), "euler"))
+    trial = finite_rows(step(sde, x, t, 4 * h, torch.Generator(x.device).manual_seed(0), "euler"))
     then = t + 4 * h
     return len(trial) > 0 and h * _pace(sde, trial, then, sde.drift.rates(trial, then), horizon) > 4 * _COARSE
 
 
 def _kinked(sde: SDE, x: Tensor, t: float, h: float) -> bool:
     """Whether, in the next steps, the drift changes by more than its Jacobian explains."""
-    generator, trail = torch.Generator().manual_seed(0), [x]
-    for _ in range(max(2, len(x) // 4)):
-        trail.append(step(sde, trail[-1], t, h, generator, "euler"))
-    points = torch.stack(trail)
+    driver = Driver(sde, lambda sde, state: h, Stream(generator_for(0, device=x.device)), euler)
+    trail = islice(driver.states(driver.start(x, t)), max(2, len(x) // 4))
+    points = torch.stack([x, *(state.x for state in trail)])
     points = points[:, points.isfinite().all(2).all(0)]
     if points.shape[1] == 0:
         return True

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.paths.ends import USUAL_TOLERANCE
-from lightning_gamedyn.density.time_grid import simulate
-from lightning_gamedyn.density.work import step_work
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
 from lightning_gamedyn.flow.cube import sobol_cube, uniform_cube
+from lightning_gamedyn.simulate.driver import Driver, on_grid
+from lightning_gamedyn.simulate.events import Confinement, reflection
+from lightning_gamedyn.simulate.noise import Stream
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
 from lightning_gamedyn.simulate.step_size import choose_step, pilot_count
+from lightning_gamedyn.simulate.work import step_work
 
 if TYPE_CHECKING:
     from lightning_gamedyn.solution.solution import Solution
@@ -75,7 +77,10 @@ class Sampler:
     @torch.no_grad()
     def _simulated(self, cube: Tensor, plan: _Plan, seed: int, centred: bool) -> Tensor:
         x, generator = self._mapped(cube, plan.times[0]).to(plan.low), torch.Generator().manual_seed(seed)
-        x = simulate(plan.sde, x, plan.times, generator, (plan.low, plan.high), centred)
+        events = reflection, Confinement(plan.low, plan.high)
+        x = Driver(plan.sde, on_grid(plan.times), Stream(generator, centred), events=events).ends(
+            x, plan.times[0]
+        )
         x = plan.sde.domain.clamp(x.double())
         # The map passes over the rare places where a payoff is undefined, at which a path is lost.
         if (lost := x.isnan().any(1)).any():

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.simulate.schemes import step
+from lightning_gamedyn.simulate import step
 
 _PATHS, _SUBSTEPS = 512, 8  # τ is needed only to within a fifth, so few will do
 _MOST_HALVINGS = 80

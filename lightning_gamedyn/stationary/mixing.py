@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.simulate.time_grid import endless
 from lightning_gamedyn.stationary.change import Ruler, beyond_chance
-from lightning_gamedyn.stationary.probes import Probes
 
 _MOST_PAIRS, _FEWEST_PAIRS, _ENTRIES = 4096, 1024, 2**15
 # In steps of one strategy on one path, and in steps. Either is some 20 seconds on one core.
@@ -36,23 +36,24 @@ class Mixing(NamedTuple):
 def mixing(sde: SDE, points: Tensor, ruler: Ruler, t: float, seed: int) -> Mixing:
     """Follow two paths from each of the leading points, and compare where they end with all the points."""
     pairs = min(max(_ENTRIES // (2 * sde.dim), _FEWEST_PAIRS), _MOST_PAIRS, len(points))
-    probes, shown = Probes(sde, points[:pairs].repeat(2, 1), t, seed), sde.domain.to_strategies
-    budget = min(max(_WORK / probes.x.numel(), _FEWEST_STEPS), _MOST_STEPS) / _WHOLE
+    driver, shown = endless(sde, seed, points.device), sde.domain.to_strategies
+    state = driver.start(points[:pairs].repeat(2, 1), t)
+    budget = min(max(_WORK / state.x.numel(), _FEWEST_STEPS), _MOST_STEPS) / _WHOLE
     while True:
-        u = ruler.standard(shown(probes.advance(max(_FIRST_STEPS, probes.steps // 4))))
-        memory, strategy = _memory(u)
+        state = driver.advance(state, steps=max(_FIRST_STEPS, state.steps // 4))
+        memory, strategy = _memory(ruler.standard(shown(state.x)))
         if memory < _FORGOTTEN:
             break
         # A rate that is too slow for the budget shows long before that is spent.
-        hopeless = probes.steps > budget / 4 and memory ** (budget / probes.steps) > 3 * _FORGOTTEN
-        if hopeless or probes.steps > budget:
-            return Mixing(probes.elapsed, memory, strategy, None)
-    time, steps = probes.elapsed, probes.steps
-    strides = [steps, *[math.ceil(_BETWEEN_LOOKS * steps)] * (_LOOKS - 1)]
-    later = torch.stack([ruler.steps(shown(probes.advance(n))) for n in strides]).mean(0)
-    return Mixing(
-        time, memory, strategy, float(beyond_chance(later - ruler.steps(shown(points)).mean(0)).max())
-    )
+        hopeless = state.steps > budget / 4 and memory ** (budget / state.steps) > 3 * _FORGOTTEN
+        if hopeless or state.steps > budget:
+            return Mixing(state.t - t, memory, strategy, None)
+    time, looks = state.t - t, []
+    for steps in [state.steps, *[math.ceil(_BETWEEN_LOOKS * state.steps)] * (_LOOKS - 1)]:
+        state = driver.advance(state, steps=steps)
+        looks.append(ruler.steps(shown(state.x)))
+    gaps = beyond_chance(torch.stack(looks).mean(0) - ruler.steps(shown(points)).mean(0))
+    return Mixing(time, memory, strategy, float(gaps.max()))
 
 
 def _memory(u: Tensor) -> tuple[float, int]:

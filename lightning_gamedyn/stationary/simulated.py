@@ -19,6 +19,6 @@ def simulated_rest(sde: SDE, initial: Initial, seed: int) -> tuple[float, Outcom
     while True:
         t = paths.horizon = next(times)
         paths.at(t / 2)
-        outcome = criterion.judge(paths.at, t, 2 * paths.steps / _STEPS_A_SOLVER_STEP)
+        outcome = criterion.judge(paths.at, t, 2 * paths.state.steps / _STEPS_A_SOLVER_STEP)
         if outcome.status != "changing":
             return t, outcome

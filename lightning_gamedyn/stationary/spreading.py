@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import median
-from lightning_gamedyn.stationary.probes import Probes
+from lightning_gamedyn.simulate.time_grid import endless
 
 _WIDENINGS = [4.0**k for k in range(16)]
 _POINTS_A_STRATEGY, _FEWEST_POINTS = 8, 1024
@@ -59,10 +59,12 @@ def _affine_fit(
 
 def _still_growing(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | None:
     """Return a strategy that moves ever farther off, for as long as paths can be followed."""
-    probes, centre, seen = Probes(sde, points[:_PATHS], t, 0), median(points), []
+    driver, centre, seen = endless(sde, 0, points.device), median(points), []
+    state = driver.start(points[:_PATHS], t)
     for _ in range(_ROUNDS):
-        gaps = (probes.advance(_STEPS_A_ROUND) - centre).abs().nan_to_num(torch.inf, torch.inf)
-        seen.append((t + probes.elapsed, gaps.quantile(0.75, dim=0, interpolation="lower") / scale))
+        state = driver.advance(state, steps=_STEPS_A_ROUND)
+        gaps = (state.x - centre).abs().nan_to_num(torch.inf, torch.inf)
+        seen.append((state.t, gaps.quantile(0.75, dim=0, interpolation="lower") / scale))
         if seen[-1][0] > _FAR_AHEAD * t or seen[-1][1].max() > _FAR_AHEAD**2:
             break
     end, last = seen[-1]

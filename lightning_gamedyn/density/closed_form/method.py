@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_gamedyn.density.closed_form.moments import Transition, coefficients, integrated, widened
 from lightning_gamedyn.density.mixture import NormalMixture
 from lightning_gamedyn.density.problem import DensityProblem, Factor
-from lightning_gamedyn.density.two_sample import TV_PER_RMS
+from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
 
 _MOST_ROWS = 20_000  # of a table. Each point of log_prob is compared with all of them.
 _CLEAR_OF_WALLS = 5.5  # standard deviations, which one path in 50 million crosses at any one time

@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.density.time_grid import halved, simulate, step_error, time_grid
-from lightning_gamedyn.density.two_sample import TV_PER_RMS, dependence
-from lightning_gamedyn.density.work import step_work
+from lightning_gamedyn.density.two_sample import dependence, moment_distance
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.cube import uniform_cube
+from lightning_gamedyn.simulate.driver import Driver, on_grid
+from lightning_gamedyn.simulate.noise import Noise, Stream
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
+from lightning_gamedyn.simulate.state import PathState
+from lightning_gamedyn.simulate.time_grid import TV_PER_RMS, halved, time_grid
+from lightning_gamedyn.simulate.work import step_work
 
 USUAL_TOLERANCE, FEWEST_PATHS = 0.01, 20_000
 # In numbers computed: about a minute and a half on one core. A smaller tolerance buys more, up to a limit.
@@ -73,8 +77,11 @@ class PathEnds:
     def fresh(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the ends of new paths, with NaN for those that escaped, and where each began."""
         x, rows = self._starts(count, self._plan.parents)
-        x = simulate(self.problem.sde, x, self._plan.times, self.generator)
+        x = self._ends_of(x, self._plan.times)
         return x.masked_fill_(Bulk.of(x[:FEWEST_PATHS]).escaped(x)[:, None], torch.nan), rows
+
+    def _ends_of(self, x: Tensor, times: list[float]) -> Tensor:
+        return Driver(self.problem.sde, on_grid(times), Stream(self.generator)).ends(x, times[0])
 
     def _starts(self, count: int, parents: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return points and their rows. Each parent, or row of a table, is taken equally often."""
@@ -115,7 +122,7 @@ class PathEnds:
         return _Plan(times, parents, math.hypot(error, kinship))
 
     def _split(self, times: list[float]) -> _Plan:
-        sde, t = self.problem.sde, times[-1]
+        t = times[-1]
         if len(times) * self._step_work < self._fitting_work:
             return _Plan(times, None, 0.0)
         count = min(max(self._affordable(len(times)) // 4, 4 * _FEWEST_PAIRS), _MOST_PARENTS)
@@ -124,12 +131,34 @@ class PathEnds:
         )
         states = [self._starts(4 * _FEWEST_PAIRS, None)[0]]
         for a, b in pairwise([0, *cuts, len(times) - 1]):
-            states.append(simulate(sde, states[-1], times[a : b + 1], self.generator))
+            states.append(self._ends_of(states[-1], times[a : b + 1]))
         for cut, state in reversed(list(zip(cuts, states[1:], strict=False))):
-            siblings = simulate(sde, state, times[cut:], self.generator)
+            siblings = self._ends_of(state, times[cut:])
             error = TV_PER_RMS * math.sqrt(dependence(states[-1], siblings) / count)
             if error < _STEP_SHARE * self.problem.tolerance:
                 others = self._starts(count - len(state), None)[0]
-                parents = torch.cat([state, simulate(sde, others, times[: cut + 1], self.generator)])
+                parents = torch.cat([state, self._ends_of(others, times[: cut + 1])])
                 return _Plan(times[cut:], parents, error)
         return _Plan(times, None, 0.0)
+
+
+def step_error(sde: SDE, x: Tensor, times: list[float], generator: torch.Generator) -> float:
+    """Return the total variation that the steps cause in the first two moments, against halved ones."""
+    drawn: list[Noise] = []
+
+    def fine_noise(sde: SDE, state: PathState) -> Noise:
+        drawn.append(Noise.draw(sde, state.x, generator))
+        return drawn[-1]
+
+    def coarse_noise(sde: SDE, state: PathState) -> Noise:
+        second, first = drawn.pop(), drawn.pop()
+        return first._replace(normal=(first.normal + second.normal) / 2**0.5)
+
+    fine, coarse = Driver(sde, on_grid(halved(times)), fine_noise), Driver(sde, on_grid(times), coarse_noise)
+    state = fine.start(x, times[0])
+    rough = coarse.start(x, times[0])
+    for _ in times[1:]:
+        state = fine.advance(state, steps=2)
+        rough = coarse.advance(rough, steps=1)
+    # Halving removes three quarters of a second-order error.
+    return 4 / 3 * moment_distance(rough.x, state.x)

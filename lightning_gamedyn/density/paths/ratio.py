@@ -11,8 +11,9 @@ from torch.nn.functional import normalize, softplus
 from lightning_gamedyn.density.mixture import NormalMixture, fit_groups, fit_mixture
 from lightning_gamedyn.density.paths.contrastive import Candidates, Expansion, Logit, Points
 from lightning_gamedyn.density.paths.features import Basis, directions
-from lightning_gamedyn.density.two_sample import TV_PER_RMS, cell_distance
+from lightning_gamedyn.density.two_sample import cell_distance
 from lightning_gamedyn.dynamics import Box
+from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
 
 _MOST_COMPONENTS, _PATHS_A_PARAMETER = 32, 40
 _PATHS_A_ROW, _MOST_ROWS = 100, 2000  # for a start's rows to get a component each

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.simulate.schemes import step
+from lightning_gamedyn.simulate.driver import step
 
 _POINTS = 256
 _PRODUCTS_A_NUMBER = 32  # in a matrix product, which runs that much nearer the processor's peak
@@ -35,5 +35,5 @@ def step_work(sde: SDE, x: Tensor, t: float) -> float:
     """Return the numbers computed in one step of one path. Each takes about a nanosecond."""
     x = x[:_POINTS]
     with _Counter() as counter:
-        step(sde, x, t, 1e-9 * t, torch.Generator().manual_seed(0))
+        step(sde, x, t, 1e-9 * t, torch.Generator(x.device).manual_seed(0))
     return counter.numbers / len(x)

@@ -1,0 +1,95 @@
+"""The one loop that carries paths of the SDE forward."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.simulate.events import Event, reflection
+from lightning_gamedyn.simulate.noise import Noise, NoiseSource, Stream
+from lightning_gamedyn.simulate.schemes import SCHEMES, Scheme, SchemeName, heun
+from lightning_gamedyn.simulate.state import PathState
+
+# Gives the length of a state's next step, or inf if there is none.
+Control = Callable[[SDE, PathState], float]
+
+# Entries of a batch. One thread's stay in its cache. A GPU needs far more to stay busy.
+_BATCH, _DEVICE_BATCH = 2**17, 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Driver:
+    """Paths keep the device and the precision of their first points, and autograd can follow them.
+
+    A point that is not finite stays so. With no ``noise`` the drift acts alone.
+
+    >>> from lightning_gamedyn.games import Quadratic
+    >>> decay = Driver(SDE.of(Quadratic([[-1]], offset=0, sigma=0)), on_grid([0.0, 0.1]))
+    >>> round(decay.ends(torch.ones(1, 1)).item(), 4)
+    0.905
+    """
+
+    sde: SDE
+    control: Control
+    noise: NoiseSource | None = None
+    scheme: Scheme = heun
+    events: Sequence[Event] = (reflection,)
+
+    def start(self, x: Tensor, t: float = 0.0) -> PathState:
+        # Stored a strategy at a time: sums over a few players are several times quicker this way round.
+        return self._controlled(PathState(x.T.contiguous().T, t))
+
+    def step(self, state: PathState) -> PathState:
+        """Take the state's next step, and leave the one after it unchosen."""
+        after = state._replace(t=state.t + state.h, steps=state.steps + 1)
+        if len(state.x) == 0:
+            return after
+        noise = self.noise(self.sde, state) if self.noise and not self.sde.diffusion.vanishes else None
+        move = self.scheme(self.sde, state.x, state.t, state.h, noise.normal if noise else None)
+        after = after._replace(x=state.x + move)
+        for event in self.events:
+            after = event(self.sde, state, after, noise)
+        return after
+
+    def states(self, state: PathState, until: float = math.inf) -> Iterator[PathState]:
+        """Yield the state after each step that ends by that time."""
+        while state.h < math.inf and state.t + state.h <= until:
+            state = self._controlled(self.step(state))
+            yield state
+
+    def advance(self, state: PathState, until: float = math.inf, steps: int | None = None) -> PathState:
+        """Return the last of those states, after at most so many steps."""
+        last = deque(islice(self.states(state, until), steps), maxlen=1)
+        return last[0] if last else state
+
+    def ends(self, x: Tensor, t: float = 0.0) -> Tensor:
+        """Return where very many independent paths are after the last step, a batch at a time."""
+        entries = _BATCH * torch.get_num_threads() if x.is_cpu else _DEVICE_BATCH
+        batches = x.split(max(256, entries // self.sde.dim))
+        return torch.cat([self.advance(self.start(batch, t)).x.contiguous() for batch in batches])
+
+    def _controlled(self, state: PathState) -> PathState:
+        return state._replace(h=self.control(self.sde, state))
+
+
+def on_grid(times: Sequence[float]) -> Control:
+    """Return the control that steps from each time to the next."""
+    return lambda sde, state: times[state.steps + 1] - state.t if state.steps + 1 < len(times) else math.inf
+
+
+def step(
+    sde: SDE,
+    x: Tensor,
+    t: float,
+    h: float,
+    noise: Noise | torch.Generator | None,
+    scheme: SchemeName = "heun",
+) -> Tensor:
+    """Return where points are after one step, as when a length is tried."""
+    source = Stream(noise) if isinstance(noise, torch.Generator) else noise and (lambda sde, state: noise)
+    return Driver(sde, on_grid(()), source, SCHEMES[scheme]).step(PathState(x, t, h=h)).x
