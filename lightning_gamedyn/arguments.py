@@ -1,12 +1,14 @@
 """Checks that turn what users pass, from Python or YAML, into numbers and tensors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.quoting import shown, unwrapped
@@ -19,8 +21,61 @@ def is_list(value: Any) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
+def leaves(value: Any) -> Iterator[Any]:
+    """Yield in order what lies within nested lists, tuples and dicts. Each of those is opened once."""
+    waiting = [value]
+    opened = set()
+    while waiting:
+        if not isinstance(entry := waiting.pop(), list | tuple | dict):
+            yield entry
+        elif id(entry) not in opened:
+            opened.add(id(entry))
+            waiting += reversed(entry.values() if isinstance(entry, dict) else entry)
+
+
+def carries_grad(value: Any) -> bool:
+    """Whether a value is or holds a tensor that autograd follows, backwards or forwards."""
+    tensors = (leaf for leaf in leaves(value) if isinstance(leaf, Tensor))
+    return any(tensor.requires_grad or unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def refuse_grad(name: str, value: Any) -> None:
+    if not isinstance(value, float | int) and carries_grad(value):
+        raise InputError(
+            f"{name} requires grad, but no slope in it can be returned here, so the grad would be lost. "
+            "Detach it: give tensor.detach()."
+        )
+
+
+def parameter(name: str, value: Any, read: Callable[..., Any], *more: Any) -> Any:
+    """Return ``read(name, value, *more)``. A value that carries a grad is only checked so, and is kept.
+
+    It stays the user's own object, so that an optimiser's step in place reaches the game.
+    """
+    if not carries_grad(value):
+        return read(name, value, *more)
+    read(name, _detached(value), *more)
+    return value
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach()
+    return [_detached(entry) for entry in value] if is_list(value) else value
+
+
+def tensor_of(value: Any) -> Tensor:
+    """Return what ``parameter`` has accepted as one float64 tensor, through which autograd reaches it."""
+    if isinstance(value, Tensor):
+        return value.double()
+    if is_list(value) and carries_grad(value):
+        return torch.stack([tensor_of(entry).cpu() for entry in value])
+    return torch.tensor(np.array(_detached(value), dtype=float), device="cpu")
+
+
 def number(name: str, value: Any, infinite: bool = False) -> float:
     """Return a finite float. Text is read too, since YAML 1.1 takes ``1e-3`` for a string."""
+    refuse_grad(name, value)
     value = unwrapped(value)
     try:
         result = math.nan if isinstance(value, bool) else float(value)
@@ -42,6 +97,7 @@ def positive(name: str, value: Any, infinite: bool = False) -> float:
 
 def whole(name: str, value: Any, minimum: int = 1) -> int:
     """Return an int. ``1e4`` and ``"1e4"`` count as whole."""
+    refuse_grad(name, value)
     value = unwrapped(value)
     problem = InputError(f"{name} must be a whole number of at least {minimum}, but is {shown(value)}.")
     try:
@@ -56,6 +112,7 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
 
 def numbers(name: str, value: Any, infinite: bool = False) -> Tensor:
     """Return one number as a 0-d, or a flat list as a 1-d, float64 CPU tensor."""
+    refuse_grad(name, value)
     value = unwrapped(value)
     if not is_list(value):
         return torch.tensor(number(name, value, infinite), dtype=torch.float64, device="cpu")
@@ -88,22 +145,24 @@ def device_of(name: str, value: Any) -> torch.device:
         ) from None
 
 
-def square(name: str, matrix: Any, example: str) -> Tensor:
-    """Return a square list of rows as a float64 CPU tensor."""
+def table(name: str, value: Any, remedy: str, is_square: bool = False) -> Tensor:
+    """Return a list of rows as a float64 CPU tensor."""
+    refuse_grad(name, value)
     # Reading a large one entry by entry takes seconds.
-    is_square = isinstance(matrix, Tensor) and matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1]
-    if is_square and matrix.is_floating_point() and matrix.isfinite().all():
-        return matrix.detach().to("cpu", torch.float64, copy=True)
-    matrix = unwrapped(matrix)
-    remedy = f"Give a square list of rows, as in {example}."
-    if not is_list(matrix) or len(matrix) == 0:
-        raise InputError(f"{name} is {shown(matrix)}. {remedy}")
-    for i, row in enumerate(map(unwrapped, matrix), 1):
-        if not is_list(row) or len(row) != len(matrix):
-            raise InputError(
-                f"{name} has {counted(len(matrix), 'row')}, but row {i} is {shown(row)}. {remedy}"
-            )
-    return torch.stack([numbers(f"row {i} of {name}", row) for i, row in enumerate(matrix, 1)])
+    is_matrix = isinstance(value, Tensor) and value.ndim == 2 and value.is_floating_point() and value.numel()
+    if is_matrix and value.isfinite().all() and (len(value) == value.shape[1] or not is_square):
+        return value.to("cpu", torch.float64, copy=True)
+    if not is_list(rows := unwrapped(value)) or len(rows) == 0:
+        raise InputError(f"{name} is {shown(rows)}. {remedy}")
+    rows = [unwrapped(row) for row in rows]
+    for i, row in enumerate(rows, 1):
+        if not is_list(row) or len(row) != len(rows if is_square else rows[0]):
+            raise InputError(f"{name} has {counted(len(rows), 'row')}, but row {i} is {shown(row)}. {remedy}")
+    return torch.stack([numbers(f"row {i} of {name}", row) for i, row in enumerate(rows, 1)])
+
+
+def square(name: str, value: Any, example: str) -> Tensor:
+    return table(name, value, f"Give a square list of rows, as in {example}.", is_square=True)
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

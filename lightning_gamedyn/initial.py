@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import Numbers, counted, numbers, per_coordinate, shown
+from lightning_gamedyn.arguments import Numbers, counted, numbers, per_coordinate, refuse_grad, shown
 from lightning_gamedyn.dynamics import SDE, Box
 from lightning_gamedyn.dynamics.simplex import ROUNDING, Simplex
 from lightning_gamedyn.errors import InputError
@@ -296,10 +296,9 @@ def fingerprint(initial: Initial, domain: Box) -> str:
 
 def _table(source: Any) -> Tensor:
     remedy = "Give an array of numbers with a row a sample, or the path of a file."
+    refuse_grad("source", source)
     try:
-        array = np.array(
-            source.detach().cpu().double().numpy() if isinstance(source, Tensor) else source, float
-        )
+        array = np.array(source.cpu().double().numpy() if isinstance(source, Tensor) else source, float)
     except (TypeError, ValueError):
         raise InputError(f"source is {shown(source)}. {remedy}") from None
     if array.ndim not in (1, 2) or array.size == 0:

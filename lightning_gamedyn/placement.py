@@ -8,15 +8,16 @@ _COPIES = WeakIdKeyDictionary()
 _LARGEST_BLOCK = 31 * 2**20  # bytes. glibc takes no note of one above 32 MiB.
 
 
-def placed(constant: Tensor, like: Tensor) -> Tensor:
+def placed(constant: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Return ``constant.to(like)``, not to be changed. It is sent once, since each copy makes a GPU wait."""
+    dtype = dtype or like.dtype
     if like.is_cpu or not constant.is_cpu or constant.requires_grad:
-        return constant.to(like)
-    copies, key = _COPIES.setdefault(constant, {}), (like.device, like.dtype)
+        return constant.to(like.device, dtype)
+    copies, key = _COPIES.setdefault(constant, {}), (like.device, dtype)
     if key not in copies or not torch.equal(copies[key][0], constant):
         # Autograd refuses a tensor that was made in inference mode.
         with torch.inference_mode(False):
-            copies[key] = constant.clone(), constant.to(like)
+            copies[key] = constant.clone(), constant.to(*key)
     return copies[key][1]
 
 

@@ -205,7 +205,7 @@ def test_pictures_leave_out_the_shares_that_follow_from_the_others(
         (lambda: Replicator([[1, 2, 3], [4, 5, 6]], 0), "2 by 3. Give a square"),
         (lambda: Replicator([UNEVEN[0], np.transpose(UNEVEN[1])], 0), "2 by 3 and 3 by 2"),
         (lambda: Replicator([CYCLE] * 3, 0), "two matrices"),
-        (lambda: Replicator([[1, 2], [3]], 0), "Row 2 of payoffs"),
+        (lambda: Replicator([[1, 2], [3]], 0), "payoffs has 2 rows, but row 2"),
         (lambda: Replicator([[1]], 0), "at least 2 actions"),
         (lambda: Replicator([[0] * 1001] * 1001, 0), "limit of 1,000"),
         (lambda: Replicator(CYCLE, ["x1", "x2", "x3"]), "the same entry"),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import noise_of
-from lightning_gamedyn.games.noise import SigmaFormulas, correlation_matrix
+from lightning_gamedyn.games.language.sigma import SigmaFormulas
 from lightning_gamedyn.placement import placed
 
 
@@ -33,8 +33,8 @@ class Diffusion:
     def of(game: Game) -> "Diffusion":
         sigma, correlation = noise_of(game)
         if isinstance(sigma, SigmaFormulas):
-            return FormulaNoise(sigma, correlation_matrix(correlation, sigma.noisy))
-        return ConstantNoise(sigma.clone(), correlation_matrix(correlation, sigma > 0))
+            return FormulaNoise(sigma, _correlation_matrix(correlation, sigma.noisy))
+        return ConstantNoise(sigma.clone(), _correlation_matrix(correlation, sigma > 0))
 
     @cached_property
     def vanishes(self) -> bool:
@@ -104,3 +104,12 @@ class UnknownNoise(Diffusion):
     """What a checkpoint tells of a noise formula, when the game whose names it uses is not at hand."""
 
     noisy: Tensor
+
+
+def _correlation_matrix(correlation: float | Tensor | None, noisy: Tensor) -> Tensor | None:
+    """Return the matrix, or None if the strategies that have noise get independent shocks."""
+    if correlation is None:
+        return None
+    given = torch.as_tensor(correlation, dtype=torch.float64, device="cpu") * (noisy[:, None] & noisy)
+    matrix = ((given + given.T) / 2).fill_diagonal_(0)
+    return matrix.fill_diagonal_(1) if matrix.any() else None

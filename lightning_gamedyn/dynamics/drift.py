@@ -1,6 +1,7 @@
 """The drift: gradient play against the other players, and against the population if the payoffs read it."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -8,10 +9,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.autodiff import row_jacobians
 from lightning_gamedyn.games import Game
-from lightning_gamedyn.games.game import against, reads_population
+from lightning_gamedyn.games.game import against, is_built_in, reads_population, wants_slopes
 from lightning_gamedyn.games.population import Population, Unanimous
+from lightning_gamedyn.games.user_code import MatchTensors, SendOnce
 from lightning_gamedyn.group import Group
 
 _JACOBIAN_ENTRIES_A_PASS = 2**17
@@ -36,17 +38,21 @@ class GradientPlay:
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
         """Return the ``(n, dim)`` drift, in the precision of x."""
+        return self._run(self.game.drift, x, t)
+
+    def _run(self, method: Callable[[Tensor, float], Tensor], x: Tensor, t: float) -> Tensor:
         try:
-            return self.game.drift(x, t).to(x.dtype)
+            with nullcontext() if x.is_cpu or is_built_in(type(self.game)) else SendOnce():
+                return method(x, t).to(x.dtype)
         except RuntimeError:
-            if x.element_size() == 8:
-                raise
-            # A user's own drift may multiply by a float64 matrix.
-            return self.game.drift(x.double(), t).to(x.dtype)
+            # A user's own closed form may multiply by a matrix of another precision or device.
+            with MatchTensors(precise := x.double()):
+                result = method(precise, t)
+            return result.to(x.dtype)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift i in strategy j."""
-        return self.game.jacobian(x, t)
+        return self._run(self.game.jacobian, x, t)
 
     def rates(self, x: Tensor, t: float) -> Tensor:
         """Return the Jacobian's complex eigenvalues, a row for each point where it is finite."""
@@ -181,10 +187,4 @@ class _UnanimousPlay(_PopulationPlay):
         return torch.where(jumps, torch.where(up >= -down, up, down), here)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
-        d, parts = x.shape[1], []
-        for part in x.split(max(1, _JACOBIAN_ENTRIES_A_PASS // d**2)):
-            with recording():
-                copies = part.detach().clone().repeat_interleave(d, dim=0).requires_grad_()
-                own = self(copies, t).reshape(-1, d, d).diagonal(dim1=1, dim2=2)
-                parts += torch.autograd.grad(own.sum() + 0 * copies.sum(), copies)
-        return torch.cat(parts).reshape(-1, d, d)
+        return row_jacobians(lambda y: self(y, t), x, _JACOBIAN_ENTRIES_A_PASS, wants_slopes(self.game))

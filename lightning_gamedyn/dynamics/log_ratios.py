@@ -68,9 +68,10 @@ class LogRatioPlay(GradientPlay):
         return torch.cat([part.softmax(0) for part in logits])
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
-        gain, decay = self._coefficients[0].to(x), x.new_full(x.shape[1:], self.game.exploration).diag()
+        gain = placed(self._coefficients[0], x)
+        decay = self.game.exploration * x.new_ones(x.shape[1:]).diag()
         shares = self._shares(x).T[:, None]
-        moved = shares * self.domain.embedding.T.to(x)
+        moved = shares * placed(self.domain.embedding, x).T
         return gain @ (moved - shares * self.domain.totals(moved)).mT - decay
 
     def payoffs(self, x: Tensor, t: float) -> Tensor:

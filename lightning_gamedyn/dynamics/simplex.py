@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from lightning_gamedyn.arguments import carries_grad
 from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.games import Replicator
 from lightning_gamedyn.group import ALONE, Group
@@ -37,16 +38,19 @@ class Simplex(Box):
     def of(cls, game: Replicator, covariance: Tensor) -> tuple["Simplex", Tensor]:
         """Return coordinates in which shocks of that covariance are independent, and their strength there.
 
-        They are Helmert's contrasts, each less its regression on the earlier ones.
+        They are Helmert's contrasts, each less its regression on the earlier ones. So they move with
+        sigma, and autograd follows that.
         """
         contrasts = helmert(game.sizes)
         left = contrasts @ covariance @ contrasts.T
         least = _NO_VARIANCE * covariance.max()
         for k in range(len(left)):
-            if left[k, k] > least and left[k + 1 :, k].abs().sum() > least:
-                slopes = left[k + 1 :, k, None] / left[k, k]
-                contrasts[k + 1 :] -= slopes * contrasts[k]
-                left[k + 1 :] -= slopes * left[k]
+            below = left[:, k] * (torch.arange(len(left), device="cpu") > k)
+            # Where the shocks are independent already, a change in sigma would still turn the coordinates.
+            if left[k, k] > least and (below.abs().sum() > least or carries_grad(covariance)):
+                slopes = below[:, None] / left[k, k]
+                contrasts = contrasts - slopes * contrasts[k]
+                left = left - slopes * left[k]
         firsts = {0, *accumulate(game.sizes)}
         names = [f"the log-ratio of {name}" for i, name in enumerate(game.names) if i not in firsts]
         far = torch.full_like(left[0], torch.inf)
@@ -82,7 +86,7 @@ class Simplex(Box):
     def _log_volume(self) -> float:
         """The log-determinant of the coordinates in the log-ratios to each population's last share."""
         free = [column for columns in self.populations for column in columns[:-1]]
-        return float(torch.linalg.slogdet(self.contrasts[:, free])[1])
+        return float(torch.linalg.slogdet(self.contrasts.detach()[:, free])[1])
 
     def log_shares(self, x: Tensor) -> Tensor:
         logits = (x @ placed(self.embedding, x).T).split(self.sizes, dim=-1)
@@ -93,7 +97,7 @@ class Simplex(Box):
         return self.log_shares(x).exp().clamp(min=torch.finfo(x.dtype).tiny)
 
     def to_coordinates(self, shares: Tensor) -> Tensor:
-        return shares.log() @ self.contrasts.T.to(shares)
+        return shares.log() @ placed(self.contrasts, shares).T
 
     def log_slope(self, x: Tensor) -> Tensor:
         return self._log_volume - self.log_shares(x).sum(-1)

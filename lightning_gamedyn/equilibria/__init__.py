@@ -22,6 +22,7 @@ from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, on_continu
 from lightning_gamedyn.equilibria.starts import default_count, scattered
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game, Replicator
+from lightning_gamedyn.games.game import refuse_grads
 
 __all__ = ["Equilibrium", "EquilibriumWarning", "find_equilibria"]
 
@@ -107,6 +108,7 @@ def search_box(
 def _field(game: Game, low: Numbers, high: Numbers, t: float) -> Field:
     if not isinstance(game, Game):
         raise InputError(f"game is {shown(game)}. Give a game, such as Kopel(players=2, sigma=0.1).")
+    refuse_grads(game)
     corners = per_coordinate("low", low, game.dim), per_coordinate("high", high, game.dim)
     for name, a, b in zip(game.names, *(corner.tolist() for corner in corners), strict=True):
         if a > b:

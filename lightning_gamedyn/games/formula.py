@@ -1,37 +1,32 @@
 """Games whose payoffs are typed as text."""
 
-import copy
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import operator
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from lightning_gamedyn.arguments import (
-    Walls,
-    counted,
-    is_list,
-    number,
-    numbers,
-    shown,
-    unwrapped,
-    whole,
-)
+from lightning_gamedyn.arguments import Walls, counted, is_list, shown, unwrapped, whole
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game
-from lightning_gamedyn.games.language.aggregates import own_slope
-from lightning_gamedyn.games.language.derivative import derivative
+from lightning_gamedyn.games.language.compiler import parse_payoffs
 from lightning_gamedyn.games.language.program import Program
-from lightning_gamedyn.games.language.scope import Parameter, Scope
+from lightning_gamedyn.games.language.scope import Parameter, Scope, read_params
 from lightning_gamedyn.games.noise import Correlation, Sigma
 from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.setting import MAX_STRATEGIES, Strategies, check_name
+from lightning_gamedyn.games.user_code import plain
 
 
 class _Compiled(NamedTuple):
-    source: tuple[Any, ...]
+    texts: tuple[list[str], list[str]]
+    objects: list[Any]
     payoffs: Program
     drift: Program
+
+    def __deepcopy__(self, memo: dict) -> "_Compiled":
+        return self  # It never changes. A copied game finds that its lists and tensors are other objects.
 
 
 class Formula(Game):
@@ -82,31 +77,32 @@ class Formula(Game):
         self._stems = _stems(strategies, count) if players is not None and len(self.formulas) == 1 else []
         if self._stems:
             strategies = [[f"{stem}{i}" for stem in self._stems] for i in range(1, count + 1)]
-        self.params: dict[str, Any] = _parameters(params)
+        self.params: dict[str, Any] = read_params(params)
         super().__init__(count, sigma, lower, upper, strategies, correlation)
         self._compile()
 
     def _converted(self, name: str, value: Any) -> Any:
         if name == "params":
-            return _parameters(value)
+            return read_params(value)
         if name in getattr(self, "params", ()) and type(self) is Formula and not hasattr(self, name):
             raise InputError(f"{name} is a parameter. Change it with game.params[{name!r}] = {shown(value)}.")
         return super()._converted(name, value)
 
-    def _current(self) -> "_Compiled":
-        """Return the programs, compiled anew if the user has changed what they were made from."""
-        try:
-            is_stale = self._compiled.source != (self.formulas, self.params, self.names)
-        except (RuntimeError, ValueError):  # An array has no single truth value.
-            is_stale = True
-        if is_stale:
+    def _current(self) -> _Compiled:
+        """Return the programs, made anew if the user has changed what they were made from."""
+        texts, before, *_ = self._compiled
+        now = _objects(self.params)
+        # By identity, since a tensor equals the number that it replaces.
+        is_same = len(now) == len(before) and all(map(operator.is_, now, before))
+        if not is_same or texts != (list(self.formulas), list(self.names)):
             self._compile()
         return self._compiled
 
     def _compile(self) -> None:
+        params = self._formula_params()
         # In place, for the user may be holding on to them.
         self.params.update(
-            {k: v for k, v in _parameters(self.params).items() if repr(v) != repr(self.params[k])}
+            {k: v for k, v in params.items() if v is not self.params[k] and repr(v) != repr(self.params[k])}
         )
         formulas = _texts(self.formulas)
         if len(formulas) != (1 if self._stems else self.players):
@@ -114,32 +110,15 @@ class Formula(Game):
                 f"payoffs has {counted(len(formulas), 'formula')}, but players is {self.players}. Give one "
                 "for each player, or one for all together with players."
             )
-        scope = self._scope()
-        slopes = self._shared_slopes(scope) if self._stems else self._slopes(scope)
-        source = copy.deepcopy((self.formulas, self.params, self.names))
-        self._compiled = _Compiled(source, *(scope.program(nodes, bool(self._stems)) for nodes in slopes))
+        graph, *outputs = self._parse_once(parse_payoffs, formulas)
+        programs = (Program(graph, nodes, params, bool(self._stems)) for nodes in outputs)
+        self._compiled = _Compiled((list(self.formulas), list(self.names)), _objects(self.params), *programs)
+
+    def _formula_params(self) -> dict[str, Any]:
+        return read_params(self.params)
 
     def _scope(self) -> Scope:
-        return Scope(self.names, _parameters(self.params), self._stems, _texts(self.formulas))
-
-    def _slopes(self, scope: Scope) -> tuple[list[int], list[int]]:
-        """Return the nodes of the payoffs and of the drift."""
-        formulas, parsed = _texts(self.formulas), {}
-        for player, text in enumerate(formulas, 1):
-            if text not in parsed:
-                parsed[text] = scope.parse(text, f"Player {player}'s entry in payoffs")
-        outputs, slopes = [parsed[text] for text in formulas], []
-        for name, owner in zip(self.names, self.owners, strict=True):
-            with _finite_slope(f"Player {owner + 1}'s entry in payoffs", name):
-                slopes.append(derivative(scope.graph, outputs[owner], scope.symbols[name]))
-        return outputs, slopes
-
-    def _shared_slopes(self, scope: Scope) -> tuple[list[int], list[int]]:
-        payoff, slopes = scope.parse(_texts(self.formulas)[0], "payoffs"), []
-        for slot, stem in enumerate(self._stems):
-            with _finite_slope("payoffs", stem):
-                slopes.append(own_slope(scope.graph, payoff, slot, len(self._stems)))
-        return [payoff], slopes
+        return Scope(self.names, self._formula_params(), self._stems, _texts(self.formulas))
 
     def payoffs(self, x: Tensor, t: Any, population: Population | None = None) -> Tensor:
         return self._current().payoffs(x, t, population)
@@ -155,7 +134,7 @@ class Formula(Game):
         return not self._current().drift.reads_time
 
     def _arguments(self) -> dict[str, Any]:
-        params = _parameters(self.params)
+        params = read_params(plain(self.params))
         if self._stems:
             shared = {"payoffs": self.formulas[0], "players": self.players}
             return shared | {"params": params, "strategies": list(self._stems)}
@@ -172,7 +151,7 @@ class Formula(Game):
             lines = [
                 f"Player {i} chooses {', '.join(names)} and earns {text}" for i, (names, text) in entries
             ]
-        params = _parameters(self.params)
+        params = read_params(plain(self.params))
         lines += [f"Where {name} = {value}" for name, value in params.items() if isinstance(value, str)]
         constants = [
             f"{name} = {shown(value) if isinstance(value, list) else format(value, '.12g')}"
@@ -182,15 +161,8 @@ class Formula(Game):
         return lines + [f"Constants: {', '.join(constants)}"] * bool(constants)
 
 
-@contextmanager
-def _finite_slope(label: str, name: str) -> Iterator[None]:
-    try:
-        yield
-    except ArithmeticError:
-        raise InputError(
-            f"{label} has a slope in {name} that is too large to compute. Use units that make its constants "
-            "smaller."
-        ) from None
+def _objects(params: dict[str, Any]) -> list[Any]:
+    return list(chain(params, params.values(), *(value for value in params.values() if type(value) is list)))
 
 
 def _stems(strategies: Any, players: int) -> list[str]:
@@ -226,25 +198,3 @@ def _texts(payoffs: Any) -> list[str]:
             )
         texts.append(" ".join(str(payoff).split()))
     return texts
-
-
-def _parameters(params: Any) -> dict[str, Parameter]:
-    if params is None:
-        return {}
-    if not isinstance(params, Mapping):
-        raise InputError(f"params is {shown(params)}. Give names with their values, as in {{a: 16, c: 0.5}}.")
-    for name in params:
-        check_name("params", name)
-    return {str(name): _parameter(f"{name} in params", value) for name, value in params.items()}
-
-
-def _parameter(label: str, value: Any) -> Parameter:
-    value = unwrapped(value)
-    if is_list(value):
-        return numbers(label, value).tolist()
-    if isinstance(value, str):
-        try:
-            float(value)
-        except ValueError:
-            return " ".join(value.split())
-    return number(label, value)

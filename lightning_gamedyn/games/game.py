@@ -1,23 +1,39 @@
 """The base class, which derives the drift from payoffs written in torch."""
 
 import inspect
+import warnings
 from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from functools import lru_cache, partial
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from lightning_gamedyn.arguments import Walls, counted, shown, whole
-from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.arguments import (
+    Walls,
+    carries_grad,
+    counted,
+    leaves,
+    parameter,
+    refuse_grad,
+    shown,
+    tensor_of,
+    whole,
+)
+from lightning_gamedyn.autodiff import recording, row_jacobians
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting
-from lightning_gamedyn.games.language.scope import Scope
-from lightning_gamedyn.games.noise import Correlation, Sigma, SigmaFormulas, read_correlation, read_sigma
+from lightning_gamedyn.games.language.compiler import Parsed, parse_sigma
+from lightning_gamedyn.games.language.scope import Scope, is_formula, layout
+from lightning_gamedyn.games.language.sigma import SigmaFormulas
+from lightning_gamedyn.games.noise import Correlation, Sigma, read_correlation, read_sigma, strengths
 from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.setting import Strategies
 from lightning_gamedyn.games.user_code import (
     MatchTensors,
+    SendOnce,
     Unset,
     WatchTensor,
     detached_copy,
@@ -26,6 +42,9 @@ from lightning_gamedyn.games.user_code import (
 )
 
 _JACOBIAN_ENTRIES_A_PASS = 2**19
+_SETTING = {"players", "dim", "names", "owners", "lower", "upper"}
+# The last is where a game that is also a torch module keeps its weights.
+_RECORDS = {"_given", "_first_values", "_parses", "_compiled", "_parameters"}
 _UNSET: Any = Unset()
 _signature = lru_cache(maxsize=64)(inspect.signature)
 
@@ -57,6 +76,7 @@ class Game:
     _given: dict[str, Any]  # the arguments of a user's constructor
     _first_values: dict[str, Any]  # what it first stored under their names
     _class_path: str  # what a checkpoint calls a built-in game
+    _parses: Mapping[str, tuple[Any, Parsed]] = {}
     _match_tensors = False
     _takes_correlation = False  # in a subclass that passes none on, that name is the user's own
 
@@ -149,10 +169,11 @@ class Game:
 
     def drift(self, x: Tensor, t: float) -> Tensor:
         """Return each payoff's slope in its player's own strategies, as ``(n, dim)``."""
-        differentiable = x.requires_grad and torch.is_grad_enabled()
+        follows_x = x.requires_grad and torch.is_grad_enabled()
+        differentiable = follows_x or wants_slopes(self)
         with recording():
             # Contiguous, since a user's code may call view().
-            point = (x if differentiable else x.detach().clone().requires_grad_()).contiguous()
+            point = (x if follows_x else x.detach().clone().requires_grad_()).contiguous()
             payoffs = self.checked_payoffs(point, t)
             if not payoffs.requires_grad:
                 raise InputError(
@@ -176,18 +197,7 @@ class Game:
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift ``i`` in strategy ``j``."""
-        rows = max(1, _JACOBIAN_ENTRIES_A_PASS // self.dim**2)
-        return torch.cat([self._jacobian_by_autograd(part, t) for part in x.split(rows)])
-
-    def _jacobian_by_autograd(self, x: Tensor, t: float) -> Tensor:
-        # With a copy of each point for each component of the drift, one backward pass gives every row.
-        n, d = x.shape
-        with recording():
-            copies = x.detach().clone().repeat_interleave(d, dim=0).requires_grad_()
-            total = self.drift(copies, t).reshape(n, d, d).diagonal(dim1=1, dim2=2).sum()
-            if not total.requires_grad:
-                return x.new_zeros(n, d, d)
-            return torch.autograd.grad(total, copies, materialize_grads=True)[0].reshape(n, d, d)
+        return row_jacobians(lambda y: self.drift(y, t), x, _JACOBIAN_ENTRIES_A_PASS, wants_slopes(self))
 
     def checked_payoffs(self, x: Tensor, t: float) -> Tensor:
         """Call ``payoffs`` as the package does, and make sure of the result's shape."""
@@ -209,11 +219,10 @@ class Game:
 
     def _run_payoffs(self, x: Tensor, t: Tensor) -> Any:
         if not self._match_tensors:
-            try:
+            with suppress(RuntimeError, IndexError), nullcontext() if x.is_cpu else SendOnce():
                 return self.payoffs(x, t)
-            except (RuntimeError, IndexError):
-                # Most often the game's own tensors are float32, or on another device than x.
-                self._match_tensors = True
+            # Most often the game's own tensors are float32, or on another device than x.
+            self._match_tensors = True
         try:
             with MatchTensors(x):
                 return self.payoffs(x, t)
@@ -245,15 +254,25 @@ class Game:
     def _scope(self) -> Scope:
         return Scope(self.names)
 
+    def _formula_params(self) -> dict[str, Any]:
+        """Return what the game's formulas may name, other than strategies."""
+        return {}
+
+    def _parse_once(self, parse: Callable[..., Parsed], texts: list[Any]) -> Parsed:
+        """Return formulas as nodes. They are parsed again when a text or a name changes, not a value."""
+        source = list(texts), list(self.names), layout(self._formula_params())
+        if self._parses.get(parse.__name__, [None])[0] != source:
+            parsed = parse(texts, self._scope(), self.owners)
+            self._parses = {**self._parses, parse.__name__: (source, parsed)}  # Copies share the old mapping.
+        return self._parses[parse.__name__][1]
+
     def _correlation(self) -> float | Tensor | None:
         return self.correlation if self._takes_correlation else None
 
     def spec(self) -> dict[str, Any]:
         """Return the class and its arguments as plain data, equal for equal games."""
         kind = type(self)
-        shared = {name: setting.compact(getattr(self, name)) for name in ("sigma", "lower", "upper")}
-        if (correlation := self._correlation()) is not None:
-            shared["correlation"] = plain(correlation)
+        shared = self._noise_and_walls()
         if is_built_in(kind):
             return {"class_path": kind._class_path, "init_args": self._arguments() | shared}
         now = {name: plain(getattr(self, name, first)) for name, first in self._first_values.items()}
@@ -262,26 +281,23 @@ class Game:
         }
         return {"class_path": f"{kind.__module__}.{kind.__qualname__}", "init_args": given | shared}
 
+    def _noise_and_walls(self) -> dict[str, Any]:
+        values = {"sigma": read_sigma(plain(self.sigma), self.dim), "lower": self.lower, "upper": self.upper}
+        result = {name: setting.compact(value) for name, value in values.items()}
+        return result if self._correlation() is None else result | {"correlation": plain(self.correlation)}
+
     def _arguments(self) -> dict[str, Any]:
         """Return a built-in game's arguments, other than noise and walls, in a canonical form."""
         raise NotImplementedError
 
     def describe(self) -> list[str]:
         """Return plain lines that tell people what the game is."""
-        return self._describe_payoffs() + setting.describe_setting(
-            self.names, self.sigma, self._correlation(), self.lower, self.upper
-        )
+        return self._describe_payoffs() + setting.describe_setting(self.names, self._noise_and_walls())
 
     def _describe_payoffs(self) -> list[str]:
         given = self.spec()["init_args"].items()
-        told = (
-            "players",
-            "sigma",
-            "lower",
-            "upper",
-            "strategies",
-            *["correlation"] * self._takes_correlation,
-        )
+        told = {"players", "strategies", *self._noise_and_walls()}
+        told |= {"correlation"} if self._takes_correlation else set()
         constants = ", ".join(f"{name} = {shown(value)}" for name, value in given if name not in told)
         return [
             f"{type(self).__name__}: {counted(self.players, 'player')}, with payoffs written in Python",
@@ -298,6 +314,7 @@ class Game:
 
 def snapshot(game: Game) -> Game:
     """Return a copy that later changes to the game do not reach, after checking those made so far."""
+    refuse_grads(game)
     result = detached_copy(game)
     if len(result.names) != result.dim:
         raise InputError(
@@ -308,6 +325,31 @@ def snapshot(game: Game) -> Game:
         vars(result)[name] = result._converted(name, value)
     setting.walls(result.lower, result.upper, result.names)
     return result
+
+
+def held(game: Game) -> dict[str, Any]:
+    """Return the attributes that may be or hold parameters."""
+    return {name: value for name, value in vars(game).items() if name not in _SETTING | _RECORDS}
+
+
+def wants_slopes(game: Game) -> bool:
+    return torch.is_grad_enabled() and carries_grad(held(game))
+
+
+def refuse_grads(game: Game) -> None:
+    """Raise an InputError if the game holds a grad, which the caller would lose."""
+    for name, value in game._formula_params().items():
+        refuse_grad(f"{name} in params", value)
+    for name, value in held(game).items():
+        refuse_grad("payoffs" if name == "matrices" and is_built_in(type(game)) else name, value)
+    # A network's weights require grad unless told otherwise, so there that shows no wish for a slope.
+    for module in leaves([game, held(game)]):
+        if isinstance(module, nn.Module) and carries_grad(list(module.parameters())):
+            warnings.warn(
+                f"The weights of the {type(module).__name__} in {type(game).__name__} are taken as "
+                "constants, and get no grad. Call its requires_grad_(False) to say that this is meant.",
+                stacklevel=2,
+            )
 
 
 def scope_of(game: Game) -> Scope:
@@ -321,10 +363,16 @@ def reads_population(game: Game) -> bool:
 
 def against(game: Game, population: Population) -> Game:
     """Return a game whose payoffs read the population as an ordinary game, in which that is fixed."""
-    result = object.__new__(type(game))
-    vars(result).update(vars(game))
+    result = twin(game)
     for name in _population_arguments(game):
         vars(result)[name] = partial(getattr(result, name), population=population)
+    return result
+
+
+def twin(game: Game) -> Game:
+    """Return a copy that shares its attributes' values."""
+    result = object.__new__(type(game))
+    vars(result).update(vars(game))
     return result
 
 
@@ -338,11 +386,12 @@ def _population_arguments(game: Game) -> dict[str, inspect.Parameter]:
 
 def noise_of(game: Game) -> tuple[Tensor | SigmaFormulas, float | Tensor | None]:
     """Return the strengths, as numbers if they are constant, and the correlation as it was given."""
-    if isinstance(game.sigma, Tensor):
-        return game.sigma, game._correlation()
-    formulas = SigmaFormulas(game.sigma, game._scope(), game.owners)
-    constants = formulas.constants()
-    return formulas if constants is None else constants, game._correlation()
+    if isinstance(game.sigma, Tensor) or not any(map(is_formula, game.sigma)):
+        return tensor_of(game.sigma).cpu().expand(game.dim), game._correlation()
+    formulas = SigmaFormulas(game._parse_once(parse_sigma, game.sigma), game._formula_params(), game.owners)
+    if formulas.read or formulas.reads_time:
+        return formulas, game._correlation()
+    return parameter("sigma", formulas.at_origin, strengths, game.dim), game._correlation()
 
 
 def is_built_in(kind: type) -> bool:

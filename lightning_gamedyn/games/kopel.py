@@ -5,9 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import Walls, counted, number
+from lightning_gamedyn.arguments import Walls, counted, number, parameter
 from lightning_gamedyn.games.game import Game
 from lightning_gamedyn.games.noise import Correlation, Sigma
+from lightning_gamedyn.games.user_code import plain
+from lightning_gamedyn.placement import placed
+
+_CONSTANTS = ("mu", "a", "b", "fixed_cost")
 
 
 class Kopel(Game):
@@ -21,6 +25,7 @@ class Kopel(Game):
     """
 
     _class_path = "lightning_gamedyn.games.Kopel"
+    autonomous = True
 
     def __init__(
         self,
@@ -53,43 +58,39 @@ class Kopel(Game):
     def _converted(self, name: str, value: Any) -> Any:
         # A subclass may give each firm a value of its own.
         is_per_firm = isinstance(value, Tensor) and name in vars(self) and type(self) is not Kopel
-        if name in ("mu", "a", "b", "fixed_cost") and not is_per_firm:
-            return number(name, value)
+        if name in _CONSTANTS and not is_per_firm:
+            return parameter(name, value, number)
         return super()._converted(name, value)
 
+    def _constants(self, x: Tensor) -> list[Any]:
+        values = [getattr(self, name) for name in _CONSTANTS]
+        return [placed(value, x) if isinstance(value, Tensor) else value for value in values]
+
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
+        mu, a, b, fixed_cost = self._constants(x)
         rivals = x.sum(1, keepdim=True) - x
-        price = self.a - self.b * (x + rivals)
-        unit_cost = self.a - self.b * rivals * (1 + 2 * self.mu) + 2 * self.b * self.mu * rivals**2
-        return (price - unit_cost) * x - self.fixed_cost
+        price = a - b * (x + rivals)
+        unit_cost = a - b * rivals * (1 + 2 * mu) + 2 * b * mu * rivals**2
+        return (price - unit_cost) * x - fixed_cost
 
     def drift(self, x: Tensor, t: float) -> Tensor:
+        mu, _, b, _ = self._constants(x)
         rivals = x.sum(1, keepdim=True) - x
-        return 2 * self.b * (self.mu * rivals * (1 - rivals) - x)
+        return 2 * b * (mu * rivals * (1 - rivals) - x)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
+        mu, _, b, _ = self._constants(x)
         rivals = x.sum(1, keepdim=True) - x
         own = torch.eye(self.dim, dtype=torch.bool, device=x.device)
-        return torch.where(own, -2 * self.b, (2 * self.b * self.mu * (1 - 2 * rivals))[:, :, None])
-
-    @property
-    def autonomous(self) -> bool:
-        return True
+        return torch.where(own, -2 * b, (2 * b * mu * (1 - 2 * rivals))[:, :, None])
 
     def _arguments(self) -> dict[str, Any]:
-        return {
-            "players": self.players,
-            "mu": self.mu,
-            "a": self.a,
-            "b": self.b,
-            "fixed_cost": self.fixed_cost,
-        }
+        return {name: plain(getattr(self, name)) for name in ("players", *_CONSTANTS)}
 
     def _describe_payoffs(self) -> list[str]:
         return [
             f"Kopel's Cournot game with {counted(self.players, 'firm')}",
             "Payoff of a firm with output x, whose rivals produce S in all: "
             "(a - b*(x + S))*x - (fixed_cost + a*x - b*x*S*(1 + 2*mu) + 2*b*mu*x*S^2)",
-            f"Constants: mu = {self.mu:.12g}, a = {self.a:.12g}, b = {self.b:.12g}, "
-            f"fixed_cost = {self.fixed_cost:.12g}",
+            "Constants: " + ", ".join(f"{name} = {plain(getattr(self, name)):.12g}" for name in _CONSTANTS),
         ]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import Numbers, Walls, counted, per_coordinate, square
+from lightning_gamedyn.arguments import Numbers, Walls, counted, parameter, per_coordinate, square, tensor_of
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game
 from lightning_gamedyn.games.noise import Correlation, Sigma
@@ -24,6 +24,7 @@ class Quadratic(Game):
     """
 
     _class_path = "lightning_gamedyn.games.Quadratic"
+    autonomous = True
 
     def __init__(
         self,
@@ -44,16 +45,16 @@ class Quadratic(Game):
             upper: Reflecting walls above, in the same form.
             correlation: That of the noises: one number for every pair, or a matrix.
         """
-        self.matrix = square("matrix", matrix, _EXAMPLE)
+        self.matrix = parameter("matrix", matrix, square, _EXAMPLE)
         super().__init__(len(self.matrix), sigma, lower, upper, correlation=correlation)
-        self.offset = per_coordinate("offset", offset, self.dim)
+        self.offset: Any = offset
 
     def _converted(self, name: str, value: Any) -> Any:
         if name == "offset":
-            return per_coordinate("offset", value, self.dim)
+            return parameter(name, value, per_coordinate, self.dim)
         if name != "matrix":
             return super()._converted(name, value)
-        matrix = square("matrix", value, _EXAMPLE)
+        matrix = parameter(name, value, square, _EXAMPLE)
         if len(matrix) != self.dim:
             raise InputError(
                 f"matrix has {counted(len(matrix), 'row')}, but the game has {counted(self.dim, 'player')}. "
@@ -61,27 +62,28 @@ class Quadratic(Game):
             )
         return matrix
 
+    def _coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return placed(tensor_of(self.matrix), x), placed(tensor_of(self.offset), x)
+
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        matrix = placed(self.matrix, x)
-        return x * (x @ matrix.T + placed(self.offset, x) - matrix.diagonal() * x / 2)
+        matrix, offset = self._coefficients(x)
+        return x * (x @ matrix.T + offset - matrix.diagonal() * x / 2)
 
     def drift(self, x: Tensor, t: float) -> Tensor:
-        return torch.addmm(placed(self.offset, x), x, placed(self.matrix, x).T)
+        matrix, offset = self._coefficients(x)
+        return torch.addmm(offset, x, matrix.T)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
-        return placed(self.matrix, x).repeat(len(x), 1, 1)
-
-    @property
-    def autonomous(self) -> bool:
-        return True
+        return self._coefficients(x)[0].repeat(len(x), 1, 1)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"matrix": self.matrix.tolist(), "offset": self.offset.tolist()}
+        offset = tensor_of(self.offset).expand(self.dim)
+        return {"matrix": tensor_of(self.matrix).tolist(), "offset": offset.tolist()}
 
     def _describe_payoffs(self) -> list[str]:
         lines = [f"A quadratic game with {counted(self.players, 'player')}: the drift is matrix @ x + offset"]
         if self.dim <= _MOST_ROWS_DESCRIBED:
-            for name, row, offset in zip(self.names, self.matrix.tolist(), self.offset.tolist(), strict=True):
+            for name, row, offset in zip(self.names, *self._arguments().values(), strict=True):
                 terms = [f"{c:.6g}*{other}" for c, other in zip(row, self.names, strict=True) if c]
                 lines.append(
                     f"Drift of {name}: " + " + ".join([f"{offset:.6g}", *terms]).replace("+ -", "- ")

@@ -19,6 +19,7 @@ _MOST_MOMENTS = 64  # that are matched. More would make the weights swing.
 
 def nodes(values: Tensor) -> Tensor:
     """Return rising nodes over the range of the values. Half are even, and half follow the mass."""
+    values = values.detach()
     ranked = values[:_SORTED].sort().values
     every = max(1, 2 * len(ranked) // NODES)
     shares = torch.linspace(0, 1, NODES // 2, dtype=values.dtype, device=values.device)
@@ -114,6 +115,7 @@ class PlaneTable:
 
 def _graded(values: Tensor) -> Tensor:
     """Return the quantiles of an equal mix of the values' law and the uniform one over their range."""
+    values = values.detach()
     low, high = values.aminmax()
     ranked = values[:_SORTED].sort().values
     ranked = torch.cat([low[None], ranked[len(ranked) // 32 :: max(1, len(ranked) // 16)], high[None]])

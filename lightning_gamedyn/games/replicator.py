@@ -7,11 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import counted, is_list, number, numbers, shown, unwrapped
+from lightning_gamedyn.arguments import (
+    counted,
+    is_list,
+    number,
+    parameter,
+    shown,
+    table,
+    tensor_of,
+    unwrapped,
+)
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game
+from lightning_gamedyn.games.language.scope import is_formula
 from lightning_gamedyn.games.noise import Correlation, Sigma
 from lightning_gamedyn.games.setting import Strategies
+from lightning_gamedyn.placement import placed
 
 MAX_ACTIONS = 1000
 
@@ -33,6 +44,7 @@ class Replicator(Game):
     """
 
     _class_path = "lightning_gamedyn.games.Replicator"
+    autonomous = True
 
     def __init__(
         self,
@@ -58,24 +70,21 @@ class Replicator(Game):
                 "Pass them as payoffs, or subclass Game."
             )
         self.matrices = _matrices(payoffs)
-        sizes = self.matrices[0].shape[: len(self.matrices)]
+        sizes = tensor_of(self.matrices[0]).shape[: len(self.matrices)]
         super().__init__(len(sizes), sigma, 0, 1, _names(strategies, sizes), correlation)
         self.exploration = exploration
 
     def _converted(self, name: str, value: Any) -> Any:
         if name == "exploration":
-            return _exploration(value)
+            return parameter(name, value, _exploration)
         if name == "matrices":
             matrices = _matrices(value[0] if is_list(value) and len(value) == 1 else value)
-            if [a.shape for a in matrices] != [a.shape for a in self.matrices]:
+            if [tensor_of(a).shape for a in matrices] != [tensor_of(a).shape for a in self.matrices]:
                 raise InputError("The number of actions cannot be changed. Make a new game.")
             return matrices
         value = super()._converted(name, value)
-        if (
-            name == "sigma"
-            and is_list(value)
-            and len(set(zip(self.owners, value, strict=True))) > self.players
-        ):
+        has_formula = name == "sigma" and is_list(value) and any(map(is_formula, value))
+        if has_formula and len(set(zip(self.owners, value, strict=True))) > self.players:
             raise InputError(
                 f"sigma is {shown(value)}. With a formula, give all actions of a population the same entry: "
                 "otherwise the correlation of their log-ratios would change as play goes on."
@@ -87,18 +96,19 @@ class Replicator(Game):
     @property
     def sizes(self) -> list[int]:
         """The number of actions in each population."""
-        return list(self.matrices[0].shape[: self.players])
+        return [self.owners.count(player) for player in range(self.players)]
 
     @property
     def table(self) -> Tensor:
         """The ``(dim, dim)`` matrix that turns all the shares into every action's payoff."""
-        if self.players == 1:
-            return self.matrices[0]
-        first, second = self.matrices
-        return torch.block_diag(first, second.T).roll(len(first), dims=1)
+        return self._table(self.lower)
+
+    def _table(self, like: Tensor) -> Tensor:
+        first, *second = (placed(tensor_of(matrix), like) for matrix in self.matrices)
+        return torch.block_diag(first, second[0].T).roll(len(first), dims=1) if second else first
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        earned = x * (x @ self.table.T.to(x))
+        earned = x * (x @ self._table(x).T)
         return torch.stack([part.sum(1) for part in earned.split(self.sizes, dim=1)], dim=1)
 
     def drift(self, x: Tensor, t: float) -> Tensor:
@@ -106,75 +116,60 @@ class Replicator(Game):
         # Normalised, or else a step that rounds off the simplex could be carried away from it.
         x = torch.cat([part / part.sum(1, keepdim=True) for part in x.split(self.sizes, dim=1)], dim=1)
         logs = x.clamp(min=torch.finfo(x.dtype).tiny).log()
-        growth = x * (x @ self.table.T.to(x) - self.exploration * logs)
+        growth = x * (x @ self._table(x).T - self.exploration * logs)
         totals = torch.stack([part.sum(1) for part in growth.split(self.sizes, dim=1)], dim=1)
         return growth - x * totals[:, self.owners]
 
-    @property
-    def autonomous(self) -> bool:
-        return True
-
-    def spec(self) -> dict[str, Any]:
-        spec = super().spec()
-        del spec["init_args"]["lower"], spec["init_args"]["upper"]
-        return spec
+    def _noise_and_walls(self) -> dict[str, Any]:
+        return {name: v for name, v in super()._noise_and_walls().items() if name not in ("lower", "upper")}
 
     def _arguments(self) -> dict[str, Any]:
-        matrices = [matrix.tolist() for matrix in self.matrices]
+        matrices = [tensor_of(matrix).tolist() for matrix in self.matrices]
         return {
             "payoffs": matrices if self.players == 2 else matrices[0],
-            "exploration": self.exploration,
+            "exploration": unwrapped(self.exploration),
             "strategies": self._names_by_player(),
         }
 
-    def describe(self) -> list[str]:
-        return [line for line in super().describe() if not line.startswith(("Lower wall", "Upper wall"))]
-
     def _describe_payoffs(self) -> list[str]:
         lines = [f"The replicator dynamics of {counted(self.players, 'population')}"]
-        for player, (names, matrix) in enumerate(zip(self._names_by_player(), self.matrices, strict=True), 1):
+        pairs = zip(self._names_by_player(), map(tensor_of, self.matrices), strict=True)
+        for player, (names, matrix) in enumerate(pairs, 1):
             whose = f" of population {player}" * (self.players == 2)
             lines.append(f"Shares{whose}: {', '.join(names)}")
             if matrix.numel() <= _MOST_ENTRIES_DESCRIBED:
                 rows = (", ".join(f"{entry:.6g}" for entry in row) for row in matrix.tolist())
                 lines.append(f"Payoffs{whose}: [[{'], ['.join(rows)}]]")
-        return lines + [f"Exploration: {self.exploration:.6g}"] * (self.exploration > 0)
+        return lines + [f"Exploration: {unwrapped(self.exploration):.6g}"] * bool(self.exploration)
 
 
-def _matrices(payoffs: Any) -> list[Tensor]:
-    given, entry, depth = unwrapped(payoffs), unwrapped(payoffs), 0
+def _matrices(payoffs: Any) -> list[Any]:
+    entry, depth = unwrapped(payoffs), 0
     while is_list(entry) and len(entry) and depth <= 3:
         entry, depth = unwrapped(entry[0]), depth + 1
-    if depth not in (2, 3) or (depth == 3 and len(given) != 2):
+    if depth not in (2, 3) or (depth == 3 and len(payoffs) != 2):
         raise InputError(f"payoffs is {shown(payoffs)}. {_FORMS}")
-    if depth == 2:
-        matrices = [_matrix("payoffs", given)]
-    else:
-        matrices = [_matrix(f"matrix {i} of payoffs", matrix) for i, matrix in enumerate(given, 1)]
-    shapes = [" by ".join(map(str, matrix.shape)) for matrix in matrices]
-    if depth == 2 and len(set(matrices[0].shape)) > 1:
-        raise InputError(f"payoffs is {shapes[0]}. {_FORMS}")
-    if len(set(shapes)) > 1:
+    given = {"payoffs": payoffs} if depth == 2 else {f"matrix {i + 1} of payoffs": payoffs[i] for i in (0, 1)}
+    matrices = [parameter(name, matrix, _matrix) for name, matrix in given.items()]
+    sizes = [tensor_of(matrix).shape for matrix in matrices]
+    shapes = " and ".join(f"{rows} by {columns}" for rows, columns in dict.fromkeys(sizes))
+    if depth == 2 and len(set(sizes[0])) > 1:
+        raise InputError(f"payoffs is {shapes}. {_FORMS}")
+    if len(set(sizes)) > 1:
         raise InputError(
-            f"The matrices of payoffs are {' and '.join(shapes)}. Give both a row for each action of the "
-            "first population, and a column for each of the second."
+            f"The matrices of payoffs are {shapes}. Give both a row for each action of the first population, "
+            "and a column for each of the second."
         )
-    if min(matrices[0].shape) < 2:
-        raise InputError(f"payoffs is {shapes[0]}. Give every population at least 2 actions.")
+    if min(sizes[0]) < 2:
+        raise InputError(f"payoffs is {shapes}. Give every population at least 2 actions.")
     return matrices
 
 
 def _matrix(name: str, value: Any) -> Tensor:
-    rows = unwrapped(value)
-    if not is_list(rows) or len(rows) == 0:
-        raise InputError(f"{name} is {shown(rows)}. {_FORMS}")
-    rows = [unwrapped(row) for row in rows]
-    for i, row in enumerate(rows, 1):
-        if not is_list(row) or len(row) != len(rows[0]):
-            raise InputError(f"Row {i} of {name} is {shown(row)}. Give lists of numbers, all of one length.")
-    if (most := max(len(rows), len(rows[0]))) > MAX_ACTIONS:
+    matrix = table(name, value, "Give lists of numbers, all of one length.")
+    if (most := max(matrix.shape)) > MAX_ACTIONS:
         raise InputError(f"{name} has {most:,} actions, above the limit of {MAX_ACTIONS:,}. Use fewer.")
-    return torch.stack([numbers(f"row {i} of {name}", row) for i, row in enumerate(rows, 1)])
+    return matrix
 
 
 def _names(strategies: Any, sizes: Sequence[int]) -> list[list[str]]:
@@ -187,7 +182,7 @@ def _names(strategies: Any, sizes: Sequence[int]) -> list[list[str]]:
     return names
 
 
-def _exploration(value: Any) -> float:
-    if (rate := number("exploration", value)) < 0:
+def _exploration(name: str, value: Any) -> float:
+    if (rate := number(name, value)) < 0:
         raise InputError(f"exploration must not be negative, but is {shown(value)}. Use 0 for none.")
     return rate

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_gamedyn.arguments import counted, is_list, per_coordinate, shown, unwrapped
+from lightning_gamedyn.arguments import counted, is_list, per_coordinate, refuse_grad, shown, unwrapped
 from lightning_gamedyn.errors import InputError
 
 Strategies = Sequence[str | Sequence[str]] | None
@@ -61,6 +61,7 @@ def walls(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]
 
 def wall(name: str, value: Any, dim: int) -> Tensor:
     absent = -math.inf if name == "lower" else math.inf
+    refuse_grad(name, value)
     value = unwrapped(value)
     if is_list(value):
         value = [absent if entry is None else entry for entry in value]
@@ -75,21 +76,16 @@ def compact(values: Tensor | list[float | str]) -> Any:
     return entries[0] if len(set(entries)) == 1 else entries
 
 
-def describe_setting(
-    names: Sequence[str], sigma: Any, correlation: float | Tensor | None, lower: Tensor, upper: Tensor
-) -> list[str]:
-    lines = [f"Noise (sigma): {_listed(names, sigma)}"]
-    if correlation is not None:
+def describe_setting(names: Sequence[str], compacted: dict[str, Any]) -> list[str]:
+    lines = [f"Noise (sigma): {_listed(names, compacted['sigma'])}"]
+    if (correlation := compacted.get("correlation")) is not None:
         scope = " for every pair" * isinstance(correlation, float)
         lines.append(f"Correlation of the noises: {shown(correlation)}{scope}")
-    for side, values in (("Lower", lower), ("Upper", upper)):
-        if values.isfinite().any():
-            lines.append(f"{side} wall: {_listed(names, values)}")
-    return lines
+    sides = [side for side in ("lower", "upper") if compacted.get(side) is not None]
+    return lines + [f"{side.title()} wall: {_listed(names, compacted[side])}" for side in sides]
 
 
-def _listed(names: Sequence[str], values: Tensor | list[float | str]) -> str:
-    entries = compact(values)
+def _listed(names: Sequence[str], entries: Any) -> str:
     if not isinstance(entries, list):
         return f"{_text(entries)} for every strategy"
     pairs = zip(names, entries, strict=True)

@@ -1,14 +1,17 @@
 """A function of strategies and time, recorded as a list of torch's arithmetic operators, and run from that.
 
-The list is plain data. Running it calls nothing but the operators that ``_operator`` allows.
+The list is plain data. Running it calls nothing but the operators that ``_operator`` allows. The first
+operators each pass on one parameter, so another value needs no new trace.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from lightning_gamedyn.arguments import leaves, tensor_of
 
 ROWS = 1009  # of the traced batch. It is prime, so a size that is a multiple of it came from len(x).
 _MOST_OPERATIONS, _MOST_ENTRIES = 20_000, 2**24  # the entries are those of the function's own tensors
@@ -30,11 +33,13 @@ class Untraceable(ValueError):
     """The function does something that a list of operators cannot hold."""
 
 
-def trace(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, t: Tensor) -> dict[str, Any]:
-    """Return what the function does with ``ROWS`` points and a time."""
+def trace(function: Callable, x: Tensor, t: Tensor, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
+    """Return what the function does with ``ROWS`` points, a time and the parameters."""
     with torch.no_grad(), _Tracer(x, t) as tracer:
-        result = function(x, t)
-    return {"operations": tracer.operations, "result": tracer.encoded(result)}
+        inputs = {name: torch.ops.aten.alias(value) for name, value in parameters.items()}
+        tracer.varying.update(map(id, inputs.values()))
+        result = function(x, t, inputs)
+    return {"operations": tracer.operations, "result": tracer.encoded(result), "parameters": list(inputs)}
 
 
 class Replay:
@@ -42,13 +47,16 @@ class Replay:
 
     def __init__(self, traced: dict[str, Any]) -> None:
         self._operations = [(_operator(name), args, kwargs) for name, args, kwargs in traced["operations"]]
-        self._traced, self._result = traced, traced["result"]
+        self.traced, self._result = traced, traced["result"]
+        names = traced.get("parameters", [])  # A trace without them holds its numbers as constants.
+        self.parameters = {name: self._operations[i][1][0] for i, name in enumerate(names)}
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Replay, (self._traced,)  # torch's operators cannot be pickled
+        return Replay, (self.traced,)  # torch's operators cannot be pickled
 
-    def __call__(self, x: Tensor, t: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, t: Tensor, parameters: Mapping[str, Any]) -> Tensor:
         values = [x.to("cpu", torch.float64).contiguous(), t]
+        values += [tensor_of(parameters[name]).to(first) for name, first in self.parameters.items()]
 
         def decoded(item: Any) -> Any:
             if isinstance(item, list):
@@ -59,7 +67,7 @@ class Replay:
                 return values[item["value"]]
             return item["rows"] * len(x) if "rows" in item else _setting(item["setting"])
 
-        for operator, args, kwargs in self._operations:
+        for operator, args, kwargs in self._operations[len(self.parameters) :]:
             values += _tensors(
                 operator(*decoded(args), **{key: decoded(item) for key, item in kwargs.items()})
             )
@@ -72,11 +80,12 @@ class _Tracer(TorchDispatchMode):
         self.operations: list[tuple[str, list, dict]] = []
         self._values = list(inputs)  # kept alive, so that no id is used twice
         self._places = {id(value): place for place, value in enumerate(inputs)}
-        self._varying, self._entries = set(self._places), 0
+        self.varying = set(self._places)  # what must not become a Python number
+        self._entries = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         kwargs = kwargs or {}
-        varies = any(id(tensor) in self._varying for tensor in _tensors([args, list(kwargs.values())]))
+        varies = any(id(tensor) in self.varying for tensor in _tensors([args, kwargs]))
         name = func.name().removeprefix("aten::")
         if name == "_local_scalar_dense" and not varies:
             return func(*args, **kwargs)
@@ -90,7 +99,7 @@ class _Tracer(TorchDispatchMode):
             self._places[id(tensor)] = len(self._values)
             self._values.append(tensor)
             if varies:
-                self._varying |= {id(tensor), id(tensor if tensor._base is None else tensor._base)}
+                self.varying |= {id(tensor), id(tensor if tensor._base is None else tensor._base)}
         return result
 
     def encoded(self, item: Any) -> Any:
@@ -130,6 +139,4 @@ def _setting(name: str) -> Any:
 
 
 def _tensors(item: Any) -> list[Tensor]:
-    if isinstance(item, list | tuple):
-        return [tensor for part in item for tensor in _tensors(part)]
-    return [item] if isinstance(item, Tensor) else []
+    return [item] if isinstance(item, Tensor) else [leaf for leaf in leaves(item) if isinstance(leaf, Tensor)]

@@ -5,42 +5,68 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.games import setting
-from lightning_gamedyn.games.game import Game, reads_population
+from lightning_gamedyn.games.game import Game, reads_population, twin
+from lightning_gamedyn.games.parameters import parameters, with_parameters
 from lightning_gamedyn.games.replicator import Replicator
 from lightning_gamedyn.games.trace import Replay, trace
-from lightning_gamedyn.games.user_code import plain
 
 _TRIALS, _TRIAL_ROWS = 8, 37
 _ROUNDING = 1e-6  # relative. A closed-form drift may hold float32 constants.
+_NUDGE = 1.03  # A trace must also follow its parameters to values that it has not seen.
 
 
 class TracedGame(Game):
     def __init__(self, traced: dict[str, Any]) -> None:
-        super().__init__(len(traced["setting"]["strategies"]), **traced["setting"])
-        self.traced, self._replay = traced, Replay(traced["payoffs"])
+        self._replay = Replay(traced["payoffs"])
+        self._setting = traced["setting"]
+        self.params = dict(self._replay.parameters)
+        super().__init__(len(self._setting["strategies"]), **self._setting)
+
+    @property
+    def traced(self) -> dict[str, Any]:
+        return {"setting": self._setting, "payoffs": self._replay.traced}
+
+    def _formula_params(self) -> dict[str, Any]:
+        return dict(self.params)
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        return self._replay(x, t)
+        return self._replay(x, t, self.params)
 
 
 def traced_game(game: Game, x: Tensor, t_end: float) -> TracedGame | None:
     """Return a stand-in that agrees with the game at ``ROWS`` points up to ``t_end``, if there is one."""
     if reads_population(game) or isinstance(game, Replicator):
         return None
-    arguments = {name: setting.compact(getattr(game, name)) for name in ("sigma", "lower", "upper")}
-    arguments |= {"strategies": game._names_by_player(), "correlation": plain(game._correlation())}
+    names = [name for name in parameters(game) if name != "sigma"]
+    if result := _traced(game, x, t_end, names):
+        return result
+    # One that the code needs as a Python number, as for an index or a branch, stays a constant.
+    if not names or not (result := _traced(game, x, t_end, [])):
+        return None
+    return _traced(game, x, t_end, [name for name in names if _traced(game, x, t_end, [name])]) or result
+
+
+def _traced(game: Game, x: Tensor, t_end: float, names: list[str]) -> TracedGame | None:
+    def payoffs(x: Tensor, t: Tensor, inputs: dict[str, Tensor]) -> Tensor:
+        other = twin(game)
+        vars(other).update(inputs)
+        return other._payoffs_at(x, t)
+
+    setting = {"correlation": None} | game._noise_and_walls() | {"strategies": game._names_by_player()}
     try:
         with torch.inference_mode(False):
             x = x.clone()
             game.checked_payoffs(x, 0.0)  # whatever it sets up on its first call is no part of the trace
-            payoffs = trace(game._payoffs_at, x, torch.tensor(t_end / 3, dtype=torch.float64, device="cpu"))
-            result = TracedGame({"setting": arguments, "payoffs": payoffs})
-            trials = [
-                (rows, t_end * k / (_TRIALS - 1)) for k, rows in enumerate(x.split(_TRIAL_ROWS)[:_TRIALS])
-            ]
-            agrees = all(_close(result.drift(*trial), game.drift(*trial)) for trial in trials)
-            return result if agrees and result.autonomous == game.autonomous else None
+            values = {name: value for name, value in parameters(game).items() if name in names}
+            t = torch.tensor(t_end / 3, dtype=torch.float64, device="cpu")
+            result = TracedGame({"setting": setting, "payoffs": trace(payoffs, x, t, values)})
+            nudged = {name: _NUDGE * value + (_NUDGE - 1) for name, value in values.items()}
+            pairs = [(result, game), (with_parameters(result, nudged), with_parameters(game, nudged))]
+            for k, rows in enumerate(x.split(_TRIAL_ROWS)[:_TRIALS]):
+                time = t_end * k / (_TRIALS - 1)
+                if not all(_close(a.drift(rows, time), b.drift(rows, time)) for a, b in pairs):
+                    return None
+            return result if result.autonomous == game.autonomous else None
     except Exception:  # a user's code can fail in any way, and the checkpoint must be written all the same
         return None
 

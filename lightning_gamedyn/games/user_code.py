@@ -2,15 +2,17 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import PurePath
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from lightning_gamedyn.arguments import is_list, unwrapped
+from lightning_gamedyn.arguments import is_list, leaves, unwrapped
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.placement import placed
 
 _T = TypeVar("_T")
 _MAX_DEPTH = 8
@@ -34,7 +36,7 @@ class MatchTensors(TorchFunctionMode):
 
     def __init__(self, like: Tensor) -> None:
         super().__init__()
-        self.dtype, self.device = like.dtype, like.device
+        self.like = like
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -47,10 +49,20 @@ class MatchTensors(TorchFunctionMode):
 
     def _match(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            return value.to(self.device, self.dtype if value.is_floating_point() else value.dtype)
+            return placed(value, self.like, None if value.is_floating_point() else value.dtype)
         if type(value) in (list, tuple):
             return type(value)(self._match(entry) for entry in value)
         return value
+
+
+class SendOnce(TorchFunctionMode):
+    """Answers ``tensor.to(device)`` with the copy that was sent before, unless the tensor has changed."""
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (Tensor.to, Tensor.cuda, Tensor.type_as) and args[0].is_cpu and not kwargs.get("copy"):
+            return placed(args[0], func(args[0].new_empty(0), *args[1:], **kwargs))
+        return func(*args, **kwargs)
 
 
 class WatchTensor(TorchFunctionMode):
@@ -63,16 +75,8 @@ class WatchTensor(TorchFunctionMode):
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        self.read |= any(leaf is self.watched for leaf in _leaves([args, list(kwargs.values())]))
+        self.read |= any(leaf is self.watched for leaf in leaves([args, kwargs]))
         return func(*args, **kwargs)
-
-
-def _leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, list | tuple):
-        for entry in value:
-            yield from _leaves(entry)
-    else:
-        yield value
 
 
 def detached_copy(original: _T) -> _T:
@@ -81,10 +85,11 @@ def detached_copy(original: _T) -> _T:
     seen = {id(original): result}
     for name, value in vars(original).items():
         attempt = dict(seen)
-        try:
+        with suppress(Exception):  # A user's objects refuse in their own ways.
             vars(result)[name], seen = copy.deepcopy(value, attempt), attempt
-        except Exception:  # A user's objects refuse in their own ways.
-            vars(result)[name] = value.detach().clone() if isinstance(value, Tensor) else value
+    for copied in seen.values():
+        if isinstance(copied, nn.Parameter):
+            copied.requires_grad_(False)
     return result
 
 

@@ -62,7 +62,7 @@ class _Slopes:
         player, slot = divmod(int(node.value), self.slots)
         if slot != self.slot:
             return g.zero
-        return g.one if node.kind == "own" else g.listed([float(i == player) for i in range(g.players)])
+        return g.one if node.kind == "own" else g.is_player(player)
 
     def _weights(self, aggregate: int, weight: int) -> int:
         """Return how ``weight`` times an aggregate of all players changes with each entry of its operand."""

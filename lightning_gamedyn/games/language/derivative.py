@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from lightning_gamedyn.games.language.expression import Graph, Node
+from lightning_gamedyn.games.language.expression import Graph, Node, behind
 from lightning_gamedyn.games.language.separation import expectation
 
 
@@ -41,21 +41,24 @@ _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
 
 def derivative(graph: Graph, output: int, variable: int) -> int:
     """Return the partial derivative in one of the graph's inputs. Nodes that do not read it cost nothing."""
+
+    def reads(index: int) -> bool:
+        return bool(graph.reads[index] & graph.reads[variable])
+
     forward = _ForwardPass(graph, variable)
-    for index in graph.needed([output], reading=variable):
-        if index != variable:
+    for index in behind(graph.nodes, [output], reads):
+        if index != variable and reads(index):
             forward.visit(index)
     return forward.slope(output)
 
 
 def chained(graph: Graph, outer: int, inner: int) -> int:
     """Return the product of two slopes, in which 0 times the infinite slope of a root is 0."""
-    if graph.value_of(outer) is not None or graph.value_of(inner) is not None:
+    if graph.fixed[outer] or graph.fixed[inner]:
         return graph.mul(outer, inner)
 
     def guarded(a: int, b: int) -> int:
-        nodes = (graph.nodes[index] for index in graph.needed([a]))
-        is_steep = any(n.kind == "pow" or (n.kind == "power" and -1 < n.value < 0) for n in nodes)
+        is_steep = any(graph.nodes[index].is_steep for index in graph.needed([a]))
         return graph.call("guarded", a, b) if is_steep else a
 
     return graph.mul(guarded(outer, inner), guarded(inner, outer))
@@ -84,7 +87,7 @@ class _ForwardPass:
 
     def _chain(self, outer: int, operand: int, outer_is_steep: bool = False) -> int:
         g, inner = self.graph, self.slope(operand)
-        if g.value_of(outer) is not None or g.value_of(inner) is not None:
+        if g.fixed[outer] or g.fixed[inner]:
             return g.mul(outer, inner)
         return g.mul(
             g.call("guarded", outer, inner) if outer_is_steep else outer,

@@ -1,11 +1,14 @@
 """Payoffs as one graph of operations, in which equal subexpressions are a single node.
 
+A parameter is a node too, so the graph holds no parameter's value and serves them all.
+
 A node is its index in a list, and its operands always come before it. So every pass over the graph is a
 loop, and no formula can overflow the stack. Nothing is multiplied out: ``(x - 1e6)^2`` would lose its digits.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,20 +16,31 @@ from torch import Tensor
 
 from lightning_gamedyn.placement import running_sum
 
+_LARGEST_MULTIPLIED_POWER = 16
+
 
 def _guarded(steep: Tensor, other: Tensor) -> Tensor:
     """Return ``steep``, but 0 where it is infinite and is about to be multiplied by 0."""
     return torch.where(steep.isinf() & (other == 0), 0.0, steep)
 
 
+def _pow(base: Tensor, exponent: Tensor) -> Tensor:
+    if not exponent.requires_grad:
+        return base**exponent
+    # At an exponent of 0, torch takes the slope in the base for a constant, and so loses the next slope.
+    is_raised = (exponent == 0) & (base != 0)
+    return base ** (exponent + is_raised) / base.where(is_raised, 1.0)
+
+
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **{
         name: getattr(torch, name)
         for name in (
-            *("mul", "div", "pow", "abs", "sign", "exp", "expm1", "log", "log1p", "erf", "sigmoid"),
+            *("mul", "div", "abs", "sign", "exp", "expm1", "log", "log1p", "erf", "sigmoid"),
             *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "xlogy"),
         )
     },
+    "pow": _pow,
     "softplus": lambda a: torch.logaddexp(a, torch.zeros_like(a)),
     "max": torch.maximum,
     "min": torch.minimum,
@@ -67,8 +81,10 @@ _ONE_FOR_ALL = ("total", "product", "least", "greatest")
 class Node(NamedTuple):
     """``constant``, ``variable``, ``time``, ``sum``, ``power``, or a key of a table of operations above.
 
-    ``value`` is the constant, the variable's column, the sum's constant term or the exponent. In a formula
-    that all players share, ``own`` is each one's strategy number ``value``, and ``list`` their ``weights``.
+    ``value`` is the constant, the variable's column, the sum's constant term or the exponent. For a
+    ``parameter`` it is the place of its name, as for a ``list``, which has an entry for each player. In a
+    formula that all players share, ``own`` is each one's strategy number ``value``, and ``is_player`` is 1
+    for player number ``value`` alone.
 
     ``theirs`` is node number ``value`` at an independent draw from the population, and ``moment`` is its
     mean. ``pair`` is the mean of an operand that reads both the player and the draw.
@@ -79,6 +95,31 @@ class Node(NamedTuple):
     value: float = 0.0
     weights: tuple[float, ...] = ()
 
+    @property
+    def is_multiple(self) -> bool:
+        """Whether it is a number times one other node."""
+        return self.kind == "sum" and len(self.operands) == 1 and self.value == 0
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether it may be the slope of a root, which is infinite at 0."""
+        return self.kind == "pow" or (self.kind == "power" and -1 < self.value < 0)
+
+
+def behind(
+    nodes: Sequence[Node] | Mapping[int, Node],
+    outputs: Iterable[int],
+    is_inner: Callable[[int], bool] = lambda index: True,
+) -> list[int]:
+    """Return in order the outputs and the nodes that they need, going through inner nodes only."""
+    found = set(outputs)
+    waiting = list(found)
+    while waiting:
+        if is_inner(index := waiting.pop()):
+            waiting += {*nodes[index].operands} - found
+            found.update(nodes[index].operands)
+    return sorted(found)
+
 
 class Graph:
     """Builds nodes, folding constants as it goes. One that is not finite raises ArithmeticError.
@@ -87,17 +128,23 @@ class Graph:
     them over the players.
     """
 
-    def __init__(self, players: int = 1) -> None:
+    def __init__(self, dim: int, players: int) -> None:
+        self.dim = dim
         self.players = players
+        self.parameters: list[str] = []
         self.nodes: list[Node] = []
         self.inputs: list[int] = []
         self.reads: list[int] = []  # For each node, a bit for every input that it depends on directly.
+        self.fixed: list[bool] = []  # For each node, whether it is one number, given the parameters.
         self.by_player: list[bool] = []  # For each node, whether it has a value for each player.
         self.primed: list[bool] = []  # For each node, whether it reads a draw that no mean has taken out.
         self.levels: list[int] = []  # For each node, how many means lie within each other in it.
         self._index: dict[Node, int] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
         self.time = self._add(Node("time"))
+
+    def __deepcopy__(self, memo: dict) -> "Graph":
+        return self  # Once a game holds it, it never changes, and it may be large.
 
     def _add(self, node: Node) -> int:
         if (index := self._index.get(node)) is not None:
@@ -119,7 +166,9 @@ class Graph:
         inherited = node.kind not in _ONE_FOR_ALL and any(self.by_player[i] for i in sources)
         self.nodes.append(node)
         self.reads.append(reads)
-        self.by_player.append(inherited or node.kind in ("own", "list"))
+        is_derived = bool(node.operands) and all(self.fixed[i] for i in node.operands)
+        self.fixed.append(is_derived or node.kind in ("constant", "parameter"))
+        self.by_player.append(inherited or node.kind in ("own", "list", "is_player"))
         self.primed.append(node.kind == "theirs" or (primed and node.kind != "pair"))
         self.levels.append(
             max((self.levels[i] for i in sources), default=0) + (node.kind in ("moment", "pair"))
@@ -135,10 +184,12 @@ class Graph:
     def own(self, slot: int) -> int:
         return self._add(Node("own", value=slot))
 
-    def listed(self, values: Sequence[float]) -> int:
-        """Return the node of a constant that has a value for each player."""
-        is_shared = len(set(values)) == 1
-        return self.constant(values[0]) if is_shared else self._add(Node("list", weights=tuple(values)))
+    def parameter(self, name: str, by_player: bool) -> int:
+        self.parameters.append(name)
+        return self._add(Node("list" if by_player else "parameter", value=len(self.parameters) - 1))
+
+    def is_player(self, player: int) -> int:
+        return self._add(Node("is_player", value=player))
 
     def over_players(self, kind: str, a: int) -> int:
         """Return one of ``OVER_PLAYERS``."""
@@ -175,9 +226,16 @@ class Graph:
         node = self.nodes[index]
         if node.kind == "constant":
             return node.value, self.one
-        if node.kind == "sum" and len(node.operands) == 1 and node.value == 0:
-            return node.weights[0], node.operands[0]
-        return 1.0, index
+        return (node.weights[0], node.operands[0]) if node.is_multiple else (1.0, index)
+
+    def _coefficient(self, index: int) -> tuple[int, int]:
+        """Split a node into a fixed one and the rest."""
+        node = self.nodes[index]
+        if self.fixed[index]:
+            return index, self.one
+        if node.kind == "mul" and self.fixed[node.operands[0]]:
+            return node.operands[0], node.operands[1]
+        return self.one, index
 
     def sum(self, terms: Iterable[tuple[float, int]]) -> int:
         """Return the weighted sum of nodes."""
@@ -197,44 +255,77 @@ class Graph:
         return self.sum([(weight, a)])
 
     def mul(self, a: int, b: int) -> int:
-        (p, a), (q, b) = self._factor(a), self._factor(b)
-        if self.one in (a, b):
-            return self.scale(p * q, b if a == self.one else a)
-        return self.scale(
-            p * q, self.power(a, 2) if a == b else self._add(Node("mul", (min(a, b), max(a, b))))
-        )
+        return self._product(operator.mul, self._bare_mul, a, b)
 
     def div(self, a: int, b: int) -> int:
+        return self._product(operator.truediv, self._bare_div, a, b)
+
+    def _product(self, of_numbers: Callable, of_nodes: Callable[[int, int], int], a: int, b: int) -> int:
+        """Gather numbers and parameters in front, where they cost no pass over the samples."""
         (p, a), (q, b) = self._factor(a), self._factor(b)
+        (c, a), (d, b) = self._coefficient(a), self._coefficient(b)
+        return self.scale(of_numbers(p, q), self._bare_mul(of_nodes(c, d), of_nodes(a, b)))
+
+    def _bare_mul(self, a: int, b: int) -> int:
+        if self.one in (a, b):
+            return b if a == self.one else a
+        operands = tuple(sorted((a, b), key=lambda index: (not self.fixed[index], index)))
+        return self.power(a, 2) if a == b else self._add(Node("mul", operands))
+
+    def _bare_div(self, a: int, b: int) -> int:
         if b == self.one:
-            return self.scale(p / q, a)
-        return self.scale(p / q, self.power(b, -1) if a == self.one else self._add(Node("div", (a, b))))
+            return a
+        return self.power(b, -1) if a == self.one else self._add(Node("div", (a, b)))
 
     def power(self, a: int, exponent: float) -> int:
         if exponent in (0, 1):
             return a if exponent else self.one
-        if self.value_of(a) is not None:
-            return self._fold("pow", a, self.constant(exponent))
-        return self._add(Node("power", (a,), float(exponent)))
+        return self._folded(Node("power", (a,), float(exponent)))
 
     def call(self, kind: str, *operands: int) -> int:
-        if all(self.value_of(operand) is not None for operand in operands):
-            return self._fold(kind, *operands)
         if kind == "pow" and (exponent := self.value_of(operands[1])) is not None:
             return self.power(operands[0], exponent)
-        return self._add(Node(kind, operands))
+        return self._folded(Node(kind, operands))
 
-    def _fold(self, kind: str, *operands: int) -> int:
-        values = (torch.tensor(self.nodes[i].value, dtype=torch.float64, device="cpu") for i in operands)
-        return self.constant(OPERATIONS[kind](*values).item())
+    def _folded(self, node: Node) -> int:
+        return self._add(folded(node, self.nodes))
 
-    def needed(self, outputs: Iterable[int], reading: int | None = None) -> list[int]:
-        """Return in order the nodes behind ``outputs``, or only those that read a given input."""
-        found: set[int] = set()
-        waiting = list(outputs)
-        while waiting:
-            index = waiting.pop()
-            if index not in found and (reading is None or self.reads[index] & self.reads[reading]):
-                found.add(index)
-                waiting.extend(self.nodes[index].operands)
-        return sorted(found)
+    def needed(self, outputs: Iterable[int]) -> list[int]:
+        return behind(self.nodes, outputs)
+
+
+def folded(node: Node, nodes: Sequence[Node] | Mapping[int, Node]) -> Node:
+    """Return an operation on constants as a constant, and any other node as it is."""
+    if not node.operands or any(nodes[i].kind != "constant" for i in node.operands):
+        return node
+    operands = [torch.tensor(nodes[i].value, dtype=torch.float64, device="cpu") for i in node.operands]
+    return Node("constant", value=evaluated(node, operands).item())
+
+
+def evaluated(node: Node, operands: list[Tensor], total: Tensor | None = None) -> Tensor:
+    """Return the value of an operation. A sum goes on from ``total``."""
+    if node.kind == "power":
+        return _power(operands[0], node.value)
+    if node.kind != "sum":
+        return (OPERATIONS.get(node.kind) or OVER_PLAYERS[node.kind])(*operands)
+    is_new = False
+    for weight, operand in zip(node.weights, operands, strict=True):
+        if total is None:
+            total = operand if weight == 1 else operand * weight
+        elif is_new and total.shape == operand.shape:
+            total.add_(operand, alpha=weight)
+        else:
+            total = torch.add(total, operand, alpha=weight)
+        is_new = total is not operand
+    assert total is not None
+    if not node.value:
+        return total
+    return total.add_(node.value) if is_new else total + node.value
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    # torch has quick kernels up to the cube. Beyond it, pow is many times slower than multiplying.
+    if not (exponent.is_integer() and 3 < exponent <= _LARGEST_MULTIPLIED_POWER):
+        return base if exponent == 1 else base**exponent
+    square = _power(base, exponent // 2).square()
+    return square * base if exponent % 2 else square

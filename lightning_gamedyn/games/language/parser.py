@@ -108,8 +108,7 @@ class _Parser:
         try:
             result = self._inner()
         except ArithmeticError:
-            remedy = "Look for a division by 0, a huge power, or a root or logarithm of a negative number."
-            self._fail("a constant part is not a finite number", remedy, self.at - 1)
+            self._fail(*remedies.NOT_FINITE, self.at - 1)
         self._expect(END)
         return result
 

@@ -1,20 +1,22 @@
 """Evaluation of a graph's outputs on a batch of strategies."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.arguments import carries_grad, tensor_of
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games.language.expression import OPERATIONS, OVER_PLAYERS, Graph, Node
+from lightning_gamedyn.games.language.expression import OVER_PLAYERS, Graph, Node, behind, evaluated, folded
+from lightning_gamedyn.games.language.remedies import NOT_FINITE
 from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.placement import placed
 
 # From this many variables on, a sum is quicker as a row of one matrix product than term by term.
 _LONG_SUM = 6
-_LARGEST_MULTIPLIED_POWER = 16
 
 
 class Program:
@@ -24,25 +26,30 @@ class Program:
     Columns run through the first player's outputs, then the second's.
     """
 
-    def __init__(self, graph: Graph, outputs: Sequence[int], dim: int, by_player: bool = False) -> None:
-        self.outputs, self.players = list(outputs), graph.players
+    def __init__(
+        self, graph: Graph, outputs: Sequence[int], params: Mapping[str, Any], by_player: bool = False
+    ) -> None:
+        self.graph = graph
+        self.outputs = list(outputs)
         self.by_player = by_player or any(graph.by_player[output] for output in outputs)
-        nodes = {index: graph.nodes[index] for index in graph.needed(outputs) if not graph.primed[index]}
-        self.lists = {
-            index: torch.tensor(node.weights, dtype=torch.float64, device="cpu")[:, None]
+        self.nodes = _operations(graph, outputs, params)
+        nodes = {index: self.nodes[index] for index in behind(self.nodes, outputs) if not graph.primed[index]}
+        self.tensors = {
+            index: _tensor(graph, node, params)
             for index, node in nodes.items()
-            if node.kind == "list"
+            if node.kind in ("parameter", "list", "is_player")
         }
         self.moments = {index: int(node.value) for index, node in nodes.items() if node.kind == "moment"}
-        self.kernels = {index: _Kernel(graph, index) for index, node in nodes.items() if node.kind == "pair"}
+        self.kernels = {i: _Kernel(graph, self.nodes, i) for i, node in nodes.items() if node.kind == "pair"}
         nodes |= {index: Node("pair", kernel.own) for index, kernel in self.kernels.items()}
         # What the means need of the population is a program too, which runs on its points.
         wanted = {*self.moments.values(), *(i for kernel in self.kernels.values() for i in kernel.wanted)}
-        self.inner = Program(graph, sorted(wanted), dim) if wanted else None
+        self.inner = Program(graph, sorted(wanted), params) if wanted else None
+        self.carries_grad = carries_grad(params)
         self.reads_columns = any(node.kind == "variable" for node in nodes.values())
         self.reads_time: bool = graph.time in nodes or bool(self.inner and self.inner.reads_time)
         rows: list[list[float]] = []
-        steps = [(index, *_split_long_sum(graph, node, rows, dim)) for index, node in nodes.items()]
+        steps = [(index, *_split_long_sum(graph, node, rows)) for index, node in nodes.items()]
         self.matrix = torch.tensor(rows, dtype=torch.float64, device="cpu") if rows else None
         last_use = {operand: index for index, node, _ in steps for operand in node.operands}
         for output in outputs:
@@ -63,7 +70,7 @@ class Program:
         """Return ``(n, outputs)`` values at ``(n, dim)`` strategies, laid out in memory as they are."""
         values = self._values(x, t, population)
         if self.by_player:
-            rows = [values[output].expand(self.players, len(x)) for output in self.outputs]
+            rows = [values[output].expand(self.graph.players, len(x)) for output in self.outputs]
             result = torch.stack(rows, dim=1).flatten(0, 1).T
             return result if x.T.is_contiguous() else result.contiguous()
         results = [values[output].expand(len(x)) for output in self.outputs]
@@ -75,21 +82,26 @@ class Program:
         long_sums = () if self.matrix is None else (placed(self.matrix, x) @ by_variable).unbind()
         values: dict[int, Tensor] = {}
         for index, node, row, finished in self.steps:
-            operands = [values[operand] for operand in node.operands]
-            if node.kind == "variable":
+            if node.kind == "pair":
+                values[index] = means[index]([values[operand] for operand in node.operands])
+            elif row is not None:
+                values[index] = evaluated(node, [values[i] for i in node.operands], long_sums[row])
+            elif node.operands:
+                values[index] = evaluated(node, [values[i] for i in node.operands])
+            elif node.kind == "variable":
                 values[index] = columns[int(node.value)]
             elif node.kind == "own":
-                values[index] = by_variable[int(node.value) :: len(by_variable) // self.players]
+                values[index] = by_variable[int(node.value) :: len(by_variable) // self.graph.players]
             elif node.kind in ("constant", "time"):
                 values[index] = x.new_full((), node.value if node.kind == "constant" else float(t))
-            elif node.kind in ("list", "moment"):
-                values[index] = placed((self.lists if node.kind == "list" else means)[index], x)
-            elif node.kind == "pair":
-                values[index] = means[index](operands)
-            elif row is not None:
-                values[index] = _sum(node, operands, long_sums[row])
+            elif node.kind == "zero":
+                players = [self.graph.players] * self.graph.by_player[index]
+                values[index] = x.new_zeros(*players, len(x) if self.graph.reads[index] else 1)
+            elif node.kind == "moment":
+                values[index] = placed(means[index], x)
             else:
-                values[index] = _apply(node, operands)
+                tensor = placed(tensor_of(self.tensors[index]), x)
+                values[index] = tensor if node.kind == "parameter" else tensor[:, None]
             for operand in finished:
                 del values[operand]
         return values
@@ -103,7 +115,8 @@ class Program:
                 "The formula holds E(...), so it needs the law. Pass population=gd.games.Population(draws)."
             )
         key = self, float(t) if self.inner.reads_time else None
-        if key not in population.memo:
+        # A backward pass frees what the means have recorded, and an optimiser then changes them.
+        if key not in population.memo or self.carries_grad:
             values = self.inner._values(population.points, t, population)
             means: dict[int, Any] = {i: population.average(values[a]) for i, a in self.moments.items()}
             population.memo[key] = means | {i: k.mean(values, population) for i, k in self.kernels.items()}
@@ -113,21 +126,21 @@ class Program:
 class _Kernel:
     """What stands in a mean over pairs: a function of some of the player's nodes, and of the draw's."""
 
-    def __init__(self, graph: Graph, pair: int) -> None:
-        (self.output,), self.players = graph.nodes[pair].operands, graph.players * graph.by_player[pair]
-        inner, leaves = _cut(graph, self.output, graph.is_paired)
-        own = [index for index in leaves if graph.reads[index]]
+    def __init__(self, graph: Graph, nodes: Mapping[int, Node], pair: int) -> None:
+        (self.output,) = nodes[pair].operands
+        self.players = graph.players * graph.by_player[pair]
+
+        def is_derived(index: int) -> bool:
+            is_input = nodes[index].kind in ("variable", "own", "zero", "pair", *OVER_PLAYERS)
+            return graph.reads[index] != 0 and not is_input
+
+        is_inner: Callable[[int], bool] = graph.is_paired
+        own = [i for i in behind(nodes, [self.output], is_inner) if graph.reads[i] and not is_inner(i)]
         if len(own) > 1 and len(graph.inputs_of(pair)) == 1:
-            # x and x^2 are one argument, for which a table serves.
-            inner, leaves = _cut(
-                graph,
-                self.output,
-                lambda i: (
-                    graph.reads[i] != 0
-                    and graph.nodes[i].kind not in ("variable", "own", "pair", *OVER_PLAYERS)
-                ),
-            )
-        self.steps = [(index, graph.nodes[index]) for index in inner]
+            is_inner = is_derived  # x and x^2 are one argument, for which a table serves.
+        found = behind(nodes, [self.output], is_inner)
+        self.steps = [(index, nodes[index]) for index in found if is_inner(index)]
+        leaves = [index for index in found if not is_inner(index)]
         self.own = tuple(index for index in leaves if graph.reads[index])
         self.theirs = {index: int(graph.nodes[index].value) for index in leaves if graph.primed[index]}
         self.fixed = [index for index in leaves if not graph.reads[index] and not graph.primed[index]]
@@ -152,33 +165,69 @@ class _Kernel:
         values = {index: value.to(own[0]) for index, value in fixed.items()}
         values |= dict(zip((*self.own, *self.theirs), (*own, *theirs), strict=True))
         for index, node in self.steps:
-            values[index] = _apply(node, [values[operand] for operand in node.operands])
+            values[index] = evaluated(node, [values[operand] for operand in node.operands])
         return values[self.output]
 
 
-def _cut(graph: Graph, output: int, is_inner: Callable[[int], bool]) -> tuple[list[int], list[int]]:
-    """Return in order the inner nodes that lead to an output, and the nodes at which they end."""
-    found, waiting = {output}, [output]
-    while waiting:
-        if is_inner(index := waiting.pop()):
-            waiting += {*graph.nodes[index].operands} - found
-            found.update(graph.nodes[index].operands)
-    return sorted(filter(is_inner, found)), sorted(index for index in found if not is_inner(index))
+def _operations(graph: Graph, outputs: Sequence[int], params: Mapping[str, Any]) -> dict[int, Node]:
+    """Return for each node the quickest operation that gives its value, at these parameters.
+
+    What reads only parameters without a grad is worked out here, once. The graph stays as it is.
+    """
+    nodes: dict[int, Node] = {}
+    steep: set[int] = set()
+    for index in graph.needed(outputs):
+        node = folded(graph.nodes[index], nodes)
+        operands = [nodes[operand] for operand in node.operands]
+        if node.kind == "parameter" and not carries_grad(value := params[graph.parameters[int(node.value)]]):
+            node = Node("constant", value=float(value))
+        elif node.kind == "mul" and operands[0].kind == "constant":
+            # A term that a parameter switches off is absent, also where it would be undefined.
+            is_off = operands[0].value == 0 and not graph.primed[index] and not graph.fixed[index]
+            node = Node("zero") if is_off else Node("sum", node.operands[1:], weights=(operands[0].value,))
+        elif node.kind == "pow" and operands[1].kind == "constant":
+            node = Node("power", node.operands[:1], operands[1].value)
+        elif node.kind == "guarded" and node.operands[0] not in steep:
+            node = Node("sum", node.operands[:1], weights=(1.0,))
+        elif node.kind == "sum":
+            node = _merged(node, operands)
+        if not math.isfinite(node.value):
+            read = (graph.nodes[i] for i in graph.needed([index]) if graph.nodes[i].kind == "parameter")
+            names = ", ".join(graph.parameters[int(each.value)] for each in read)
+            raise InputError(f"With the value of {names} in params, {NOT_FINITE[0]}. {NOT_FINITE[1]}")
+        if node.is_steep or not steep.isdisjoint(node.operands):
+            steep.add(index)
+        nodes[index] = node
+    return nodes
+
+
+def _merged(node: Node, operands: list[Node]) -> Node:
+    """Return a sum with its operands' factors as weights. A weight of 1 comes first, and saves a pass."""
+    constant = node.value
+    weights: dict[int, float] = {}
+    for weight, index, operand in zip(node.weights, node.operands, operands, strict=True):
+        if operand.kind == "constant":
+            constant += weight * operand.value
+        else:
+            factor, term = (operand.weights[0], operand.operands[0]) if operand.is_multiple else (1, index)
+            weights[term] = weights.get(term, 0.0) + weight * factor
+    terms = tuple(sorted(weights, key=lambda term: weights[term] != 1))
+    return Node("sum", terms, constant, tuple(weights[term] for term in terms))
+
+
+def _tensor(graph: Graph, node: Node, params: Mapping[str, Any]) -> Any:
+    """Return a leaf's values. Those that carry a grad stay the user's own, and are read at every call."""
+    if node.kind == "is_player":
+        return (torch.arange(graph.players, device="cpu") == node.value).double()
+    value = params[graph.parameters[int(node.value)]]
+    return value if carries_grad(value) else tensor_of(value)
 
 
 def _row(value: Tensor, player: int) -> Tensor:
     return value[player] if value.ndim == 2 else value
 
 
-def _apply(node: Node, operands: list[Tensor]) -> Tensor:
-    if node.kind == "sum":
-        return _sum(node, operands, None)
-    if node.kind == "power":
-        return _power(operands[0], node.value)
-    return (OPERATIONS.get(node.kind) or OVER_PLAYERS[node.kind])(*operands)
-
-
-def _split_long_sum(graph: Graph, node: Node, rows: list[list[float]], dim: int) -> tuple[Node, int | None]:
+def _split_long_sum(graph: Graph, node: Node, rows: list[list[float]]) -> tuple[Node, int | None]:
     """Move a long sum's plain variables to a new entry of ``rows``. Return the rest, and its index."""
     if node.kind != "sum":
         return node, None
@@ -186,25 +235,7 @@ def _split_long_sum(graph: Graph, node: Node, rows: list[list[float]], dim: int)
     variables = [term for term in terms if graph.nodes[term].kind == "variable"]
     if len(variables) < _LONG_SUM:
         return node, None
-    rows.append([0.0] * dim)
+    rows.append([0.0] * graph.dim)
     for term in variables:
         rows[-1][int(graph.nodes[term].value)] = terms.pop(term)
     return node._replace(operands=tuple(terms), weights=tuple(terms.values())), len(rows) - 1
-
-
-def _sum(node: Node, operands: list[Tensor], total: Tensor | None) -> Tensor:
-    for weight, operand in zip(node.weights, operands, strict=True):
-        if total is None:
-            total = operand if weight == 1 else operand * weight
-        else:
-            total = torch.add(total, operand, alpha=weight)
-    assert total is not None
-    return total + node.value if node.value else total
-
-
-def _power(base: Tensor, exponent: float) -> Tensor:
-    # torch has quick kernels up to the cube. Beyond it, pow is many times slower than multiplying.
-    if not (exponent.is_integer() and 3 < exponent <= _LARGEST_MULTIPLIED_POWER):
-        return base**exponent
-    square = _power(base, exponent // 2).square()
-    return square * base if exponent % 2 else square

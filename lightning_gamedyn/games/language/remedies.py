@@ -9,6 +9,10 @@ from dataclasses import dataclass
 from lightning_gamedyn.games.language.tokens import END, SUPERSCRIPTS, is_name, is_number, tokenize
 
 NOT_PYTHON = "A formula is not Python: use numbers, names, + - * / ^, round brackets and functions like exp."
+NOT_FINITE = (
+    "a constant part is not a finite number",
+    "Look for a division by 0, a huge power, or a root or logarithm of a negative number.",
+)
 
 _NO_PREFIX = "Write functions without a prefix, as in exp(x1)."
 _FOR_SIGNS = {

@@ -4,14 +4,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
+from typing import Any
 
-from lightning_gamedyn.arguments import counted, shown
+from lightning_gamedyn.arguments import counted, is_list, numbers, parameter, shown, unwrapped
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.language.expression import Graph
 from lightning_gamedyn.games.language.parser import FUNCTIONS, check_length, parse
 from lightning_gamedyn.games.language.program import Program
 from lightning_gamedyn.games.language.remedies import Vocabulary
 from lightning_gamedyn.games.language.tokens import tokenize
+from lightning_gamedyn.games.setting import check_name
 
 Parameter = float | list[float] | str
 
@@ -40,19 +42,20 @@ class Scope:
             stems: What each player calls their own strategies, if one formula serves them all.
             payoffs: The game's formulas, if it is being defined by them.
         """
-        params, self.dim = params or {}, len(names)
+        self.names = names
+        self.stems = stems
+        self.params = params = params or {}
         if payoffs:
             _check_names([*names, *stems], list(params))
-        self.graph = graph = Graph(self.dim // len(stems) if stems else 1)
+        self.graph = graph = Graph(len(names), len(names) // len(stems) if stems else 1)
         self.symbols = {name: graph.variable(column) for column, name in enumerate(names)}
         self.symbols |= {stem: graph.own(slot) for slot, stem in enumerate(stems)}
         formulas = {name: value for name, value in params.items() if isinstance(value, str)}
         for name, value in params.items():
-            if isinstance(value, list):
-                self.symbols[name] = self._listed(name, value, bool(stems))
-            else:
-                # A formula holds its place from the start, so that every message knows all the names.
-                self.symbols[name] = graph.zero if isinstance(value, str) else graph.constant(value)
+            if by_player := is_list(unwrapped(value)):
+                self._check_list(name, value, bool(stems))
+            # A formula holds its place from the start, so that every message knows all the names.
+            self.symbols[name] = graph.zero if name in formulas else graph.parameter(name, by_player)
         self.symbols.setdefault("t", graph.time)
         # To an economist pi is as likely inflation or profit, so the user's meaning wins.
         is_pi_defined = "pi" in self.symbols
@@ -75,10 +78,10 @@ class Scope:
         vocabulary = replace(self._vocabulary, definable=False, conditions=True)
         return parse(text, self.graph, self.symbols, vocabulary, label)
 
-    def program(self, nodes: Sequence[int], by_player: bool = False) -> Program:
-        return Program(self.graph, nodes, self.dim, by_player)
+    def program(self, nodes: Sequence[int]) -> Program:
+        return Program(self.graph, nodes, self.params)
 
-    def _listed(self, name: str, values: list[float], is_shared: bool) -> int:
+    def _check_list(self, name: str, values: Any, is_shared: bool) -> None:
         if not is_shared:
             raise InputError(
                 f"{name} in params is {shown(values)}. Give a number or a formula. A list has a value for "
@@ -89,7 +92,36 @@ class Scope:
                 f"{name} in params has {counted(len(values), 'value')}, but players is {self.graph.players}. "
                 "Give one number, or one for each player."
             )
-        return self.graph.listed(values)
+
+
+def read_params(params: Any) -> dict[str, Any]:
+    if params is None:
+        return {}
+    if not isinstance(params, Mapping):
+        raise InputError(f"params is {shown(params)}. Give names with their values, as in {{a: 16, c: 0.5}}.")
+    for name in params:
+        check_name("params", name)
+    return {str(name): parameter(f"{name} in params", value, _entry) for name, value in params.items()}
+
+
+def _entry(label: str, value: Any) -> Parameter:
+    if is_formula(value := unwrapped(value)):
+        return " ".join(value.split())
+    return numbers(label, value).tolist()
+
+
+def is_formula(value: Any) -> bool:
+    try:
+        float(value if isinstance(value, str) else 0)  # YAML 1.1 takes 1e-3 for text
+    except ValueError:
+        return True
+    return False
+
+
+def layout(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all that a graph holds of the params: their formulas, and the lengths of their lists."""
+    entries = {name: unwrapped(value) for name, value in params.items()}
+    return {name: v if isinstance(v, str) else is_list(v) and len(v) for name, v in entries.items()}
 
 
 def _check_names(strategies: list[str], params: list[str]) -> None:

@@ -112,10 +112,10 @@ class _Separation:
     def _two_parts(self, index: int) -> tuple[int, int] | None:
         """Return the player's part and the draw's, if the node is their sum."""
         g, terms = self.graph, self.terms(index)
-        theirs = [(g.value_of(own), rest) for rest, own in terms.items() if rest != g.one]
-        if self._has_pairs(terms) or not theirs or any(weight is None for weight, _ in theirs):
+        theirs = [(own, rest) for rest, own in terms.items() if rest != g.one]
+        if self._has_pairs(terms) or not theirs or not all(g.fixed[own] for own, _ in theirs):
             return None
-        return terms.get(g.one, g.zero), g.sum([(weight or 0, rest) for weight, rest in theirs])
+        return terms.get(g.one, g.zero), g.sum([(1, g.mul(own, rest)) for own, rest in theirs])
 
     def _has_pairs(self, terms: Terms) -> bool:
         return any(map(self.graph.is_paired, terms))
