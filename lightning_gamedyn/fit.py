@@ -22,6 +22,8 @@ from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import resuming, schema
 from lightning_gamedyn.placement import keep_freed_memory
 from lightning_gamedyn.solution import Check, Solution
+from lightning_gamedyn.solution.check import Rest
+from lightning_gamedyn.solution.stand_in import StandIn
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.solver import Solver
 from lightning_gamedyn.solver.state import State
@@ -34,47 +36,28 @@ class Fit:
     """The solver works towards a finite ``horizon``. For ``t_end=inf`` that moves on until the law rests."""
 
     def __init__(
-        self,
-        problem: Problem,
-        solution: Solution,
-        stored: dict[str, Any] | None,
-        field: nn.Module | None,
-        asked: Solution | None = None,
+        self, problem: Problem, asked: Solution, stored: dict[str, Any] | None, field: nn.Module | None
     ) -> None:
-        """Begin at t = 0, or go on from what ``state`` returned. The solution is updated in place.
-
-        If the game or the start may have changed since it was made, ``asked`` is theirs from ``unfitted``.
-        """
+        """Begin at t = 0 of what ``unfitted`` returned, or go on from what ``state`` did."""
         keep_freed_memory()
-        asked = asked or solution
         assert asked.game is not None
         self.game, device = asked.game, problem.group.device
-        start, state = base_of(asked.initial, asked.domain), None
+        self.solution, state = replace(asked, t_goal=problem.t_end), None
         if stored:
             earlier = schema.read_solution(stored, self.game, field, device)
             resuming.check_same(problem, self.game, asked.initial, earlier, stored)
             problem = replace(problem, network=earlier.path.network)
             state = schema.read_solver(stored["solver"], earlier.path)
-            asked.checks, asked.densities = earlier.checks, earlier.densities
-            if (earlier.tolerance, earlier.seed) != (asked.tolerance, asked.seed):
-                asked.densities.found.clear()
-            asked.failure = earlier.failure if earlier.t_end < problem.t_end else None
-            if problem.t_end == math.inf:
-                asked.t_rest = earlier.t_rest
-            else:
-                asked.checks.pop("rest", None)
+            self.solution = _resumed(self.solution, earlier)
         elif problem.network:
             problem.network.to(device)
-        vars(solution).update(vars(asked))
-        for cached in ("sde", "stand_in"):  # they may be the earlier game's
-            vars(solution).pop(cached, None)
-        self.problem, self.solution, self.start = problem, solution, start.to(device)
-        solution.t_goal, self._cpu_start = problem.t_end, start
+        self.problem, self._cpu_start = problem, base_of(asked.initial, asked.domain)
+        self.start = self._cpu_start.to(device)
         self.criterion = Criterion(problem.sde, problem.tolerance, problem.seed)
         self._aim(state)
         self._publish()
-        self.means = Means(solution, problem.group)
-        self.monte_carlo = MonteCarloCheck(self.solver.problem, solution)
+        self.means = Means(self.solution, problem.group)
+        self.monte_carlo = MonteCarloCheck(self.solver.problem, self.solution)
         if stored:
             self.criterion.state = dict(stored["rest"] or self.criterion.state)
             self.monte_carlo.state = dict(stored["monte_carlo"])
@@ -92,69 +75,74 @@ class Fit:
     def _aim(self, state: State | None) -> None:
         horizon, t = self.problem.t_end, state.t if state else 0.0
         if horizon == math.inf:
-            horizon = (
-                t
-                if self.solution.t_rest is not None
-                else next(h for h in horizons(self.first_horizon) if h > t)
-            )
+            horizon = t if self.solution.rest else next(h for h in horizons(self.first_horizon) if h > t)
         self.solver = Solver.of(replace(self.problem, t_end=horizon), self._cpu_start, state)
 
     def step(self) -> dict[str, float]:
         """Take one time step, and return its figures."""
-        before, self.solution.failure = self.solver.state, None
+        before = self.solver.state
         try:
             figures = self.solver.step()
         except SolverError as error:
-            self.solution.failure = str(error)
-            self.compare(last=True)
+            self._fail(str(error))
             raise
-        self._publish()
         # What was said of the density held at an earlier time.
-        self.solution.checks = {kind: c for kind, c in self.solution.checks.items() if c.about != "density"}
+        self._publish(failure=None, records=tuple(c for c in self.solution.records if c.about != "density"))
         for check in checks.of_step(self.problem, before, self.solver.state):
             self.record(check)
         if self.problem.t_end > self.solution.t_end >= self.horizon:
             figures |= self._test_for_rest()
-        return figures | self.means.at(self.solution.t_end)
+        return figures | self.means.at(self.solution.t_end, self.solution.path)
 
     def _test_for_rest(self) -> dict[str, float]:
         """End the fit at this horizon, or aim at the next."""
-        solution, state = self.solution, self.solver.state
+        cloud, state = self.solution.even_cloud(_REST_DRAWS), self.solver.state
 
         def judged() -> tuple[Any, ...]:
-            criterion, law = self.criterion, solution.even_cloud(_REST_DRAWS).at
+            criterion, law = self.criterion, lambda t: cloud.at(t).cpu()
             outcome = criterion.judge(law, state.t, state.advances)
             ends = outcome.status in ("rest", "doubtful")
             return outcome, criterion.duration(law, state.t) if ends else None, criterion.state
 
-        outcome, solution.t_rest, self.criterion.state = self.problem.group.agreed(judged)
-        if solution.t_rest is not None:
-            self.record(checks.of_rest(outcome, solution.t_rest, state.t))
-            return {"rest/change": outcome.change, "rest/time": solution.t_rest}
+        outcome, took, self.criterion.state = self.problem.group.agreed(judged)
+        if took is not None:
+            self._publish(rest=Rest(took, outcome.change, outcome.message or None))
+            self.record(checks.of_rest(outcome, took, state.t))
+            return {"rest/change": outcome.change, "rest/time": took}
         self._aim(state)
         self.monte_carlo.paths.horizon = self.horizon
         if outcome.status == "never":
-            solution.failure = f"{outcome.message} The solution up to t = {state.t:.6g} is intact."
-            self.compare(last=True)
-            raise SolverError(solution.failure)
+            self._fail(f"{outcome.message} The solution up to t = {state.t:.6g} is intact.")
+            raise SolverError(self.solution.failure)
         return {"rest/change": outcome.change}
+
+    def _fail(self, reason: str) -> None:
+        self._publish(failure=reason)
+        self.compare(last=True)
 
     def compare(self, last: bool = False) -> None:
         """Compare with the SDE, if that is due. Its paths only run forward, so the callbacks look first."""
         state = self.solver.state
         last = last or state.t == self.criterion.last_horizon
-        for check in self.monte_carlo.follow(state.statistics.extent, state.advances, last):
+        for check in self.monte_carlo.follow(self.solution, state.statistics.extent, state.advances, last):
             self.record(check)
 
     def validate(self) -> dict[str, float]:
         """Run the checks again, on paths that the fit has not seen, and return their figures."""
-        return validation.validate(self.solver.problem, self.solution, self.solver.state, self.record)
+        row = validation.validate(self.solver.problem, self.solution, self.solver.state, self.record)
+        return row | self.check_density() | validation.recorded(self.solution)
+
+    def check_density(self) -> dict[str, float]:
+        """Find the density at the time reached, with all the ranks, and return its error if it has one."""
+        check = self.solution.check_density(self.problem.group)
+        self.solution = self.solution.with_check(check)
+        return {} if check.value is None else {"density/error": check.value}
 
     def record(self, check: Check) -> None:
         """Keep a check's outcome, and warn if it has failed. The first failure of a kind stands."""
         earlier = self.solution.checks.get(check.kind)
         if earlier is None or earlier.status != "failed":
-            self.solution.record(check)
+            self.solution = self.solution.with_check(check)
             if check.status == "failed" and self.problem.group.rank == 0:
                 warnings.warn(check.message, AccuracyWarning, stacklevel=2)
 
@@ -168,10 +156,28 @@ class Fit:
             "rest": dict(self.criterion.state),
         }
 
-    def _publish(self) -> None:
+    def _publish(self, **changes: Any) -> None:
+        """Make the solution that the solver's state gives."""
         state = self.solver.state
-        self.solution.path = MapPath(self.start, state.tau, state.blur, state.chain, self.problem.network)
-        self.solution.accumulated_error = state.accumulated_error
+        path = MapPath(self.start, state.tau, state.blur, state.chain, self.problem.network, state.weak_since)
+        self.solution = replace(
+            self.solution, path=path, accumulated_error=state.accumulated_error, **changes
+        )
+
+
+def _resumed(asked: Solution, earlier: Solution) -> Solution:
+    """Return what is asked for now, with what still holds of an earlier solution."""
+    to_rest, densities = asked.t_goal == math.inf, earlier.densities
+    if (earlier.tolerance, earlier.seed) != (asked.tolerance, asked.seed):
+        densities = replace(densities, chosen={})
+    return replace(
+        asked,
+        double=earlier.double,
+        records=tuple(check for check in earlier.records if to_rest or check.kind != "rest"),
+        failure=earlier.failure if earlier.t_end < asked.t_goal else None,
+        densities=densities,
+        rest=earlier.rest if to_rest else None,
+    )
 
 
 def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float, seed: int) -> Solution:
@@ -183,9 +189,13 @@ def unfitted(game: Game, initial: Initial, t_end: float, tolerance: float, seed:
     sde = SDE.of(game)
     initial = initial.snapshot(sde.domain)
     check_start(sde, initial, t_end)
-    path = MapPath(base_of(initial, sde.domain), 0.0, torch.zeros_like(sde.domain.lower), (), None)
+    start = base_of(initial, sde.domain)
+    path = MapPath(start, 0.0, torch.zeros_like(start.std), (), None)
+    stand_in = StandIn(game, start, t_end)
     description = game.describe() + initial.describe()
-    return Solution(sde.domain, sde.diffusion, game, initial, description, t_end, tolerance, path, seed)
+    return Solution(
+        sde.domain, sde.diffusion, game, stand_in, initial, description, t_end, tolerance, path, seed
+    )
 
 
 def check_start(sde: SDE, initial: Initial, t_end: float) -> None:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import IO, Any, Self
 
 import torch
@@ -18,11 +18,12 @@ from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
-from lightning_gamedyn.games import Game, rebuild
+from lightning_gamedyn.games import Game
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import checkpoint, resuming, schema
 from lightning_gamedyn.loop import clock, refusals, requeue, restoring
+from lightning_gamedyn.solution import Solution
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
 
@@ -80,9 +81,9 @@ class GameDynamics(LightningModule):
             )
         if self.solver.integrator == "euler" and dt is None:
             raise InputError("integrator is 'euler', which does not choose its steps. Give a dt.")
-        self.solution = unfitted(game, initial, self.t_end, self.tolerance, self.seed)
+        self._solution = unfitted(game, initial, self.t_end, self.tolerance, self.seed)
         # Kept out of the module tree: the solver works on its own float64 copy.
-        self._field = (field, None if field is None else Network(field, self.solution.domain.dim, self.seed))
+        self._field = (field, None if field is None else Network(field, self._solution.domain.dim, self.seed))
         self.group = ALONE
         self.listeners: list[Callable[[dict[str, float]], None]] = []
         self.last_metrics: dict[str, float] = {}
@@ -93,6 +94,11 @@ class GameDynamics(LightningModule):
         # DDP wants a parameter. The map's own grow with each segment, so they are the extra state.
         self.anchor = nn.Parameter(torch.zeros(1, dtype=torch.float32))
         self.save_hyperparameters(self._described(), logger=False)
+
+    @property
+    def solution(self) -> Solution:
+        """The solution so far. Each step makes a new one, and leaves the last as it was."""
+        return self._fit.solution if self._fit else self._solution
 
     @property
     def t(self) -> float:
@@ -155,7 +161,7 @@ class GameDynamics(LightningModule):
             device = self.trainer.strategy.root_device
             # Apple's GPUs have no float64.
             self.group = Group.world("cpu" if device.type == "mps" else device, self.trainer.num_nodes == 1)
-            self._fit, self._stored = None, self._state()
+            self._solution, self._stored, self._fit = self.solution, self._state(), None
 
     def teardown(self, stage: str) -> None:
         if self._restore_trainer:
@@ -166,7 +172,7 @@ class GameDynamics(LightningModule):
         # Only now is it known that no checkpoint has been loaded.
         if self._fit is None:
             self._begin(self._stored)
-        self.solution.double = self.trainer.precision == "64-true"
+        self.current_fit.solution = replace(self.solution, double=self.trainer.precision == "64-true")
         self.hparams.update(self._described())
         requeue.warn_of_stray_checkpoint(self.trainer)
 
@@ -179,9 +185,8 @@ class GameDynamics(LightningModule):
         asked = unfitted(self.game, self.initial, self.t_end, self.tolerance, self.seed)
         assert asked.game is not None
         problem = Problem(SDE.of(asked.game), *settings, network, self.solver, self.group)
-        self._fit = Fit(problem, self.solution, stored, field, asked)
+        self._fit = Fit(problem, asked, stored, field)
         self._as_begun = resuming.Likeness(self.game, self.initial, asked.domain)
-        self.solution.double = bool(stored and stored["double"])
 
     def train_dataloader(self) -> clock.Ticks:
         return clock.Ticks(endless=clock.has_own_epochs(self.trainer))
@@ -234,9 +239,17 @@ class GameDynamics(LightningModule):
         if self.finished:
             clock.stop(self.trainer)
         self.current_fit.compare()
-        check = self.solution.check_density() if self.finished and self._shows_density_error() else None
-        if check and check.value is not None:
-            self.record({"density/error": check.value}, self.t)
+        if self.finished and self._shows_density_error():
+            if row := self.current_fit.check_density():
+                self.record(row, self.t)
+            self._summarise_sources()
+
+    def _summarise_sources(self) -> None:
+        for logger in self.loggers if self.trainer.is_global_zero else []:
+            if isinstance(logger, WandbLogger):
+                density, steps = self.solution.sources()
+                draws = f"map, then {steps} steps of the SDE" if steps else "map"
+                logger.experiment.summary.update({"source/density": density or "none", "source/draws": draws})
 
     def _shows_density_error(self) -> bool:
         # Finding the density can take longer than the fit, so it waits unless someone is to be told.
@@ -296,8 +309,8 @@ class GameDynamics(LightningModule):
         # As Lightning does with parameters, hand the result back on the CPU.
         if self.solution.path.device.type != "cpu":
             state = self._state()
-            cpu = schema.read_solution(state or {}, self.solution.game, self._field[0], "cpu")
-            self.solution.path, self._fit, self._stored = cpu.path, None, state
+            self._solution = schema.read_solution(state or {}, self.solution.game, self._field[0], "cpu")
+            self._fit, self._stored = None, state
 
     def _settings(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("tolerance", "dt", "seed", "samples", "chunk_size")}
@@ -323,7 +336,7 @@ class GameDynamics(LightningModule):
             self._begin(stored)
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        if self.finished and rebuild(self.game.spec()) is None and self.solution.stand_in is None:
+        if self.finished and not self.solution.stand_in.is_portable:
             # Whoever loads this will not have the game's code, which finding a density takes.
             self.solution.check_density()
             content["state_dict"][_EXTRA_STATE] = self.get_extra_state()
@@ -339,7 +352,11 @@ class GameDynamics(LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         # A copy goes on from the stored state, with no Trainer, callbacks or other ranks.
         apart = {"listeners": [], "group": ALONE, "_requeue": None, "_restore_trainer": None}
-        return super().__getstate__() | apart | {"_fit": None, "_stored": self._state()}
+        return (
+            super().__getstate__()
+            | apart
+            | {"_fit": None, "_stored": self._state(), "_solution": self.solution}
+        )
 
     @classmethod
     def load_from_checkpoint(

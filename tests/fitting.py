@@ -8,9 +8,12 @@ import torch
 from scipy.linalg import expm
 
 from lightning_gamedyn.density.map import MapDensity
+from lightning_gamedyn.density.problem import DensityProblem, Snapshot
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.fit import Fit, unfitted
 from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.io.run_files import read_rows
 from lightning_gamedyn.simulate import Paths
@@ -58,6 +61,13 @@ def paths_of(game, *args, **settings):
 
 def domain_of(game):
     return SDE.of(game).domain
+
+
+def density_problem(sde, start, snapshots, tolerance=0.01, **more):
+    """Pose a law with no fit. The snapshots are pairs of a time and rough draws."""
+    base = base_of(start, sde.domain)
+    path = MapPath(base, 0.0, 0 * base.std, (), None)
+    return DensityProblem(sde, path, [Snapshot(*pair) for pair in snapshots], tolerance, 0, **more)
 
 
 def begin(game, initial, t_end, **settings):

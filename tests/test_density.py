@@ -7,7 +7,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
-from fitting import QUIET, draws, gaussian, solve
+from fitting import QUIET, density_problem, draws, gaussian, solve
 from own_classes import Wells
 from scipy import integrate, stats
 from torch import distributions
@@ -15,17 +15,15 @@ from torch.special import ndtr
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.density.blocks import independent_blocks
-from lightning_gamedyn.density.closed_form.method import closed_form
+from lightning_gamedyn.density.closed_form.method import ClosedForm
 from lightning_gamedyn.density.grid.finite_volumes import mesh
 from lightning_gamedyn.density.grid.spline import LogSpline
 from lightning_gamedyn.density.paths.ends import PathEnds, step_error
 from lightning_gamedyn.density.paths.features import directions
 from lightning_gamedyn.density.paths.ratio import fit_paths
-from lightning_gamedyn.density.problem import DensityProblem, Snapshot
 from lightning_gamedyn.density.two_sample import cell_distance, dependence, errors_of_rivals
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
 from lightning_gamedyn.simulate.time_grid import time_grid
@@ -63,7 +61,7 @@ def check(law, energy, low, high, cells, limit):
 def problem_of(game, start, t, tolerance=0.01):
     sde = SDE.of(game)
     x = torch.randn(512, game.dim, dtype=torch.float64, generator=seeded())
-    return DensityProblem(sde, base_of(start, sde.domain), [Snapshot(0.0, x), Snapshot(t, x)], tolerance, 0)
+    return density_problem(sde, start, [(0.0, x), (t, x)], tolerance)
 
 
 @pytest.mark.parametrize("std", [0.3, 0])
@@ -87,7 +85,8 @@ def test_a_table_in_a_linear_game_gives_a_mixture():
 def test_the_closed_form_is_refused_if_a_wall_is_touched_even_in_passing(wall, touched):
     # In one turn the mean dips to -1, and comes back.
     game = Quadratic([[0, -1], [1, 0]], 0, 0.05, lower=[wall, None])
-    assert (closed_form(problem_of(game, Normal([1, 0], 0.05), 6.28), [0, 1]) is None) == touched
+    objection = ClosedForm().objection(problem_of(game, Normal([1, 0], 0.05), 6.28))
+    assert objection == ("the law comes near a wall" if touched else None)
 
 
 @pytest.mark.parametrize("t", [25.0, 75.0])
@@ -165,8 +164,8 @@ def test_a_loaded_run_has_the_same_density_whether_it_was_stored_or_is_found_aga
     expected = law.log_prob(x)
     trainer.save_checkpoint(tmp_path / "last.ckpt")
     stored, again = gd.load(tmp_path), gd.load(tmp_path)
-    assert list(stored.densities.found) == [4.0] and stored.checks["density"].value == law.density_error
-    again.densities.found.clear()
+    assert list(stored.densities.chosen) == [4.0] and stored.checks["density"].value == law.density_error
+    again.densities.chosen.clear()
     for solution in (stored, again):
         with torch.inference_mode():
             assert torch.equal(solution.at(4.0).log_prob(x), expected)

@@ -1,6 +1,7 @@
-"""Imports point down the layers of docs/code.md, and only the top ones know Lightning."""
+"""Imports point down the layers of docs/code.md and form no circle. Only the top ones know Lightning."""
 
 import ast
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -16,15 +17,15 @@ LAYERS = [
     "fit report",
     "io plots",
     "diagnostics",
-    "solver stationary",
     "solution",
-    "density",
+    "density stationary",
+    "solver",
     "simulate flow equilibria",
     "initial",
     "dynamics io.tables",
     "games",
     "arguments autodiff group placement io.atomic io.run_files io.text",
-    "errors local_sockets quoting",
+    "errors local_sockets method_names quoting",
 ]
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row.split()}
 MODULES = {
@@ -74,3 +75,32 @@ def test_imports_point_down():
 )
 def test_an_import_that_points_up_or_sideways_is_found(source):
     assert len(list(faults("simulate.paths", source))) == 1
+
+
+def circle(sources):
+    """Return files that import each other in a circle, if any do. Imports for types alone count too."""
+
+    def file_of(name):
+        inside = name.removeprefix("lightning_gamedyn.")
+        places = (inside, f"{inside}.__init__", parent := inside.rpartition(".")[0], f"{parent}.__init__")
+        return next((place for place in places if place in sources), None) if inside != name else None
+
+    graph = {module: set(map(file_of, imports(source))) - {None} for module, source in sources.items()}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_no_files_form_a_circle():
+    assert circle({module: path.read_text("utf-8") for module, path in MODULES.items()}) == []
+
+
+def test_a_circle_through_a_package_and_a_function_is_found():
+    sources = {
+        "flow.__init__": "from lightning_gamedyn.flow.a import A",
+        "flow.a": "def f():\n from lightning_gamedyn.flow import b",
+        "flow.b": "from lightning_gamedyn.flow import A",
+    }
+    assert set(circle(sources)) == set(sources)

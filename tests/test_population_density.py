@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import pytest
 import torch
+from fitting import density_problem
 from torch.distributions import Normal
 
 from lightning_gamedyn import initial
-from lightning_gamedyn.density.auto import find_density
-from lightning_gamedyn.density.problem import DensityProblem, Snapshot
+from lightning_gamedyn.density.auto import best_product
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.flow.cube import sobol_cube
-from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Formula, Population
 
 
@@ -20,9 +19,7 @@ def density(game, start, t, draws):
     """Return the density, given rough draws at any time in place of the map's."""
     sde = SDE.of(game)
     sde = replace(sde, drift=sde.drift.following(lambda s: Population(draws(s))))
-    snapshots = [Snapshot(t * k / 8, draws(t * k / 8)) for k in range(9)]
-    problem = DensityProblem(sde, base_of(start, sde.domain), snapshots, 0.2, 0)
-    return find_density(problem, None, keep_own=False)
+    return best_product(density_problem(sde, start, [(t * k / 8, draws(t * k / 8)) for k in range(9)], 0.2))
 
 
 def congestion(t, variance, push=1.0):
@@ -36,7 +33,7 @@ def test_a_grid_is_its_own_population():
     game = Formula(["E(min(x1, x1')) - x1/4"], 14.8**0.5, lower=110, upper=170)
     found = density(game, initial.Uniform(110, 170), 600, lambda t: 110 + 60 * sobol_cube(256, 1))
     x = torch.linspace(110.05, 169.95, 600, dtype=torch.float64)[:, None]
-    assert (found.product.log_prob(x).exp() @ x).item() / 10 == pytest.approx(154.26, abs=0.01)
+    assert (found.log_prob(x).exp() @ x).item() / 10 == pytest.approx(154.26, abs=0.01)
     assert found.error < 1e-3
 
 
@@ -44,12 +41,12 @@ def test_a_grid_is_its_own_population():
     ("start", "variance", "is_exact"),
     [(initial.Normal(2, 0.2), 0.04, True), (initial.Uniform(1.9, 2.1), 0.04 / 12, False)],
 )
-def test_a_wrong_course_is_left_aside_or_owned_up_to(start, variance, is_exact):
+def test_a_wrong_mean_field_is_left_aside_or_owned_up_to(start, variance, is_exact):
     game, cube = Formula("x*(1 - 2*E(x')) - x^2/2", 0.5, players=2), sobol_cube(1024, 2)
     found = density(game, start, 1, lambda t: congestion(t, variance, push=1.1).icdf(cube))
     exact = congestion(1, variance)
     x = exact.icdf(cube)
-    error = (found.product.log_prob(x) - exact.log_prob(x).sum(1)).expm1().abs().mean().item() / 2
+    error = (found.log_prob(x) - exact.log_prob(x).sum(1)).expm1().abs().mean().item() / 2
     assert error < 1e-5 if is_exact else error > 0.03
     assert found.error == pytest.approx(error, rel=0.2, abs=1e-5)
 
@@ -63,5 +60,5 @@ def test_an_affine_drift_that_changes_with_time_has_a_closed_form():
         density(game, initial.Normal(1, 0.2), 1.5, lambda t: exact(t).icdf(cube)),
         exact(1.5).icdf(cube),
     )
-    torch.testing.assert_close(found.product.log_prob(x), exact(1.5).log_prob(x)[:, 0], atol=1e-5, rtol=0)
+    torch.testing.assert_close(found.log_prob(x), exact(1.5).log_prob(x)[:, 0], atol=1e-5, rtol=0)
     assert found.error == 0

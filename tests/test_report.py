@@ -1,5 +1,4 @@
 import base64
-import dataclasses
 import html
 import json
 import os
@@ -163,8 +162,8 @@ def test_the_slider_moves_the_law_and_users_text_stays_text(tmp_path):
     game = Labelled([[-1, 0], [0, -1]], offset=1.0, sigma=0.1)
     model = gd.GameDynamics(game, gd.initial.Normal(3.0, 0.2), 1.0)
     rows = fit(model, [Wasserstein([0], paths=500)], tmp_path).having("w2/exact")
-    model.solution.record(Check("own", "failed", None, 1.0, MARKUP))
-    source = page(model.solution, rows, {}, tmp_path / "<b id=planted>")
+    solution = model.solution.with_check(Check("own", "failed", None, 1.0, MARKUP))
+    source = page(solution, rows, {}, tmp_path / "<b id=planted>")
     (tmp_path / "report.html").write_text(source)
     seen = browse(tmp_path)
     assert (seen["start"]["now"], seen["end"]["now"]) == ("t = 0", "t = 1")
@@ -186,8 +185,7 @@ def test_a_game_of_one_strategy_is_drawn_as_a_histogram(wells, tmp_path):
 
 def test_a_doubtful_density_heads_the_page_and_the_closing_lines(wells):
     folder, solution, rows = wells
-    lumpy = dataclasses.replace(solution, checks=dict(solution.checks))
-    lumpy.record(Check("lumpy_start", "caution", None, 0.5, "It is lumpy.", "density"))
+    lumpy = solution.with_check(Check("lumpy_start", "caution", None, 0.5, "It is lumpy.", "density"))
     headline = "This run's draws can be trusted, but its density cannot"
     assert f"{headline}.\n  It is lumpy." in "\n".join(summary_lines(lumpy, rows, folder))
     assert f"{headline} It is lumpy." in text_of(page(lumpy, rows, {}, folder))
@@ -205,7 +203,7 @@ def test_equilibria_that_move_are_named_for_one_time_and_in_plain_figures(tmp_pa
 def test_a_long_tail_does_not_cost_the_median_its_digits(wells, tmp_path, monkeypatch):
     # The quantiles of a Pareto law: the median is 1.7 * 2^(3/2) = 4.81, and 95% lies below 152.
     draws = 1.7 * torch.linspace(1e-4, 1, 10_000, dtype=torch.float64)[:, None] ** -1.5
-    monkeypatch.setattr("lightning_gamedyn.solution.solution.Cloud.at", lambda self, t: draws)
+    monkeypatch.setattr("lightning_gamedyn.flow.cloud.Cloud.at", lambda self, t: draws)
     assert "median is 4.8; 5% to 95% runs from 1.8 to 150." in summary_lines(wells[1], [], tmp_path)[0]
 
 

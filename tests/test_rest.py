@@ -7,15 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from fitting import begin, draws
+from fitting import begin, density_problem, draws
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.density.gibbs import at_rest
-from lightning_gamedyn.density.problem import DensityProblem, Snapshot
+from lightning_gamedyn.density.gibbs import Gibbs
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import AccuracyWarning, InputError, SolverError
 from lightning_gamedyn.fit import Fit, unfitted
-from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Formula, Quadratic, Replicator
 from lightning_gamedyn.initial import Dirichlet, Normal, Point, Uniform
 from lightning_gamedyn.io import schema
@@ -195,9 +193,8 @@ def test_a_potential_game_at_rest_has_its_exact_density_with_kinks_and_walls():
 @pytest.mark.parametrize("more, suits", [("", True), ("+ 0.1*x1*x2", False), ("+ 0.1*sign(x1)", False)])
 def test_the_payoffs_give_no_density_without_a_potential_or_across_a_jump(more, suits):
     sde = SDE.of(Formula([f"-x1^2/4 {more}", "-x2^2/4"], 1))
-    start = base_of(Point(0.0), sde.domain)
-    problem = DensityProblem(sde, start, [Snapshot(1.0, normal(2048, 2))], 0.01, 0, last_change=0.0)
-    assert (at_rest(problem, [0, 1]) is not None) == suits
+    problem = density_problem(sde, Point(0.0), [(1.0, normal(2048, 2))], last_change=0.0)
+    assert (Gibbs().objection_to(problem, [0, 1]) is None) == suits
 
 
 def test_a_dominated_action_dies_out():

@@ -1,4 +1,4 @@
-"""Draws agree with the density, also where the map alone does not."""
+"""Draws agree with the density, whether the map alone makes them or the SDE's steps follow it."""
 
 import math
 import pickle
@@ -13,7 +13,6 @@ import lightning_gamedyn as gd
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Samples, Uniform
 from lightning_gamedyn.simulate import Driver
-from lightning_gamedyn.solution.sampler import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_gamedyn.errors.AccuracyWarning")
 
@@ -39,7 +38,7 @@ def test_draws_from_a_table_fill_each_cell_as_the_density_does(from_table):
         return np.abs(np.histogram2d(*x.T.numpy(), [edges, edges])[0] / len(x) - expected).sum() / 2
 
     # Chance alone gives 0.005.
-    assert total_variation(sampled(law, 400_000)) < 0.01 < total_variation(draws(from_table[1], 1.0, 400_000))
+    assert total_variation(sampled(law, 400_000)) < 0.01
 
 
 def test_means_are_those_of_the_draws(from_table):
@@ -109,7 +108,7 @@ def test_a_path_that_meets_an_undefined_payoff_still_gives_a_draw(from_table, mo
 def test_the_map_covers_what_a_stiff_game_would_take_too_many_steps_for():
     game = Quadratic([[-1e4, 0], [0, -1]], offset=[0, 1], sigma=[10, 0.5])
     solution = solve(game, Normal(0.0, 0.07), 2.0, form="weak", tolerance=0.1)
-    times = Sampler(solution, 2.0)._plan.times
+    times = solution._sampler(2.0).steps.times
     assert len(times) <= 2001 and times[0] > 1.5
     x = sampled(solution.at(2.0), 4000)
     assert x.mean(0).tolist() == pytest.approx([0, -math.expm1(-2)], abs=0.02)
@@ -121,9 +120,9 @@ def test_the_sde_takes_over_early_in_a_long_chain_unless_the_law_is_normal():
     cycle = Formula([f"{well} - 3*x1*x2", f"{well} + 3*x1*x2"], sigma=0.3)
     rotation = Quadratic([[0, -3], [3, 0]], offset=0, sigma=0.3)
     curved, linear = (solve(game, Normal([1, 0], 0.2), 3.0, form="strong") for game in (cycle, rotation))
-    assert len(linear.path.chain) > 12 and Sampler(linear, 3.0)._plan is None
-    assert Sampler(curved, 3.0)._plan.times[0] == curved.path.chain[1].times[0]
-    assert Sampler(curved, curved.path.chain[12].times[0])._plan is None
+    assert len(linear.path.chain) > 12 and linear._sampler(3.0).steps is None
+    assert curved._sampler(3.0).steps.times[0] == curved.path.chain[1].times[0]
+    assert curved._sampler(curved.path.chain[12].times[0]).steps is None
 
 
 @pytest.mark.parametrize("settings", [{}, {"field": gd.MLP(), "tolerance": 0.1}], ids=["strong", "network"])

@@ -23,6 +23,7 @@ from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.cloud import Cloud
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.checkpoint import CALLBACKS_KEY
 from lightning_gamedyn.loop.clock import monitored
@@ -30,7 +31,6 @@ from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.series import SnapshotSeries
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.simulate.paths import preview
-from lightning_gamedyn.solution.solution import Cloud
 from lightning_gamedyn.stationary import horizons
 
 MOST_TIMES = 10_000
@@ -164,9 +164,9 @@ class Schedule:
         """Return the map's samples at t."""
         module, count = self.module, max(max(each._samples, each._paths) for each in self.observers)
         if count <= module.current_fit.monte_carlo.paths.count:
-            return module.group.gather(module.current_fit.monte_carlo.cloud.at(t))[:count]
+            return module.current_fit.monte_carlo.mapped(module.solution.path, t)[:count]
         self._cloud = self._cloud or module.solution.cloud(count, module.seed, module.group.rows(count))
-        return module.group.gather(self._cloud.at(t))
+        return module.group.gather(self._cloud.at(t, module.solution.path)).cpu()
 
     def catch_up(self, trainer: Trainer) -> None:
         """Visit every time that the fit has passed since the last call."""

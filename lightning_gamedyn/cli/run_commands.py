@@ -29,7 +29,7 @@ def summary(options: Namespace) -> None:
     solution, t, output = _open(options)
     if output.is_array:
         raise InputError(f"--out {options.out} cannot hold the rows' names. Name a .csv file.")
-    averages, asked = solution.averages(t), []
+    averages, asked = solution.at(t).averages, []
     for text in options.of or []:
         # A spreadsheet would compute a cell that starts with a sign.
         values, name = averages.of_formula(text), re.sub(r"^[-+].*", r"(\g<0>)", " ".join(text.split()))

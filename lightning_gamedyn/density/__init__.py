@@ -1,1 +1,1 @@
-"""The law's density at one time, computed when it is first asked for, with an estimate of its error."""
+"""The law's density at one time: a file or folder for each method, and ``auto``, which chooses."""

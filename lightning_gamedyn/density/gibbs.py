@@ -1,4 +1,4 @@
-"""The law at rest of a potential game: ``log ρ`` has the slopes ``2 μᵢ / σᵢ²``, and the payoffs give it."""
+"""The method ``gibbs``: at rest in a potential game ``log ρ`` has the slopes ``2 μᵢ / σᵢ²``."""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.density.method import BlockMethod
 from lightning_gamedyn.density.mixture import NormalMixture, fit_mixture
-from lightning_gamedyn.density.problem import DensityProblem, Factor
+from lightning_gamedyn.density.problem import DensityProblem
+from lightning_gamedyn.density.product import Factor
 from lightning_gamedyn.dynamics import SDE
 
 _MOST_STRATEGIES = 50  # a point costs a call of the payoffs for each
@@ -28,6 +30,10 @@ class Potential:
     origin: Tensor
     t: float
 
+    @classmethod
+    def of(cls, problem: DensityProblem, block: list[int]) -> "Potential":
+        return cls(problem.sde, block, problem.snapshots[-1].x[0], problem.t)
+
     @property
     def weights(self) -> Tensor:
         return 2 / self.sde.diffusion.strength(self.origin[None], self.t).flatten()[self.block] ** 2
@@ -43,7 +49,7 @@ class Potential:
 
 
 @dataclass(frozen=True, eq=False)
-class Gibbs:
+class GibbsDensity:
     """Far out it is held under a multiple of the proposal, since a game may hold its mass only locally."""
 
     potential: Potential
@@ -59,45 +65,51 @@ class Gibbs:
         return self.potential(x).minimum(self.proposal.log_prob(x) + self.cap) - self.log_total
 
 
-def at_rest(problem: DensityProblem, block: list[int]) -> Factor | None:
-    """Return the block's law, if it is at rest and its players share a potential."""
-    sde, noise = problem.sde, problem.sde.diffusion
-    if problem.last_change is None or len(block) > _MOST_STRATEGIES or sde.drift.reads_population:
-        return None
-    if noise.read or not (noise.is_independent and noise.noisy[block].all()):
-        return None
-    x = problem.snapshots[-1].x
-    potential = Potential(sde, block, x[0], problem.t)
-    if not (mismatch := _mismatch(problem, potential, x[:, block])) < problem.tolerance:
-        return None
-    generator, points = problem.generator(), x[:, block]
-    lower, upper = sde.domain.lower[block], sde.domain.upper[block]
-    for _ in range(_ROUNDS):
-        try:
-            proposal, draws = _proposed(points, generator)
-        except torch.linalg.LinAlgError:
-            return None
-        draws = draws[((draws > lower) & (draws < upper)).all(1)]
-        values = torch.cat([potential(part) for part in draws.split(_CHUNK)]).nan_to_num(
-            -1e300, -1e300, -1e300
-        )
-        excess = values - proposal.log_prob(draws)
-        shares = excess.softmax(0)
-        points = draws[torch.multinomial(shares, _REFITTED, replacement=True, generator=generator)]
-    log_total = float(excess.logsumexp(0)) - math.log(_DRAWS)
-    chance = math.sqrt(max(float(shares @ shares) - 1 / _DRAWS, 0))
-    density = Gibbs(potential, proposal, log_total, float(excess.max()) + _CAP_MARGIN)
-    error = math.hypot(chance, mismatch / 2, _LEFT * problem.last_change)
-    return Factor(block, density, error, log_total - float(shares @ values))
+class Gibbs(BlockMethod):
+    name = "gibbs"
+
+    def objection_to(self, problem: DensityProblem, block: list[int]) -> str | None:
+        noise = problem.sde.diffusion
+        if problem.last_change is None:
+            return "it needs the law at rest, from a fit to t_end=inf of a game that a checkpoint can hold"
+        if len(block) > _MOST_STRATEGIES:
+            return f"{len(block)} strategies depend on each other, and it takes up to {_MOST_STRATEGIES}"
+        if problem.sde.drift.reads_population:
+            return "the payoffs read the population"
+        if noise.read or not (noise.is_independent and noise.noisy[block].all()):
+            return "it needs independent noise on every strategy, whose strength does not depend on them"
+        is_gradient = problem.once(_mismatch, block) < problem.tolerance
+        return None if is_gradient else "the players share no potential, or a payoff jumps"
+
+    def factor(self, problem: DensityProblem, block: list[int]) -> Factor | None:
+        potential, generator = Potential.of(problem, block), problem.generator()
+        points, domain = problem.snapshots[-1].x[:, block], problem.sde.domain.restricted(block)
+        for _ in range(_ROUNDS):
+            try:
+                proposal, draws = _proposed(points, generator)
+            except torch.linalg.LinAlgError:
+                return None
+            draws = draws[domain.contains(draws)]
+            values = torch.cat([potential(part) for part in draws.split(_CHUNK)])
+            values = values.nan_to_num(-1e300, -1e300, -1e300)
+            excess = values - proposal.log_prob(draws)
+            shares = excess.softmax(0)
+            points = draws[torch.multinomial(shares, _REFITTED, replacement=True, generator=generator)]
+        log_total = float(excess.logsumexp(0)) - math.log(_DRAWS)
+        chance = math.sqrt(max(float(shares @ shares) - 1 / _DRAWS, 0))
+        density = GibbsDensity(potential, proposal, log_total, float(excess.max()) + _CAP_MARGIN)
+        error = math.hypot(chance, problem.once(_mismatch, block) / 2, _LEFT * (problem.last_change or 0))
+        return Factor(self.name, block, density, error, log_total - float(shares @ values))
 
 
-def _mismatch(problem: DensityProblem, potential: Potential, x: Tensor) -> float:
+def _mismatch(problem: DensityProblem, block: list[int]) -> float:
     """Return how far the potential's rise along lines between draws is from the integral of its slopes.
 
     That shows a game with no potential, and also a jump in a payoff, which the players do not feel.
     """
-    a, b, block = x[:_LINES], x[_LINES : 2 * _LINES], potential.block
-    along = (torch.arange(_NODES, dtype=x.dtype)[:, None, None] + 0.5) / _NODES
+    potential = Potential.of(problem, block)
+    a, b = problem.snapshots[-1].x[: 2 * _LINES, block].chunk(2)
+    along = (torch.arange(_NODES).to(a)[:, None, None] + 0.5) / _NODES
     drift = problem.sde.drift(problem.embedded(a.lerp(b, along).flatten(0, 1), block), problem.t)[:, block]
     integral = (drift.view(_NODES, _LINES, -1).mean(0) * (b - a)) @ potential.weights
     return float((potential(b) - potential(a) - integral).abs().mean())

@@ -1,10 +1,21 @@
-"""The density that the map itself carries: the start's, over the Jacobian determinant."""
+"""The method ``map``: the density that the map itself carries, the start's over the Jacobian determinant."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.density.mean_field import mean_field_error
+from lightning_gamedyn.density.method import Density, Method, plain_torch
+from lightning_gamedyn.density.paths.ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.density.two_sample import errors_of_rivals
+from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
+from lightning_gamedyn.flow.cube import uniform_cube
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.simulate.driver import Driver, on_grid
 from lightning_gamedyn.simulate.events import Stopping, reflection
@@ -12,19 +23,43 @@ from lightning_gamedyn.simulate.time_grid import halved, time_grid
 
 _INSET = 0.01  # of the spread
 _POINTS, _FEWEST_POINTS, _JACOBIAN_ENTRIES = 4096, 256, 2**20
+_TEST_POINTS, _FEWEST_TEST_POINTS, _TEST_ENTRIES = 16_384, 2048, 2**24  # the map's Jacobians cost d² each
 _STEP_ERROR, _MOST_HALVINGS = 1e-4, 5
 
 
 class MapDensity:
-    """The map's density at time t, for float64 points inside the walls.
+    """The density that a path carries to time t. Its error is NaN, unless ``measure`` gives it on first use.
 
     Each step leaves a trace of error on a wall itself. With ``inset``, the density is read just inside it.
     """
 
-    def __init__(self, path: MapPath, t: float, inset: bool = True) -> None:
-        self._base, self._map, self._device = path.base(t), path.map(t), path.device
+    method = "map"
+
+    def __init__(
+        self,
+        path: MapPath,
+        t: float,
+        inset: bool = True,
+        measure: "Callable[[MapDensity], float] | None" = None,
+    ) -> None:
+        self.path, self._measure = path, measure
+        self._base, self._map = path.base(t), path.map(t)
         depth = _INSET * self._map.parts[-1][0].frame.scale if inset and t > path.tau else 0.0
-        self._walls = path.start.domain.lower + depth, path.start.domain.upper - depth
+        self._readable = path.start.domain.inset(depth)
+
+    @cached_property
+    def error(self) -> float:
+        with plain_torch():
+            return self._measure(self) if self._measure else math.nan
+
+    @property
+    def is_measured(self) -> bool:
+        return "error" in vars(self)
+
+    def measured(self, error: float) -> "MapDensity":
+        density = copy.copy(self)
+        density.error = error
+        return density
 
     def log_prob(self, x: Tensor) -> Tensor:
         return torch.cat([self._map.log_prob(self._base, part) for part in self._parts(x)]).to(x.device)
@@ -33,15 +68,53 @@ class MapDensity:
         return torch.cat([self._map.score(self._base, part) for part in self._parts(x)]).to(x.device)
 
     def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
-        x = x.to(self._device)
-        return (x + (x.clamp(*self._walls) - x).detach()).split(self._map.rows)
+        x = x.to(self.path.device)
+        return (x + (self._readable.clamp(x) - x).detach()).split(self._map.rows)
 
 
-def error_without_noise(problem: DensityProblem, density: MapDensity) -> float:
+@dataclass(frozen=True, eq=False)
+class Map(Method):
+    """It suits every problem. Its error waits until it is asked for, as that takes a ``peer``'s density."""
+
+    peer: Callable[[DensityProblem], Density | None]
+
+    name = "map"
+
+    def solve(self, problem: DensityProblem) -> MapDensity:
+        return MapDensity(problem.path, problem.t, inset=False, measure=partial(self.error, problem))
+
+    def error(self, problem: DensityProblem, own: MapDensity) -> float:
+        # A copy, so that the density does not keep the paths that this takes.
+        problem = replace(problem)
+        return own_error(problem, own, self.peer(problem))
+
+
+def own_error(problem: DensityProblem, own: MapDensity, peer: Density | None) -> float:
+    """Return the total variation between the map's density and the true one."""
+    sde = problem.sde
+    if problem.t == 0:
+        return 0.0
+    if problem.has_escaped or not sde.diffusion.vanishes:
+        return errors_beside(problem, own, peer)[0] if peer else 1.0
+    of_population = problem.once(mean_field_error) if sde.drift.reads_population else 0.0
+    return min(math.hypot(_error_without_noise(problem, own), of_population), 1.0)
+
+
+def errors_beside(problem: DensityProblem, own: MapDensity, peer: Density) -> tuple[float, float]:
+    """Return the errors of the map's density and of another method's, from paths that neither has seen."""
+    count = min(max(_TEST_ENTRIES // problem.sde.dim**2, _FEWEST_TEST_POINTS), _TEST_POINTS)
+    x = finite_rows(problem.once(PathEnds).held_out(count)).double()
+    if len(x) < count / 2:
+        return 1.0, peer.error
+    log_ratio = problem.group.by_rows(lambda x: own.log_prob(x) - peer.log_prob(x), x, x.numel() * count)
+    return errors_of_rivals(log_ratio, peer.error)
+
+
+def _error_without_noise(problem: DensityProblem, density: MapDensity) -> float:
     """Return the total variation from the true density, which without noise is known along each path."""
     sde, start, generator = problem.sde, problem.start, problem.generator()
     count = min(max(_JACOBIAN_ENTRIES // sde.dim**2, _FEWEST_POINTS), _POINTS)
-    x = start.sample(torch.rand(count, start.columns, dtype=torch.float64, generator=generator))
+    x = start.sample(uniform_cube(count, start.columns, generator))
     times, before = time_grid(sde, x, problem.t, _STEP_ERROR, generator), None
     for _ in range(_MOST_HALVINGS):
         ends, log_prob = _characteristics(problem, x, times)

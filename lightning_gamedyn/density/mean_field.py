@@ -19,7 +19,7 @@ _FEWEST_PAIRS, _MOST_PAIRS = 2**11, 2**15
 _STEP_SHARE = 0.1  # of the tolerance. The particles' own step error would be taken for the map's.
 
 
-def course_error(problem: DensityProblem) -> float:
+def mean_field_error(problem: DensityProblem) -> float:
     """Return the total variation between paths that face the map's law, and the same paths facing each other.
 
     The particles' own sampling error is counted in. Opposite noises for each two keep that small.

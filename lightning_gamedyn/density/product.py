@@ -2,14 +2,34 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.density.problem import Factor
+from lightning_gamedyn.method_names import METHODS
 
 _ENTRIES = 2**21  # worked on at once, which bounds the memory of the score
+
+
+class LogDensity(Protocol):
+    @property
+    def size(self) -> int:
+        """About how many numbers it takes to evaluate one point."""
+
+    def log_prob(self, x: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The density of a block of strategies that is independent of the rest."""
+
+    method: str
+    block: list[int]
+    density: LogDensity
+    error: float  # in total variation
+    entropy: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,11 +37,19 @@ class Product:
     """It takes float64 points inside the walls, and is evaluated on the CPU."""
 
     factors: list[Factor]
+    tested_error: float | None = None  # from fresh paths, in place of the factors' own estimates
+
+    is_measured = True
+
+    @property
+    def method(self) -> str:
+        return max((factor.method for factor in self.factors), key=METHODS.index)
 
     @property
     def error(self) -> float:
         """The blocks' errors in the log-density are independent, so they add in squares."""
-        return min(math.hypot(*(factor.error for factor in self.factors)), 1.0)
+        own = min(math.hypot(*(factor.error for factor in self.factors)), 1.0)
+        return own if self.tested_error is None else self.tested_error
 
     @property
     def entropy(self) -> float:

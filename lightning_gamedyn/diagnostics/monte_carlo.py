@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.dynamics.escape import finite_rows, median, ordered
+from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Check, Solution
@@ -30,7 +31,7 @@ class MonteCarloCheck:
     """
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
-        self.solution, self._group = solution, problem.group
+        self._group, self._tolerance = problem.group, problem.tolerance
         self.paths = Paths(
             problem.sde,
             solution.initial,
@@ -40,17 +41,21 @@ class MonteCarloCheck:
             horizon=problem.t_end,
             group=problem.group,
         )
-        self.cloud = solution.cloud(PATHS, problem.seed, problem.group.rows(PATHS))
+        self._cloud = solution.cloud(PATHS, problem.seed, problem.group.rows(PATHS))
         self._origin = median(self.paths.start)
         self.state: dict = {"checked_at": 0.0, "steps": 0, "travelled": torch.zeros_like(self._origin)}
 
-    def follow(self, extent: Tensor, advances: int, last: bool) -> Iterator[Check]:
-        """Catch up with the solution if a comparison is due. ``extent`` is each coordinate's scale."""
-        t, goal, since = self.solution.t_end, self.solution.t_goal, self.state["checked_at"]
-        if t > since and (last or t >= min(since + goal / TIMES, goal)):
-            yield from self.at(t, extent, advances)
+    def mapped(self, path: MapPath, t: float) -> Tensor:
+        """Return the map's draws, which are compared with the paths."""
+        return self._group.gather(self._cloud.at(t, path)).cpu()
 
-    def at(self, t: float, extent: Tensor, advances: int) -> Iterator[Check]:
+    def follow(self, solution: Solution, extent: Tensor, advances: int, last: bool) -> Iterator[Check]:
+        """Catch up with the solution if a comparison is due. ``extent`` is each coordinate's scale."""
+        t, goal, since = solution.t_end, solution.t_goal, self.state["checked_at"]
+        if t > since and (last or t >= min(since + goal / TIMES, goal)):
+            yield from self.at(solution.path, t, extent, advances)
+
+    def at(self, path: MapPath, t: float, extent: Tensor, advances: int) -> Iterator[Check]:
         """Compare at a later time, unless the paths would cost far more than the solver's ``advances``."""
         state, paths = self.state, self.paths
         # Steps that a callback has asked for cost this check nothing.
@@ -62,7 +67,7 @@ class MonteCarloCheck:
             yield Check("monte_carlo", "skipped", None, state["checked_at"], text)
             return
         before = paths.state.steps
-        samples = [self._group.gather(self.cloud.at(t)), paths.at(t)]
+        samples = [self.mapped(path, t), paths.at(t)]
         samples = paths.sde.domain.blank_escaped(samples, state, self._group)
         state.update(checked_at=t, steps=state["steps"] + paths.state.steps - before)
         claimed, true = map(finite_rows, samples)
@@ -73,14 +78,14 @@ class MonteCarloCheck:
         if undefined := checks.of_undefined(paths.sde, t, claimed):
             yield undefined
         if min(len(true), len(claimed)) > 100:
-            yield self._compared(t, true, claimed, extent.cpu())
+            yield self._compared(t, true, claimed, extent.cpu(), path.blur.cpu())
 
-    def _compared(self, t: float, true: Tensor, claimed: Tensor, extent: Tensor) -> Check:
+    def _compared(self, t: float, true: Tensor, claimed: Tensor, extent: Tensor, blur: Tensor) -> Check:
         travelled = self.state["travelled"].cpu().maximum((median(true, self._group) - self._origin).abs())
         # The paths' own bias grows with the way that they have come, however narrow the law.
-        tolerance, least = max(self.solution.tolerance, _FINEST), 0.01 * extent + 0.2 * travelled
+        tolerance, least = max(self._tolerance, _FINEST), 0.01 * extent + 0.2 * travelled
         # Until a noise sets in, the map stands in for a single point with a narrow bell.
-        least = least + (true == true[0]).all(0) * self.solution.path.blur.cpu() / tolerance
+        least = least + (true == true[0]).all(0) * blur / tolerance
         gap = misplaced(true, claimed, tolerance, least, self._group)
         self.state.update(travelled=travelled, gap=max(gap, self.state.get("gap", 0.0)))
         limit = _SURE * math.sqrt(1 / len(true) + 1 / len(claimed))

@@ -16,23 +16,21 @@ _EXACT_POINTS = 1000  # as for the Wasserstein callback, so that the figures com
 def validate(
     problem: Problem, solution: Solution, state: State, record: Callable[[Check], None]
 ) -> dict[str, float]:
-    """Compare with new paths over the whole run, measure the density, and return the figures."""
+    """Compare with new paths over the whole run, and return the figures."""
     t, group = solution.t_end, problem.group
     monte_carlo = MonteCarloCheck(replace(problem, seed=problem.seed + 1), solution)
     for time in measurements.times_until(t, None, TIMES)[1:]:
-        for check in monte_carlo.at(time, state.statistics.extent, state.advances):
+        for check in monte_carlo.at(solution.path, time, state.statistics.extent, state.advances):
             record(check)
     row = {"t": t, "solver/accumulated_error": solution.accumulated_error}
     if monte_carlo.state["checked_at"] == t:
-        clouds = [group.gather(monte_carlo.cloud.at(t)), monte_carlo.paths.at(t)]
+        clouds = [monte_carlo.mapped(solution.path, t), monte_carlo.paths.at(t)]
         mapped, simulated = solution.domain.observed(clouds, monte_carlo.state)
         least = least_spread(problem.sde, solution.initial, simulated)
         row |= measurements.distances(group, mapped, simulated, _EXACT_POINTS, least)
         if distance := checks.of_wasserstein([row]):
             record(distance)
-    if (error := solution.check_density().value) is not None:
-        row["density/error"] = error
-    return row | recorded(solution)
+    return row
 
 
 def recorded(solution: Solution) -> dict[str, float]:

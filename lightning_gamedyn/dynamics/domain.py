@@ -95,6 +95,13 @@ class Box:
         """Return the nearest points inside. With no walls that is x itself, not a copy."""
         return x.clamp(placed(self.lower, x), placed(self.upper, x)) if self.walled else x
 
+    def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Round to a precision without rounding across a wall."""
+        low, high = self.lower.to(dtype), self.upper.to(dtype)
+        inner_low = torch.where(low < self.lower, low.nextafter(high), low)
+        inner_high = torch.where(high > self.upper, high.nextafter(low), high)
+        return x.to(dtype).clamp(inner_low, inner_high)
+
     def pushed_back(self, end: Tensor, middle: Tensor, span: Tensor) -> Tensor:
         """Return the ends of paths that ranged over a span, moved in by as much as they overshot a wall."""
         if self.lower.isfinite().any():

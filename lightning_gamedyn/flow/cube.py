@@ -5,8 +5,12 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 
-def uniform_cube(rows: int, columns: int, generator: torch.Generator | None) -> Tensor:
-    cube = torch.rand(rows, columns, generator=generator, dtype=torch.float64, device="cpu")
+def uniform_cube(
+    rows: int, columns: int, generator: torch.Generator | None, device: torch.device | str = "cpu"
+) -> Tensor:
+    """Return independent points, on the generator's device if there is one."""
+    device = generator.device if generator else device
+    cube = torch.rand(rows, columns, generator=generator, dtype=torch.float64, device=device)
     return cube.clamp_(min=2.0**-54)
 
 

@@ -24,6 +24,7 @@ class MapPath:
     blur: Tensor
     chain: tuple[DenseOutput, ...]
     network: Network | None
+    weak_since: float | None = None  # when the solver's weak form took over, if it did
 
     @property
     def t(self) -> float:

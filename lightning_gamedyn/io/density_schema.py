@@ -1,14 +1,13 @@
 """What a checkpoint holds of the densities that have been found. It is part of the ``schema``'s format."""
 
-from lightning_gamedyn.density.auto import Density
-from lightning_gamedyn.density.gibbs import Gibbs
 from lightning_gamedyn.density.grid.spline import LogSpline
+from lightning_gamedyn.density.method import Density
 from lightning_gamedyn.density.mixture import NormalMixture
 from lightning_gamedyn.density.paths.contrastive import Logit
 from lightning_gamedyn.density.paths.features import Basis
 from lightning_gamedyn.density.paths.ratio import TiltedMixture
-from lightning_gamedyn.density.problem import Factor, LogDensity
-from lightning_gamedyn.density.product import Product
+from lightning_gamedyn.density.product import Factor, LogDensity, Product
+from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.io.record import Data, Record
 from lightning_gamedyn.solution.densities import Densities
 
@@ -19,32 +18,38 @@ SPLINE = Record(LogSpline, "nodes values ends")
 TILTED = Record(TiltedMixture, "centre whitening mean_log_g cap constant")
 LOGIT = Record(Logit, "features theta")
 BASIS = Record(Basis, "directions levels")
+_METHODS = {"mixture": "closed_form", "spline": "grid", "tilted": "paths"}
 
 
 def write_densities(densities: Densities) -> Data:
     found = [
-        {"t": t, "error": density.error, "factors": density.product and _write_product(density.product)}
-        for t, density in densities.found.items()
+        {"t": t, "error": density.error, "factors": _write_factors(density)}
+        for t, density in densities.chosen.items()
         # One that calls the payoffs is no plain data, and is quick to find again.
-        if not (density.product and any(isinstance(f.density, Gibbs) for f in density.product.factors))
+        if not (isinstance(density, Product) and any(f.method == "gibbs" for f in density.factors))
     ]
     return DENSITIES.write(densities) | {"found": found}
 
 
-def read_densities(data: Data) -> Densities:
-    found = {
-        entry["t"]: Density(entry["factors"] and _read_product(entry["factors"]), entry["error"])
-        for entry in data["found"]
-    }
-    return DENSITIES.read(data, "cpu", found=found)
+def read_densities(data: Data, path: MapPath) -> Densities:
+    densities = DENSITIES.read(data, "cpu")
+    for entry in data["found"]:
+        t, error, factors = entry["t"], entry["error"], list(map(_read_factor, entry["factors"] or []))
+        densities.chosen[t] = (
+            Product(factors, error) if factors else densities.of_map(path, t).measured(error)
+        )
+    return densities
 
 
-def _write_product(product: Product) -> list[Data]:
-    return [FACTOR.write(factor) | {"density": _write_density(factor.density)} for factor in product.factors]
+def _write_factors(density: Density) -> list[Data] | None:
+    if not isinstance(density, Product):
+        return None
+    return [FACTOR.write(factor) | {"density": _write_density(factor.density)} for factor in density.factors]
 
 
-def _read_product(factors: list[Data]) -> Product:
-    return Product([FACTOR.read(data, "cpu", density=_read_density(data["density"])) for data in factors])
+def _read_factor(data: Data) -> Factor:
+    stored = data["density"]
+    return FACTOR.read(data, "cpu", method=_METHODS[stored["kind"]], density=_read_density(stored))
 
 
 def _write_density(density: LogDensity) -> Data:

@@ -3,6 +3,8 @@
 A released format never changes. To store something else, raise ``FORMAT`` and add a step to ``migration``.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import nn
 
@@ -24,6 +26,8 @@ from lightning_gamedyn.games.traced_game import TracedGame
 from lightning_gamedyn.io.density_schema import read_densities, write_densities
 from lightning_gamedyn.io.record import Data, Device, Record, moved
 from lightning_gamedyn.solution import Check, Solution
+from lightning_gamedyn.solution.check import Rest
+from lightning_gamedyn.solution.stand_in import StandIn
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import Statistics
 
@@ -36,14 +40,16 @@ SIMPLEX = Record(Simplex, "names lower upper actions sizes contrasts")
 DOMAINS = {"box": BOX, "simplex": SIMPLEX}
 CHECK = Record(Check, "kind status value t message about")
 CONSTANT_NOISE, FORMULA_NOISE = Record(ConstantNoise, "sigma correlation"), Record(UnknownNoise, "noisy")
-SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error t_rest")
+SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error")
 
 
 def write_solution(solution: Solution, game: Game) -> Data:
+    traced = solution.stand_in.traced
     return SOLUTION.write(solution) | {
         "format": FORMAT,
         "game": game.spec(),
-        "traced_game": solution.stand_in and solution.stand_in.traced,
+        "traced_game": traced and traced.traced,
+        "t_rest": solution.t_rest,
         "initial": solution.initial.spec(),
         "domain": _write_domain(solution.domain),
         "diffusion": _write_noise(solution.diffusion),
@@ -56,15 +62,30 @@ def write_solution(solution: Solution, game: Game) -> Data:
 def read_solution(data: Data, game: Game | None, field: nn.Module | None, device: Device) -> Solution:
     start = initial.rebuild(data["initial"])
     domain = DOMAINS[data["domain"]["kind"]].read(data["domain"], "cpu")
-    stand_in = TracedGame(data["traced_game"]) if game is None and data["traced_game"] else None
-    diffusion = _read_noise(data["diffusion"], game or stand_in)
-    path = _read_map(data["map"], base_of(start, domain), field, device)
-    checks = {entry["kind"]: CHECK.read(entry, "cpu") for entry in data["checks"]}
-    parts = {"domain": domain, "diffusion": diffusion, "initial": start, "path": path, "checks": checks}
-    solution = SOLUTION.read(data, "cpu", game=game, densities=read_densities(data["densities"]), **parts)
-    if stand_in:
-        solution.stand_in = stand_in
-    return solution
+    traced = TracedGame(data["traced_game"]) if game is None and data["traced_game"] else None
+    base = base_of(start, domain)
+    path = replace(_read_map(data["map"], base, field, device), weak_since=data["solver"]["weak_since"])
+    records = tuple(CHECK.read(entry, "cpu") for entry in data["checks"])
+    return SOLUTION.read(
+        data,
+        "cpu",
+        domain=domain,
+        diffusion=_read_noise(data["diffusion"], game or traced),
+        game=game,
+        stand_in=StandIn(game, base, data["t_goal"], traced),
+        initial=start,
+        path=path,
+        records=records,
+        densities=read_densities(data["densities"], path),
+        rest=_read_rest(data["t_rest"], records),
+    )
+
+
+def _read_rest(took: float | None, records: tuple[Check, ...]) -> Rest | None:
+    if took is None:
+        return None
+    (check,) = (check for check in records if check.kind == "rest")
+    return Rest(took, check.value or 0.0, check.message if check.status == "failed" else None)
 
 
 def _write_domain(domain: Box) -> Data:

@@ -18,7 +18,7 @@ def write_report(run_folder: str | os.PathLike) -> Path:
     given = Path(run_folder)
     solution = checkpoint.load(given)
     if solution.finished:
-        solution.check_density()
+        solution = solution.with_check(solution.check_density())
     notes = checkpoint.read(given).get(checkpoint.CALLBACKS_KEY, {})
     folder = given if given.is_dir() else given.parent
     # After a kill, the table may be ahead of the checkpoint. A spreadsheet may lock it, or save it otherwise.

@@ -45,7 +45,7 @@ class History:
         unsearched = not tracker.times
         bulk: dict[str, Any] = {}
         for t in self._times():
-            (self._last,) = solution.domain.observed([cloud.at(t)], bulk)
+            (self._last,) = solution.domain.observed([cloud.at(t).cpu()], bulk)
             if self._sde is not None and (unsearched or tracker.at(t) is None):
                 tracker.update(self._sde, t, self._last, solution.t_end or 1.0)
             self._count_shares(t, tracker.at(t) or [])

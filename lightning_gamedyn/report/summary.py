@@ -76,7 +76,7 @@ def _notes(folder: Path) -> dict[str, Any]:
 
 def _where(solution: Solution, rows: Sequence[Row], notes: dict[str, Any]) -> list[str]:
     t, tracker = solution.t_end, EquilibriumTracker(notes.get("equilibria", {}))
-    samples = finite_rows(solution.domain.to_strategies(solution.cloud(_SAMPLES, 0).at(t)))
+    samples = finite_rows(solution.domain.to_strategies(solution.cloud(_SAMPLES, 0).at(t).cpu()))
     if len(samples) == 0:
         return [f"At t = {t:.6g} all the mass has escaped."]
     low, middle, high = samples.quantile(samples.new_tensor([0.05, 0.5, 0.95]), dim=0)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.placement import batch_size
 from lightning_gamedyn.simulate.events import Event, reflection
 from lightning_gamedyn.simulate.noise import Noise, NoiseSource, Stream
 from lightning_gamedyn.simulate.schemes import SCHEMES, Scheme, SchemeName, heun
@@ -18,8 +19,7 @@ from lightning_gamedyn.simulate.state import PathState
 # Gives the length of a state's next step, or inf if there is none.
 Control = Callable[[SDE, PathState], float]
 
-# Entries of a batch. One thread's stay in its cache. A GPU needs far more to stay busy.
-_BATCH, _DEVICE_BATCH = 2**17, 2**24
+_BATCH = 2**17  # entries, which stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +69,7 @@ class Driver:
 
     def ends(self, x: Tensor, t: float = 0.0) -> Tensor:
         """Return where very many independent paths are after the last step, a batch at a time."""
-        entries = _BATCH * torch.get_num_threads() if x.is_cpu else _DEVICE_BATCH
-        batches = x.split(max(256, entries // self.sde.dim))
+        batches = x.split(max(256, batch_size(x.device, _BATCH) // self.sde.dim))
         return torch.cat([self.advance(self.start(batch, t)).x.contiguous() for batch in batches])
 
     def _controlled(self, state: PathState) -> PathState:

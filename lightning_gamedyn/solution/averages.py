@@ -28,10 +28,10 @@ _DENSITY_SHARE = 4  # log_prob is dear and smooth, so the entropy takes one poin
 class Averages:
     """The law at time t, as points of equal weight. Results are float64."""
 
-    def __init__(self, sampler: Sampler, tolerance: float, game: Game | None) -> None:
+    def __init__(self, sampler: Sampler, game: Game | None) -> None:
         self._sampler, self._path, self._t, self._game = sampler, sampler.path, sampler.t, game
         self._names = self._path.start.domain.strategies.names
-        wanted = 2 ** math.ceil(math.log2(_POINTS_BY_TOLERANCE / tolerance))
+        wanted = 2 ** math.ceil(math.log2(_POINTS_BY_TOLERANCE / sampler.tolerance))
         affordable = 2 ** int(math.log2(_MOST_ENTRIES / len(self._names)))
         self._count = max(_FEWEST_POINTS, min(wanted, affordable, _MOST_POINTS))
 

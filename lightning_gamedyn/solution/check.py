@@ -1,7 +1,7 @@
-"""The record that every check on a fit leaves."""
+"""The records that the checks on a fit leave."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 # From the least grave to the most. "noted" is a fact about the fit that speaks neither for nor against it.
 Status = Literal["passed", "noted", "skipped", "caution", "failed"]
@@ -26,3 +26,11 @@ class Check:
     t: float
     message: str
     about: Literal["draws", "density"] = "draws"
+
+
+class Rest(NamedTuple):
+    """How a fit to ``t_end=inf`` ended."""
+
+    took: float  # about how long the law took to come to rest
+    change: float  # the share of the mass that has moved lately, or that may still move
+    doubt: str | None  # why the law may not be at rest

@@ -1,93 +1,156 @@
 """A solution's densities: found on first use, kept, and judged."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from typing import TypeVar
 
-import torch
-
-from lightning_gamedyn.density.auto import Density, find_density
-from lightning_gamedyn.density.map import MapDensity
-from lightning_gamedyn.density.problem import DensityProblem, Snapshot
+from lightning_gamedyn.density.auto import BLOCK_METHODS, Auto, best_product
+from lightning_gamedyn.density.map import Map, MapDensity
+from lightning_gamedyn.density.method import Density, Method, plain_torch, refusal
+from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.product import Product
-from lightning_gamedyn.dynamics.escape import Bulk
-from lightning_gamedyn.games.game import is_built_in
-from lightning_gamedyn.solution.check import Check, Status
+from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.solution.check import Check, Rest, Status
 
-if TYPE_CHECKING:
-    from lightning_gamedyn.solution.solution import Solution
+Key = TypeVar("Key")
 
-_KEPT = 8  # times. Each takes up to a few megabytes of a checkpoint.
-_DRAWS, _EVEN_TIMES, _SOLVER_TIMES = 2048, 12, 8
+_KEPT = 8  # densities. Each takes up to a few megabytes of a checkpoint.
 _MOST_TOLERANCES, _MOST_TRUSTED = 5, 0.05
 _NO_GAME = (
-    "The density at t = {t:.6g} is the map's own, and its error was not measured: the game is a class of "
-    "your own, which this checkpoint could not hold. Pass it, as in load(path, game=MyGame())."
+    "the game is a class of your own, which this checkpoint could not hold. Pass it, as in "
+    "load(path, game=MyGame())"
 )
 
 
-class Answer(NamedTuple):
-    density: Product | MapDensity
-    error: float
-    warning: str | None
-
-
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Densities:
-    """What has been found, by time.
+    """What has been found. It stays true as a fit goes on, so the fit's solutions all share it.
 
-    Up to ``map_until`` the run was stored in format 1. There the density stays the map's, and ``map_doubt``
-    is what that run said against it.
+    Attributes:
+        map_until: Up to this time the run was stored in format 1, and its density stays the map's.
+        map_doubt: What that run said against it.
+        chosen: The answers of ``auto``, by time. A checkpoint holds them.
+        named: Those of the other methods.
     """
 
-    found: dict[float, Density] = field(default_factory=dict)
     map_until: float = 0.0
     map_doubt: str | None = None
+    chosen: dict[float, Density] = field(default_factory=dict)
+    named: dict[tuple[str, float], Density] = field(default_factory=dict)
 
-    def at(self, solution: "Solution", t: float) -> Answer:
-        stored = t <= self.map_until
-        doubt = self.map_doubt if stored else None
-        own = MapDensity(solution.path, t, inset=doubt is None)
-        if t == 0:
-            self.found[t] = Density(None, 0.0)
-        if t not in self.found and solution.sde is None:
-            return Answer(own, math.nan, doubt if stored else _NO_GAME.format(t=t))
-        density = self.found.pop(t, None) or _find(solution, t, own, stored)
-        self.found[t] = density
-        for old in [s for s in self.found if s != solution.t_end][:-_KEPT]:
-            del self.found[old]
-        check = _judged(density.error, solution.tolerance, t, stored)
-        if t == solution.t_end:
-            solution.record(check)
-        warning = doubt or (check.message if check.status == "failed" else None)
-        return Answer(density.product or own, density.error, warning)
+    def of_map(self, path: MapPath, t: float) -> MapDensity:
+        """Return the fitted map's density as ``auto`` reads it."""
+        return MapDensity(path, t, inset=t > self.map_until or self.map_doubt is None)
 
+    def peer(self, problem: DensityProblem) -> Density | None:
+        """Return the best density that does without the map's."""
+        known = self.chosen.get(problem.t)
+        return known if isinstance(known, Product) else best_product(problem)
 
-def _find(solution: "Solution", t: float, own: MapDensity, keep_own: bool) -> Density:
-    assert solution.sde is not None
-    steps = solution.path.step_times(-math.inf, t, _SOLVER_TIMES)
-    times = {t * k / _EVEN_TIMES for k in range(_EVEN_TIMES)} | set(steps)
-    cloud, snapshots = solution.cloud(_DRAWS, solution.seed), []
-    with torch.inference_mode(False):
-        for s in [*sorted(times), t]:
-            x = cloud.at(s)
-            snapshots.append(Snapshot(s, x[~Bulk.of(x).escaped(x)]))
-        if min(len(x) for _, x in snapshots) < _DRAWS / 2:
-            return Density(None, 1.0)
-        start = solution.path.start.to("cpu")
-    rest = solution.checks.get("rest")
-    # A density at rest may be read off the payoffs, which whoever loads the run must then have too.
-    is_portable = solution.stand_in is not None or is_built_in(type(solution.game))
-    change = rest.value if rest and rest.status == "passed" and t == rest.t and is_portable else None
-    problem = DensityProblem(solution.sde, start, snapshots, solution.tolerance, solution.seed, change)
-    return find_density(problem, own, keep_own)
+    def judged(self, t: float, error: float, tolerance: float) -> Check:
+        size = "under 0.1%" if error < 0.001 else f"about {error:.1%}"
+        text = f"The density at t = {t:.6g} is off by {size} in total variation."
+        if error <= min(_MOST_TOLERANCES * tolerance, _MOST_TRUSTED):
+            return Check("density", "passed", error, t, text, "density")
+        is_old = t <= self.map_until
+        remedy = (
+            "It was stored by an earlier release: fit again." if is_old else "A smaller tolerance may help."
+        )
+        status: Status = "caution" if error <= _MOST_TOLERANCES * tolerance else "failed"
+        return Check(
+            "density", status, error, t, f"{text} The draws do not depend on it. {remedy}", "density"
+        )
 
 
-def _judged(error: float, tolerance: float, t: float, stored: bool) -> Check:
-    size = "under 0.1%" if error < 0.001 else f"about {error:.1%}"
-    text = f"The density at t = {t:.6g} is off by {size} in total variation."
-    if error <= min(_MOST_TOLERANCES * tolerance, _MOST_TRUSTED):
-        return Check("density", "passed", error, t, text, "density")
-    remedy = "It was stored by an earlier release: fit again." if stored else "A smaller tolerance may help."
-    status: Status = "caution" if error <= _MOST_TOLERANCES * tolerance else "failed"
-    return Check("density", status, error, t, f"{text} The draws do not depend on it. {remedy}", "density")
+@dataclass(frozen=True, eq=False)
+class LazyDensity:
+    """The density at one time, by one method.
+
+    Attributes:
+        pose: Returns the problem, which takes some work. It is None if the game is not at hand.
+        rest: How the search for rest ended, if the law is asked for as the one at rest.
+    """
+
+    kept: Densities
+    path: MapPath
+    t: float
+    name: str
+    tolerance: float
+    pose: Callable[[], DensityProblem] | None
+    rest: Rest | None = None
+
+    def check_method(self) -> None:
+        """Raise an InputError if the method does not suit."""
+        if self.name not in BLOCK_METHODS or self._known:
+            return
+        with plain_torch():
+            reason = self._method.objection(self._problem) if self.pose else _NO_GAME
+        if reason:
+            raise refusal(self.name, self.t, reason)
+
+    @cached_property
+    def density(self) -> Density:
+        density = self._known or self._found()
+        # The problem holds the paths that were simulated for it.
+        vars(self).pop("_problem", None)
+        if self.name != "auto":
+            _keep(self.kept.named, (self.name, self.t), density, None)
+        elif density.is_measured:
+            _keep(self.kept.chosen, self.t, density, self.path.t)
+        return density
+
+    @property
+    def error(self) -> float:
+        error = self.density.error
+        return max(error, self.rest.change or 1.0) if self.rest and self.rest.doubt else error
+
+    @property
+    def warning(self) -> str | None:
+        """Why the density cannot be trusted, as far as is known without further work."""
+        density, is_old = self.density, self.t <= self.kept.map_until
+        if doubt := (self.rest and self.rest.doubt) or (is_old and self.kept.map_doubt):
+            return doubt
+        if density.is_measured and not math.isnan(density.error):
+            check = self.kept.judged(self.t, density.error, self.tolerance)
+            return check.message if check.status == "failed" else None
+        if is_old or self.name == "map":
+            return None
+        return (
+            f"The density at t = {self.t:.6g} is the map's own, and its error was not measured: {_NO_GAME}."
+        )
+
+    @cached_property
+    def _problem(self) -> DensityProblem:
+        assert self.pose is not None
+        return self.pose()
+
+    @property
+    def _method(self) -> Method:
+        return {"auto": Auto(), "map": Map(self.kept.peer), **BLOCK_METHODS}[self.name]
+
+    @property
+    def _known(self) -> Density | None:
+        chosen = self.kept.chosen.get(self.t)
+        is_same = isinstance(chosen, Product) and {factor.method for factor in chosen.factors} == {self.name}
+        return chosen if self.name == "auto" or is_same else self.kept.named.get((self.name, self.t))
+
+    def _found(self) -> Density:
+        own = self.kept.of_map(self.path, self.t)
+        if self.t == 0 and self.name not in BLOCK_METHODS:
+            return own.measured(0.0)
+        if self.pose is None:
+            return own if self.name == "auto" else MapDensity(self.path, self.t, inset=False)
+        with plain_torch():
+            if self.name == "auto" and self.t <= self.kept.map_until:
+                return own.measured(Map(best_product).error(self._problem, own))
+            return self._method.solve(self._problem)
+
+
+def _keep(store: dict[Key, Density], key: Key, density: Density, lasting: Key | None) -> None:
+    """Put the density last, and drop the oldest others."""
+    store.pop(key, None)
+    store[key] = density
+    for old in [each for each in store if each != lasting][:-_KEPT]:
+        del store[old]

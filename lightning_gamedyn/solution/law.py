@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.density.map import MapDensity
+from lightning_gamedyn.density.method import Density
 from lightning_gamedyn.density.product import Product
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
+from lightning_gamedyn.placement import batch_size
 from lightning_gamedyn.solution.averages import Averages
-from lightning_gamedyn.solution.densities import Answer
+from lightning_gamedyn.solution.densities import LazyDensity
 from lightning_gamedyn.solution.sampler import Sampler
 
 _CHUNK_ENTRIES = 2**18
@@ -34,22 +35,24 @@ class Law(Distribution):
     has_rsample = True
 
     def __init__(
-        self,
-        sampler: Sampler,
-        averages: Averages,
-        double: bool,
-        no_density: str | None,
-        find: Callable[[], Answer],
+        self, sampler: Sampler, averages: Averages, density: LazyDensity, no_density: str | None
     ) -> None:
-        self._averages, self._sampler = averages, sampler
-        path, t = sampler.path, sampler.t
-        self.t = t
-        self._reference, self._map = path.base(t), path.map(t)
-        self._no_density, self._find = no_density, find
-        self._kept: Answer | None = None
+        self._sampler, self.averages = sampler, averages
+        self._lazy, self._no_density = density, no_density
+        path, self.t = sampler.path, sampler.t
+        self._reference, self._map = path.base(self.t), path.map(self.t)
         self._domain, self._device = path.start.domain, path.device
-        self.dtype = torch.float64 if double or not self._suits_float32() else torch.float32
-        super().__init__(event_shape=torch.Size([self._domain.strategies.dim]), validate_args=False)
+        self.dtype = torch.float64 if sampler.double or not self._suits_float32() else torch.float32
+        Distribution.__init__(
+            self, event_shape=torch.Size([self._domain.strategies.dim]), validate_args=False
+        )
+
+    @property
+    def method(self) -> str:
+        """The name of the method that gives the density. If ``auto`` is to choose, asking finds it."""
+        if self._lazy.name != "auto":
+            return self._lazy.name
+        return self._lazy.density.method if self.has_density else "map"
 
     @property
     def has_density(self) -> bool:
@@ -66,31 +69,31 @@ class Law(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._answer(self._averages.mean)
+        return self._answer(self.averages.mean)
 
     @property
     def variance(self) -> Tensor:
-        return self._answer(self._averages.variance)
+        return self._answer(self.averages.variance)
 
     @property
     def covariance_matrix(self) -> Tensor:
-        return self._answer(self._averages.covariance)
+        return self._answer(self.averages.covariance)
 
     @property
     def payoffs(self) -> Tensor:
         """Each player's expected payoff."""
-        return self._answer(self._averages.payoffs().mean(0))
+        return self._answer(self.averages.payoffs().mean(0))
 
     def entropy(self) -> Tensor:
         """Return the mean of ``-log_prob``."""
         density = self._warned("entropy")
         if isinstance(density, Product):
             return self._answer(torch.tensor(density.entropy, dtype=torch.float64, device=self._device))
-        return self._answer(self._averages.entropy(density.log_prob))
+        return self._answer(self.averages.entropy(density.log_prob))
 
     def expect(self, f: str | Callable[[Tensor], Tensor]) -> Tensor:
         """Return the mean of a formula, such as ``"x1 > x2"``, or of a function of ``(n, dim)`` points."""
-        return self._answer(self._averages.expect(f, self.dtype))
+        return self._answer(self.averages.expect(f, self.dtype))
 
     def _answer(self, value: Tensor) -> Tensor:
         return value.to(self.dtype, copy=True).expand(self.batch_shape + value.shape)
@@ -101,11 +104,13 @@ class Law(Distribution):
         return law
 
     def rsample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
-        """Return independent draws, of shape ``(*sample_shape, dim)``. The generator is a CPU one."""
+        """Return independent ``(*sample_shape, dim)`` draws. A generator may be on the CPU or the device."""
         shape = self._extended_shape(torch.Size(sample_shape))
         draws = torch.empty(math.prod(shape[:-1]), shape[-1], dtype=self.dtype, device=self._device)
-        for part in draws.split(max(1, _CHUNK_ENTRIES // shape[-1])):
-            part.copy_(self._rounded(self._sampler.draw(len(part), generator), self.dtype))
+        rows = self._rows
+        for first in range(0, len(draws), rows):
+            x = self._sampler.draw(min(rows, len(draws) - first), generator)
+            draws[first : first + rows] = self._rounded(x, self.dtype)
         return draws.view(shape)
 
     def sample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
@@ -136,26 +141,24 @@ class Law(Distribution):
             self._rounded(
                 self._map.forward(self._confined(self._domain.to_coordinates(part.double()))), dtype
             ).to(x.device)
-            for part in flat.split(max(1, _CHUNK_ENTRIES // x.shape[-1]))
+            for part in flat.split(self._rows)
         ]
         return torch.cat(parts).view(x.shape)
 
-    def _found(self, name: str) -> Answer:
+    def _found(self, name: str) -> LazyDensity:
         if self._no_density:
             raise NoDensityError(f"There is no {name} at t = {self.t:.6g}: {self._no_density}")
-        self._kept = self._kept or self._find()
-        return self._kept
+        return self._lazy
 
-    def _warned(self, name: str) -> Product | MapDensity:
-        density, _, warning = self._found(name)
-        if warning:
+    def _warned(self, name: str) -> Density:
+        if warning := self._found(name).warning:
             warnings.warn(warning, AccuracyWarning, stacklevel=3 if name == "entropy" else 4)
-        return density
+        return self._lazy.density
 
     def _density(self, name: str, value: Tensor, outside: float) -> Tensor:
         x = as_points(value, self._domain.dim)
         evaluate, parts = getattr(self._warned(name), name), []
-        for part in x.reshape(-1, x.shape[-1]).split(max(1, _CHUNK_ENTRIES // x.shape[-1])):
+        for part in x.reshape(-1, x.shape[-1]).split(self._rows):
             inside = self._domain.contains(part).to(self._device)[:, None]
             result = evaluate(torch.where(inside, self._confined(part), self._reference.anchors[0]))
             parts.append(torch.where(inside if result.ndim == 2 else inside[:, 0], result, outside).to(x))
@@ -165,15 +168,12 @@ class Law(Distribution):
         x = x.to(self._device, torch.float64)
         return x + (self._domain.clamp(x) - x).detach()
 
+    @property
+    def _rows(self) -> int:
+        return max(1, batch_size(self._device, _CHUNK_ENTRIES) // self.event_shape[0])
+
     def _rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        """Round to a precision without rounding across a wall."""
-        lower, upper = self._domain.lower, self._domain.upper
-        low, high = lower.to(dtype), upper.to(dtype)
-        low, high = (
-            torch.where(low < lower, low.nextafter(high), low),
-            torch.where(high > upper, high.nextafter(low), high),
-        )
-        return x.to(dtype).clamp(low, high)
+        return self._domain.rounded(x, dtype)
 
     def _whereabouts(self) -> tuple[Tensor, Tensor]:
         """Return roughly the centre and the spread of the coordinates."""

@@ -2,14 +2,12 @@
 
 from bisect import bisect_left
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from lightning_gamedyn.flow.cloud import Cloud
+from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Population
-
-if TYPE_CHECKING:
-    from lightning_gamedyn.solution.solution import Cloud, Solution
 
 _POINTS = 4096  # Sobol points. They give a mean to under 0.1% of the spread.
 _KEPT_ENTRIES = 2**24
@@ -18,32 +16,32 @@ _KEPT_ENTRIES = 2**24
 _MOST_BEND, _MOST_HALVINGS = 0.5, 8
 
 
-class Course:
+class MeanField:
     """Fixed draws, interpolated in time, since a simulation asks at many more times than the solver took.
 
     The answer depends on the time alone, and not on what was asked before. After the end, the law stays.
     """
 
-    def __init__(self, solution: "Solution") -> None:
-        self._solution = solution
+    def __init__(self, path: MapPath, tolerance: float) -> None:
+        self._path, self._tolerance = path, tolerance
         self._points: dict[float, Tensor] = {}
         self._gentle: dict[tuple[float, float], bool] = {}
         self._last: tuple[float, Population] | None = None
 
     def __call__(self, t: float) -> Population:
-        t = min(max(float(t), 0.0), self._solution.t_end)
+        t = min(max(float(t), 0.0), self._path.t)
         if self._last is None or self._last[0] != t:
-            self._last = t, Population(self._solution.domain.clamp(self._interpolated(t)))
+            self._last = t, Population(self._path.start.domain.clamp(self._interpolated(t)))
         return self._last[1]
 
     @cached_property
-    def _cloud(self) -> "Cloud":
-        return self._solution.even_cloud(_POINTS)
+    def _cloud(self) -> Cloud:
+        return Cloud.even(self._path, _POINTS)
 
     def _interpolated(self, t: float) -> Tensor:
         if t == 0:
             return self._at(t)
-        chain = self._solution.path.chain
+        chain = self._path.chain
         times = chain[bisect_left(chain, t, key=lambda link: link.times[0]) - 1].times
         end = bisect_left(times, t)
         a, b = times[end - 1], times[end]
@@ -61,12 +59,12 @@ class Course:
         if (a, b) not in self._gentle:
             bend, last = self._bend(a, b).square().nanmean(0).sqrt(), self._at(b)
             spread = (last - last.nanmean(0)).square().nanmean(0).sqrt() + 1e-6 * last.abs().nanmean(0)
-            self._gentle[a, b] = bool((bend <= _MOST_BEND * self._solution.tolerance * spread).all())
+            self._gentle[a, b] = bool((bend <= _MOST_BEND * self._tolerance * spread).all())
         return self._gentle[a, b]
 
     def _at(self, t: float) -> Tensor:
         if t not in self._points:
-            if len(self._points) > 3 + _KEPT_ENTRIES // (_POINTS * self._solution.dim):
+            if len(self._points) > 3 + _KEPT_ENTRIES // (_POINTS * self._path.start.domain.dim):
                 del self._points[next(iter(self._points))]
             self._points[t] = self._cloud.at(t).T.contiguous().T
         return self._points[t]

@@ -21,7 +21,7 @@ class ShareLaw(Law):
     _domain: Simplex
 
     def entropy(self) -> Tensor:
-        return super().entropy() - self._answer(self._domain.log_slope(self._averages.coordinates).mean())
+        return super().entropy() - self._answer(self._domain.log_slope(self.averages.coordinates).mean())
 
     def push(self, points: Tensor) -> Tensor:
         shares = as_points(points, self.event_shape[0])

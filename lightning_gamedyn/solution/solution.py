@@ -2,51 +2,63 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import number
+from lightning_gamedyn.arguments import number, shown
+from lightning_gamedyn.density.auto import end_of_map
+from lightning_gamedyn.density.problem import DensityProblem, snapshots_of
 from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.flow.cube import sobol_cube, uniform_cube
+from lightning_gamedyn.flow.cloud import Carrier, Cloud
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
-from lightning_gamedyn.games.game import is_built_in
-from lightning_gamedyn.games.trace import ROWS
-from lightning_gamedyn.games.traced_game import TracedGame, traced_game
+from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.method_names import METHODS
 from lightning_gamedyn.solution.averages import Averages
-from lightning_gamedyn.solution.check import Check
-from lightning_gamedyn.solution.densities import Answer, Densities
+from lightning_gamedyn.solution.check import Check, Rest
+from lightning_gamedyn.solution.densities import Densities, LazyDensity
 from lightning_gamedyn.solution.law import Law
-from lightning_gamedyn.solution.mean_field import Course
+from lightning_gamedyn.solution.map_law import MapLaw, MapShareLaw
+from lightning_gamedyn.solution.mean_field import MeanField
 from lightning_gamedyn.solution.sampler import Sampler
 from lightning_gamedyn.solution.share_law import ShareLaw
+from lightning_gamedyn.solution.stand_in import StandIn
 
 
-@dataclass(eq=False, repr=False)
+class Sources(NamedTuple):
+    """Where a law's answers come from."""
+
+    density: str | None  # the method's name, or None if there is no density or it has not been found yet
+    sde_steps: int  # of the SDE, which each draw takes after the map has carried it. 0 is the map alone.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The law of the strategies over ``[0, t_end]``. It comes from ``model.solution`` or from ``load``.
+
+    It is a value: each step of a fit makes a new one. Only what is found on first use is kept as it comes.
 
     Attributes:
         game: The game, or None for a loaded run whose game was the user's own class.
         path: The map.
         double: Whether draws are always float64.
         t_goal: The time that the fit was asked to reach.
-        checks: The record of each kind of check, in the order of their last change.
+        records: The fit's checks, one of each kind, in the order of their last change.
         failure: Why the fit stopped early, if it did.
-        densities: Those that have been asked for.
         accumulated_error: The projection error summed over time, in units of the law's spread.
-        t_rest: About how long the law took to come to rest, once a fit to ``t_end=inf`` has ended.
+        rest: How a fit to ``t_end=inf`` ended, once it has.
     """
 
     domain: Box
     diffusion: Diffusion
     game: Game | None
+    stand_in: StandIn
     initial: Initial
     description: list[str]
     t_goal: float
@@ -54,11 +66,11 @@ class Solution:
     path: MapPath
     seed: int = 0
     double: bool = False
-    checks: dict[str, Check] = field(default_factory=dict)
+    records: tuple[Check, ...] = ()
     failure: str | None = None
     densities: Densities = field(default_factory=Densities)
     accumulated_error: float = 0.0
-    t_rest: float | None = None
+    rest: Rest | None = None
 
     @property
     def names(self) -> list[str]:
@@ -71,18 +83,15 @@ class Solution:
     @cached_property
     def sde(self) -> SDE | None:
         """The equation that was solved, if the game is at hand. A population in it is the fitted law."""
-        if (game := self.game or self.stand_in) is None:
+        if (game := self.game or self.stand_in.traced) is None:
             return None
-        return SDE(SDE.of(game).drift.following(Course(self)), self.diffusion, self.domain)
+        drift = SDE.of(game).drift.following(MeanField(self.path, self.tolerance))
+        return SDE(drift, self.diffusion, self.domain)
 
-    @cached_property
-    def stand_in(self) -> TracedGame | None:
-        """What a checkpoint keeps of a game of the user's own class, if its payoffs can be traced."""
-        if self.game is None or is_built_in(type(self.game)):
-            return None
-        start = self.path.start.to("cpu")
-        x = start.sample(sobol_cube(ROWS, start.columns))
-        return traced_game(self.game, x, self.t_goal if math.isfinite(self.t_goal) else 1.0)
+    @property
+    def t_rest(self) -> float | None:
+        """About how long the law took to come to rest, once a fit to ``t_end=inf`` has ended."""
+        return self.rest.took if self.rest else None
 
     @property
     def t_end(self) -> float:
@@ -95,9 +104,17 @@ class Solution:
         return self.t_end >= self.t_goal or self.t_rest is not None
 
     @property
+    def checks(self) -> dict[str, Check]:
+        """The record of each kind of check. That of the density at ``t_end`` is there once it is found."""
+        checks = {check.kind: check for check in self.records}
+        if found := self.densities.chosen.get(self.t_end):
+            checks["density"] = self.densities.judged(self.t_end, found.error, self.tolerance)
+        return checks
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons, in plain words, not to trust the result."""
-        return [c.message for c in self.checks.values() if c.about == "draws" and c.status == "failed"]
+        return [c.message for c in self.records if c.about == "draws" and c.status == "failed"]
 
     @property
     def density_warning(self) -> str | None:
@@ -106,31 +123,42 @@ class Solution:
             return self.densities.map_doubt
         return None if self._no_density(self.t_end) else self._density(self.t_end).warning
 
-    def check_density(self) -> Check:
-        """Find the density at ``t_end``, and return the record of it that ``checks`` then holds."""
+    def check_density(self, group: Group = ALONE) -> Check:
+        """Find the density at ``t_end``, and judge it. A group's ranks all ask, and divide the work."""
         t, reason = self.t_end, self._no_density(self.t_end)
-        if reason or math.isnan(self._density(t).error):
+        if reason or math.isnan(self._density(t, group=group).error):
             text = f"There is no density: {reason}" if reason else "The density's error was not measured."
-            self.record(Check("density", "skipped", None, t, text, "density"))
+            return Check("density", "skipped", None, t, text, "density")
         return self.checks["density"]
 
-    def record(self, check: Check) -> None:
-        """Keep a check's outcome, in place of any earlier one of its kind."""
-        self.checks.pop(check.kind, None)
-        self.checks[check.kind] = check
+    def with_check(self, check: Check) -> "Solution":
+        """Return the solution with a check's outcome, in place of any earlier one of its kind."""
+        return replace(self, records=(*(old for old in self.records if old.kind != check.kind), check))
 
-    def at(self, t: float) -> Law:
-        """Return the law at time t, as a ``torch.distributions.Distribution``. At ``inf`` it is at rest."""
+    def sources(self) -> Sources:
+        """Return where the law at ``t_end`` comes from, by default. That does not find its density."""
+        found, steps = self.densities.chosen.get(self.t_end), self._sampler(self.t_end).steps
+        return Sources(found.method if found else None, len(steps.times) - 1 if steps else 0)
+
+    def at(self, t: float, method: str = "auto") -> Law:
+        """Return the law at time t, as a ``torch.distributions.Distribution``. At ``inf`` it is at rest.
+
+        Args:
+            t: A time from 0 to ``t_end``, or inf.
+            method: Where the density comes from: closed_form, grid, gibbs, paths or map. auto takes the best
+                that suits the game. Under map the draws too are the map's alone.
+        """
+        if not isinstance(method, str) or method not in METHODS:
+            raise InputError(f"method is {shown(method)}. Choose one of {', '.join(METHODS)}.")
         asked, t = number("t", t, infinite=True), self._checked(t)
-        find = partial(self._density, t) if asked < math.inf else partial(self._density_at_rest, t)
-        kind, sampler = ShareLaw if self.domain.populations else Law, Sampler(self, t)
-        return kind(sampler, self._averages(sampler), self.double, self._no_density(t), find)
-
-    def averages(self, t: float) -> Averages:
-        return self._averages(Sampler(self, self._checked(t)))
-
-    def _averages(self, sampler: Sampler) -> Averages:
-        return Averages(sampler, self.tolerance, self.game or self.stand_in)
+        density = self._density(t, method, self.rest if asked == math.inf else None)
+        density.check_method()
+        sampler = self._sampler(t, method)
+        plain, of_shares = (MapLaw, MapShareLaw) if method == "map" else (Law, ShareLaw)
+        kind = of_shares if self.domain.populations else plain
+        return kind(
+            sampler, Averages(sampler, self.game or self.stand_in.traced), density, self._no_density(t)
+        )
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.
@@ -145,19 +173,17 @@ class Solution:
         """Return ``push(x0, t)`` for each of the times, stacked. Rising times pass each segment once."""
         start = self.push(x0, 0.0)
         domain, flat = self.domain, start.reshape(-1, self.dim).to(self.path.device, torch.float64)
-        carrier = _Carrier(domain.to_coordinates(flat))
+        carrier = Carrier(domain.to_coordinates(flat))
         moved = [carrier.at(self.path, self._checked(t)) for t in times]
         moved = [domain.to_strategies(x).to(start).view(start.shape) for x in moved]
         return torch.stack(moved) if moved else start.new_empty(0, *start.shape)
 
-    def cloud(self, n: int, seed: int, rows: slice = slice(None)) -> "Cloud":
+    def cloud(self, n: int, seed: int, rows: slice = slice(None)) -> Cloud:
         """Return n fixed draws of the map that follow the law through time, or the given rows of them."""
-        cube = uniform_cube(n, self.path.start.columns, torch.Generator().manual_seed(seed))
-        return Cloud(self, cube[rows])
+        return Cloud.random(self.path, n, seed, rows)
 
-    def even_cloud(self, n: int, rows: slice = slice(None)) -> "Cloud":
-        """Return n Sobol points that follow the law. They suit a mean better than random draws do."""
-        return Cloud(self, sobol_cube(n, self.path.start.columns)[rows])
+    def even_cloud(self, n: int, rows: slice = slice(None)) -> Cloud:
+        return Cloud.even(self.path, n, rows)
 
     def _checked(self, t: float) -> float:
         t = number("t", t, infinite=True)
@@ -175,14 +201,24 @@ class Solution:
             raise InputError(f"t is {t:.12g}, but the solution covers 0 to {self.t_end:.12g}. {remedy}.")
         return min(t, self.t_end)
 
-    def _density(self, t: float) -> Answer:
-        return self.densities.at(self, t)
+    def _sampler(self, t: float, method: str = "auto") -> Sampler:
+        # A run of format 1 keeps its map.
+        is_alone = method == "map" or t <= self.densities.map_until
+        since = math.inf if is_alone else end_of_map(self.path, self.diffusion, t)
+        return Sampler(self.path, t, self.sde, since, self.tolerance, self.seed, self.double)
 
-    def _density_at_rest(self, t: float) -> Answer:
-        answer, rest = self._density(t), self.checks["rest"]
-        if rest.status != "failed":
-            return answer
-        return Answer(answer.density, max(answer.error, rest.value or 1.0), rest.message)
+    def _density(
+        self, t: float, method: str = "auto", rest: Rest | None = None, group: Group = ALONE
+    ) -> LazyDensity:
+        pose = partial(self._problem, self.sde, t, group) if self.sde else None
+        return LazyDensity(self.densities, self.path, t, method, self.tolerance, pose, rest)
+
+    def _problem(self, sde: SDE, t: float, group: Group) -> DensityProblem:
+        rest = self.rest if t == self.t_end else None
+        # A density at rest may be read off the payoffs, which whoever loads the run must then have too.
+        change = rest.change if rest and not rest.doubt and self.stand_in.is_portable else None
+        snapshots = snapshots_of(self.path, t, self.seed)
+        return DensityProblem(sde, self.path, snapshots, self.tolerance, self.seed, change, group)
 
     def _no_density(self, t: float) -> str | None:
         start = self.path.start
@@ -202,37 +238,3 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"Solution(dim={self.dim}, t_end={self.t_end:.6g}, warnings={len(self.warnings)})"
-
-
-class Cloud:
-    """Draws from the law that are carried along as time rises, and stay valid as the fit goes on."""
-
-    def __init__(self, solution: Solution, cube: Tensor) -> None:
-        self._solution, self._cube = solution, cube
-        self._carrier: _Carrier | None = None
-
-    def at(self, t: float) -> Tensor:
-        """Return the draws' coordinates at time t, in float64 on the CPU."""
-        t, path = self._solution._checked(t), self._solution.path
-        carrier = self._carrier if t >= path.tau else None
-        if carrier is None or carrier.start.device != path.device:
-            carrier = _Carrier(path.starting_points(self._cube, t))
-            self._carrier = carrier if t >= path.tau and t > 0 else self._carrier
-        with torch.no_grad():
-            return carrier.at(path, t).cpu()
-
-
-class _Carrier:
-    """Points that remember where the last whole segment left them."""
-
-    def __init__(self, start: Tensor) -> None:
-        self.start = self.x = start
-        self.passed = 0
-
-    def at(self, path: MapPath, t: float) -> Tensor:
-        composition = path.map(t)
-        whole = max(len(composition.parts) - 1, 0)
-        if whole < self.passed:
-            self.x, self.passed = self.start, 0
-        self.x, self.passed = composition.forward(self.x, self.passed, whole), whole
-        return composition.forward(self.x, whole).clone()

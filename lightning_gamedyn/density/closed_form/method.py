@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.closed_form.moments import Transition, coefficients, integrated, widened
+from lightning_gamedyn.density.method import BlockMethod
 from lightning_gamedyn.density.mixture import NormalMixture
-from lightning_gamedyn.density.problem import DensityProblem, Factor
+from lightning_gamedyn.density.problem import DensityProblem
+from lightning_gamedyn.density.product import Factor
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
 
 _MOST_ROWS = 20_000  # of a table. Each point of log_prob is compared with all of them.
@@ -16,37 +18,59 @@ _DOUBLINGS = 8  # the walls are looked at 2^this times, and at every halving of 
 _ENTROPY_ENTRIES = 2**28
 
 
-def closed_form(problem: DensityProblem, block: list[int]) -> Factor | None:
-    """Return the block's exact law, if it is a mixture of normal laws."""
-    start, domain = problem.start, problem.sde.domain
-    if start.width[block].any() or len(start.anchors) > _MOST_ROWS or not start.separable:
-        return None
-    eye, anchors = torch.eye(len(block), dtype=torch.float64), start.anchors[:, block]
-    first = Transition(eye, 0 * eye[0], start.std[block].square().diag())
-    lower, upper = domain.lower[block], domain.upper[block]
-    walled = bool((lower.isfinite() | upper.isfinite()).any())
-    if problem.sde.autonomous:
-        seen = _exponentiated(problem, block, first, walled)
-    else:
-        seen = integrated(problem, block, first, problem.seed)
-    for flow, shift, covariance in seen if walled else []:
-        means, reach = anchors @ flow.T + shift, _CLEAR_OF_WALLS * covariance.diagonal().sqrt()
-        if ((means - reach < lower) | (means + reach > upper)).any():
-            return None
-    if (
-        not seen
-        or not (covariance := seen[-1].covariance).isfinite().all()
-        or torch.linalg.cholesky_ex(covariance).info
-    ):
-        return None
-    weights = torch.full((len(anchors),), 1 / len(anchors), dtype=torch.float64)
-    law = NormalMixture(weights, anchors @ seen[-1].flow.T + seen[-1].shift, covariance[None])
-    error = 0.0
-    if problem.is_own_population(block):
-        # Other points for the population show what its means owe to them.
-        other = integrated(problem, block, first, problem.seed + 1)
-        error = _distance(seen[-1], other[-1], anchors) if other else 1.0
-    return Factor(block, law, error, _entropy(law, problem.generator()))
+class ClosedForm(BlockMethod):
+    """The exact law, where that is a mixture of normal laws."""
+
+    name, solves_population = "closed_form", True
+
+    def blocks(self, problem: DensityProblem) -> list[list[int]]:
+        # Independent blocks still meet through the population, which only all of them together can be.
+        whole = list(range(problem.sde.dim))
+        if problem.is_own_population(whole) and not self.objection_to(problem, whole):
+            return [whole]
+        return super().blocks(problem)
+
+    def objection_to(self, problem: DensityProblem, block: list[int]) -> str | None:
+        problem = problem.on_cpu
+        start, domain = problem.start, problem.sde.domain.restricted(block)
+        if start.width[block].any() or not start.separable:
+            return "the start is not a Normal, a Point or Samples"
+        if len(start.anchors) > _MOST_ROWS:
+            return f"the start has {len(start.anchors):,} rows, and a closed form takes up to {_MOST_ROWS:,}"
+        if not (seen := problem.once(_transitions, block)):
+            return "the drift is not affine in the strategies, or the noise depends on them"
+        for flow, shift, covariance in seen if domain.walled else []:
+            clear = domain.inset(_CLEAR_OF_WALLS * covariance.diagonal().sqrt())
+            if not clear.contains(start.anchors[:, block] @ flow.T + shift).all():
+                return "the law comes near a wall"
+        covariance = seen[-1].covariance
+        is_flat = not covariance.isfinite().all() or torch.linalg.cholesky_ex(covariance).info
+        return "the law has no spread in some direction, or overflows" if is_flat else None
+
+    def factor(self, problem: DensityProblem, block: list[int]) -> Factor:
+        problem = problem.on_cpu
+        last, anchors = problem.once(_transitions, block)[-1], problem.start.anchors[:, block]
+        weights = torch.full((len(anchors),), 1 / len(anchors), dtype=torch.float64)
+        law = NormalMixture(weights, anchors @ last.flow.T + last.shift, last.covariance[None])
+        error = 0.0
+        if problem.is_own_population(block) and problem.t > 0:
+            # Other points for the population show what its means owe to them.
+            other = integrated(problem, block, _first(problem, block), problem.seed + 1)
+            error = _distance(last, other[-1], anchors) if other else 1.0
+        return Factor(self.name, block, law, error, _entropy(law, problem.generator()))
+
+
+def _first(problem: DensityProblem, block: list[int]) -> Transition:
+    eye = torch.eye(len(block), dtype=torch.float64)
+    return Transition(eye, 0 * eye[0], problem.start.std[block].square().diag())
+
+
+def _transitions(problem: DensityProblem, block: list[int]) -> list[Transition]:
+    """Return the transitions to several times, of which the problem's is the last. None, if not affine."""
+    first = _first(problem, block)
+    if problem.sde.autonomous or problem.t == 0:
+        return _exponentiated(problem, block, first, problem.sde.domain.restricted(block).walled)
+    return integrated(problem, block, first, problem.seed)
 
 
 def _exponentiated(

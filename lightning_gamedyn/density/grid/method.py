@@ -8,7 +8,10 @@ from torch import Tensor
 
 from lightning_gamedyn.density.grid.finite_volumes import Array, cell_masses, centres, outer, quadrature
 from lightning_gamedyn.density.grid.spline import LogSpline
-from lightning_gamedyn.density.problem import DensityProblem, Factor
+from lightning_gamedyn.density.method import BlockMethod
+from lightning_gamedyn.density.problem import DensityProblem
+from lightning_gamedyn.density.product import Factor
+from lightning_gamedyn.quoting import shown
 
 _CELLS = {1: (256, 512, 1024, 2048, 4096, 8192), 2: (24, 48, 96, 192, 384)}  # on each axis
 _MOST_ROWS = 200_000  # of a table, each of which is laid on each axis's cells
@@ -16,15 +19,32 @@ _MARGIN = 0.5  # of the draws' range, on each side. For a normal law the grid en
 _BANDS = np.linspace(0.02, 0.98, 9)  # quantiles. Each band between two of them draws cells to itself.
 _EVEN_SHARE, _LAST_SHARE = 0.15, 0.45  # of the cells: spread evenly, and following the last snapshot
 _FLOOR = 1e-7  # of the mass, spread wide. It covers the solver's own error, which may be negative.
+_GOAL_SHARE = 0.3  # of the tolerance. A finer grid is cheap, and the score needs it.
+_LOOSEST = 0.02  # a tolerance. The gaps between coarser grids understate their error.
 _HOPELESS = 0.3  # total variation between two grids, which the refinements that are left will not mend
 
 
-def on_grid(problem: DensityProblem, block: list[int], goal: float) -> Factor | None:
-    """Return the block's law by finite volumes and Richardson's extrapolation, if it suits a grid."""
-    if len(block) not in _CELLS or len(problem.start.anchors) > _MOST_ROWS:
-        return None
-    if not problem.sde.diffusion.noisy[block].all():
-        return None
+class Grid(BlockMethod):
+    name, solves_population = "grid", True
+
+    def objection_to(self, problem: DensityProblem, block: list[int]) -> str | None:
+        names, rows = problem.sde.domain.restricted(block).names, len(problem.start.anchors)
+        if len(block) not in _CELLS:
+            return (
+                f"a grid holds one or two strategies, but {len(block)} depend on each other: {shown(names)}"
+            )
+        if rows > _MOST_ROWS:
+            return f"the start has {rows:,} rows, and a grid takes up to {_MOST_ROWS:,}"
+        quiet = [name for name, j in zip(names, block, strict=True) if not problem.sde.diffusion.noisy[j]]
+        return f"{quiet[0]} has no noise" if quiet else None
+
+    def factor(self, problem: DensityProblem, block: list[int]) -> Factor | None:
+        goal = _GOAL_SHARE * problem.share(block) * min(problem.tolerance, _LOOSEST)
+        return _refined(problem.on_cpu, block, goal)
+
+
+def _refined(problem: DensityProblem, block: list[int], goal: float) -> Factor | None:
+    """Return the block's law by finite volumes and Richardson's extrapolation."""
     spacings = [_spacing(problem, j) for j in block]
     coarse, best = None, None
     gaps: list[float] = []
@@ -42,9 +62,8 @@ def on_grid(problem: DensityProblem, block: list[int], goal: float) -> Factor | 
             gaps.append(min(1.0, float((new - old).abs().sum()) / 2))
             if len(gaps) > 1:
                 spline, entropy = _extrapolated(fine, coarse, mass, lines, volumes)
-                best = Factor(
-                    block, spline, _error(*gaps[-2:]) + _missing(problem, block, mass, new, cells), entropy
-                )
+                error = _error(*gaps[-2:]) + _missing(problem, block, mass, new, cells)
+                best = Factor(Grid.name, block, spline, error, entropy)
                 if best.error < goal or (gaps[-1] > _HOPELESS and cells >= _CELLS[len(block)][-2]):
                     break
         coarse = fine

@@ -1,5 +1,6 @@
 """Where very many paths of the SDE end, for a bounded amount of work."""
 
+import copy
 import math
 from bisect import bisect_left
 from functools import cached_property
@@ -15,13 +16,14 @@ from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.cube import uniform_cube
 from lightning_gamedyn.simulate.driver import Driver, on_grid
-from lightning_gamedyn.simulate.noise import Noise, Stream
+from lightning_gamedyn.simulate.noise import Noise, Stream, generator_for
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
 from lightning_gamedyn.simulate.state import PathState
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS, halved, time_grid
 from lightning_gamedyn.simulate.work import step_work
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 
-USUAL_TOLERANCE, FEWEST_PATHS = 0.01, 20_000
+FEWEST_PATHS = 20_000
 # In numbers computed: about a minute and a half on one core. A smaller tolerance buys more, up to a limit.
 _WORK, _MOST_EXTRA_WORK = 8e10, 10.0
 _FITTING_WORK, _FITTING_WORK_A_STRATEGY = 40_000, 2000  # for each path
@@ -46,9 +48,9 @@ class PathEnds:
     """
 
     def __init__(self, problem: DensityProblem) -> None:
-        self.problem, self.generator = problem, problem.generator()
+        self.problem, self.generator = problem.on_cpu, problem.on_cpu.generator()
         self._ends, self._rows = torch.zeros(0, problem.sde.dim), torch.zeros(0, dtype=torch.int64)
-        extra = min(max((USUAL_TOLERANCE / problem.tolerance) ** 2, 0.1), _MOST_EXTRA_WORK)
+        extra = min(max((DEFAULT_TOLERANCE / problem.tolerance) ** 2, 0.1), _MOST_EXTRA_WORK)
         self._work = _WORK * extra
         self._fitting_work = _FITTING_WORK + _FITTING_WORK_A_STRATEGY * problem.sde.dim
 
@@ -69,12 +71,18 @@ class PathEnds:
     def first(self, count: int) -> tuple[Tensor, Tensor | None]:
         """Return the first so many ends, and the rows of a table at which they began."""
         if count > len(self._ends):
-            x, rows = self.fresh(count - len(self._ends))
+            x, rows = self._fresh(count - len(self._ends))
             self._ends, self._rows = torch.cat([self._ends.to(x), x]), torch.cat([self._rows, rows])
         from_table = len(self.problem.start.anchors) > 1 and self._plan.parents is None
         return self._ends[:count], self._rows[:count] if from_table else None
 
-    def fresh(self, count: int) -> tuple[Tensor, Tensor]:
+    def held_out(self, count: int) -> Tensor:
+        """Return the ends of paths apart from the first ones, whether or not those have been simulated."""
+        apart = copy.copy(self)
+        apart._plan, apart.generator = self._plan, generator_for(self.problem.seed, "held out")
+        return apart._fresh(count)[0]
+
+    def _fresh(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the ends of new paths, with NaN for those that escaped, and where each began."""
         x, rows = self._starts(count, self._plan.parents)
         x = self._ends_of(x, self._plan.times)
@@ -109,6 +117,8 @@ class PathEnds:
     @cached_property
     def _plan(self) -> _Plan:
         sde, goal = self.problem.sde, _STEP_SHARE * self.problem.tolerance
+        if self.problem.t == 0:
+            return _Plan([0.0], None, 0.0)
         pilot = self._starts(_FEWEST_PAIRS, None)[0].double()
         times, parents, kinship = self._split(time_grid(sde, pilot, self.problem.t, goal, self.generator))
         while 2 * len(times) * self._step_work < _CHEAP_STEPS * self._fitting_work:

@@ -4,25 +4,35 @@ import math
 
 import torch
 
-from lightning_gamedyn.density.paths.ends import FEWEST_PATHS, USUAL_TOLERANCE, PathEnds
+from lightning_gamedyn.density.method import BlockMethod
+from lightning_gamedyn.density.paths.ends import FEWEST_PATHS, PathEnds
 from lightning_gamedyn.density.paths.ratio import fit_paths
-from lightning_gamedyn.density.problem import Factor
-from lightning_gamedyn.dynamics import Box
+from lightning_gamedyn.density.problem import DensityProblem
+from lightning_gamedyn.density.product import Factor
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 
 _FIRST_PATHS = 100_000  # at the usual tolerance, enough for a law that is nearly normal
 _ENTROPY_PATHS = 2**18
 
 
-def fitted_to_paths(ends: PathEnds, block: list[int], goal: float, blocks: int) -> Factor | None:
-    """Return the block's law from a few paths, or from as many more as the goal needs and the work allows."""
-    count = int(_FIRST_PATHS * min(USUAL_TOLERANCE / ends.problem.tolerance, 1))
-    count = min(max(count, FEWEST_PATHS), ends.most)
-    factor = _fitted(ends, block, count)
-    if factor and factor.error > goal:
+class FromPaths(BlockMethod):
+    name = "paths"
+
+    def objection_to(self, problem: DensityProblem, block: list[int]) -> str | None:
+        return "the game has no noise" if problem.sde.diffusion.vanishes else None
+
+    def factor(self, problem: DensityProblem, block: list[int]) -> Factor | None:
+        """Fit a few paths, and then as many more as the goal needs and the work allows."""
+        ends, goal = problem.once(PathEnds), problem.goal(block)
+        count = int(_FIRST_PATHS * min(DEFAULT_TOLERANCE / problem.tolerance, 1))
+        count = min(max(count, FEWEST_PATHS), ends.most)
+        factor = _fitted(ends, block, count)
+        if factor is None or factor.error <= goal:
+            return factor
+        rivals = sum(len(other) > 2 for other in self.blocks(problem)) or 1
         # More paths also bear more features, so the error falls a little slower than their square root.
-        more = min(int(count * (factor.error / goal) ** 2.5), int(ends.most / blocks**0.5))
-        factor = (_fitted(ends, block, more) if more > 1.5 * count else None) or factor
-    return factor
+        more = min(int(count * (factor.error / goal) ** 2.5), int(ends.most / rivals**0.5))
+        return (_fitted(ends, block, more) if more > 1.5 * count else None) or factor
 
 
 def _fitted(ends: PathEnds, block: list[int], count: int) -> Factor | None:
@@ -31,11 +41,15 @@ def _fitted(ends: PathEnds, block: list[int], count: int) -> Factor | None:
     if kept.sum() < FEWEST_PATHS / 2:
         return None
     x, mass = x[kept][:, block], float(kept.double().mean()) ** share
-    domain = Box([whole.names[j] for j in block], whole.lower[block], whole.upper[block])
+    domain = whole.restricted(block)
     try:
         density, error = fit_paths(x, None if rows is None else rows[kept], mass, domain, ends.generator)
     except torch.linalg.LinAlgError:  # the ends lie on a surface, or all but
         return None
     log_prob = torch.cat([density.log_prob(part.double()) for part in x[:_ENTROPY_PATHS].split(2**13)])
     error, entropy = math.hypot(error, ends.error * math.sqrt(share)), math.log(mass) - float(log_prob.mean())
-    return Factor(block, density, min(error, 1.0), entropy) if math.isfinite(error + entropy) else None
+    return (
+        Factor(FromPaths.name, block, density, min(error, 1.0), entropy)
+        if math.isfinite(error + entropy)
+        else None
+    )

@@ -1,0 +1,106 @@
+"""What all methods have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.density.blocks import independent_blocks
+from lightning_gamedyn.density.mean_field import mean_field_error
+from lightning_gamedyn.density.problem import DensityProblem
+from lightning_gamedyn.density.product import Factor, Product
+from lightning_gamedyn.errors import InputError
+
+
+class Density(Protocol):
+    """A method's answer. It takes float64 coordinates inside the walls."""
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def error(self) -> float:
+        """An estimate of the total variation from the true law."""
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the error is known, so that asking for it takes no work."""
+
+    def log_prob(self, x: Tensor) -> Tensor: ...
+
+    def score(self, x: Tensor) -> Tensor: ...
+
+
+class Method(ABC):
+    name: ClassVar[str]
+
+    def objection(self, problem: DensityProblem) -> str | None:
+        """Return why the method does not suit the problem, or None if it does. That takes little work."""
+        return None
+
+    @abstractmethod
+    def solve(self, problem: DensityProblem) -> Density:
+        """Return the answer to a problem that it suits."""
+
+
+class BlockMethod(Method):
+    """A method that solves each independent block of strategies apart."""
+
+    # Whether a block of all the strategies is its own population. Otherwise that is the map's law.
+    solves_population: ClassVar[bool] = False
+
+    @abstractmethod
+    def objection_to(self, problem: DensityProblem, block: list[int]) -> str | None: ...
+
+    @abstractmethod
+    def factor(self, problem: DensityProblem, block: list[int]) -> Factor | None:
+        """Return the law of a block that it suits, or None if the computation breaks down."""
+
+    def blocks(self, problem: DensityProblem) -> list[list[int]]:
+        return problem.once(independent_blocks)
+
+    def objection(self, problem: DensityProblem) -> str | None:
+        if problem.has_escaped:
+            return "most of the mass has escaped"
+        return next(filter(None, (self.objection_to(problem, block) for block in self.blocks(problem))), None)
+
+    def solve(self, problem: DensityProblem) -> Product:
+        factors = []
+        for block in self.blocks(problem):
+            if (factor := self.factor(problem, block)) is None:
+                raise refusal(self.name, problem.t, "its computation broke down")
+            factors.append(self.with_mean_field_error(problem, factor))
+        return Product(factors)
+
+    def with_mean_field_error(self, problem: DensityProblem, factor: Factor) -> Factor:
+        is_own = self.solves_population and problem.is_own_population(factor.block)
+        if is_own or not problem.sde.drift.reads_population:
+            return factor
+        added = problem.share(factor.block) * problem.once(mean_field_error)
+        return replace(factor, error=math.hypot(factor.error, added))
+
+
+def refusal(name: str, t: float, reason: str) -> InputError:
+    return InputError(
+        f'The method "{name}" does not suit the law at t = {t:.6g}: {reason}. Leave the method as "auto", '
+        "which chooses one that does."
+    )
+
+
+@contextmanager
+def plain_torch() -> Iterator[None]:
+    """Shut out the caller's defaults and modes, so that they cannot change an answer."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    # Setting a default device slows every operation.
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    try:
+        with torch.inference_mode(False), torch.no_grad(), on_cpu:
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
