@@ -119,7 +119,7 @@ def test_the_parameters_of_each_game():
         "one population": ["exploration", "payoffs", "sigma"],
         "two populations": ["exploration", "payoffs", "sigma"],
         "python": ["demand", "effects", "floor", "power", "rounds", "sigma"],
-        "traced": ["demand", "effects", "floor", "power", "rounds", "sigma"],
+        "traced": ["demand", "effects", "power", "sigma"],
     }
     assert sorted(parameters(GAMES["zeros and ones"]())) == [*"abpqsz"]
     with pytest.raises(gd.InputError, match="'nu' is not a parameter.*'mu'"):
@@ -181,6 +181,18 @@ def test_another_value_parses_nothing(monkeypatch):
     game.params.update(values)
     for twin in (game, copy.deepcopy(game), pickle.loads(pickle.dumps(game))):
         torch.testing.assert_close(terms(twin), expected)
+
+
+def test_a_copy_that_is_first_used_in_inference_mode_can_still_be_differentiated():
+    game, x = copy.deepcopy(GAMES["lists"]()), uniform(2, 3)
+    with torch.inference_mode():
+        game.drift(x, 0)
+    torch.testing.assert_close(game.jacobian(x, 0), GAMES["lists"]().jacobian(x, 0))
+
+
+def test_a_trace_of_a_shipped_games_subclass_has_its_parents_parameters():
+    game = type("Taxed", (Kopel,), {"payoffs": lambda self, x, t: Kopel.payoffs(self, x, t) - x})(2, 0.1)
+    torch.testing.assert_close(*(terms(with_parameters(each, {"mu": 0})) for each in (stored(game), game)))
 
 
 def test_a_stored_trace_follows_other_values_and_leaves_out_those_that_it_cannot():

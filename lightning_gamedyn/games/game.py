@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from functools import lru_cache, partial
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import torch
@@ -42,9 +43,9 @@ from lightning_gamedyn.games.user_code import (
 )
 
 _JACOBIAN_ENTRIES_A_PASS = 2**19
-_SETTING = {"players", "dim", "names", "owners", "lower", "upper"}
-# The last is where a game that is also a torch module keeps its weights.
-_RECORDS = {"_given", "_first_values", "_parses", "_compiled", "_parameters"}
+# Attributes that hold no parameter. In the last, a game that is also a torch module keeps its weights.
+_NO_PARAMETERS = {"players", "dim", "names", "owners", "lower", "upper"}
+_NO_PARAMETERS |= {"_given", "_first_values", "_parses", "_compiled", "_parameters"}
 _UNSET: Any = Unset()
 _signature = lru_cache(maxsize=64)(inspect.signature)
 
@@ -150,14 +151,12 @@ class Game:
         if name in ("lower", "upper"):
             return setting.wall(name, value, self.dim)
         is_fixed = name in ("players", "dim", "owners") and value != getattr(self, name)
-        if is_fixed or (name == "names" and len(value) != self.dim) or self._is_argument_only(name):
+        is_argument_only = name in ("payoffs", "strategies") and is_built_in(type(self))
+        if is_fixed or is_argument_only or (name == "names" and len(value) != self.dim):
             raise InputError(
                 f"{name} cannot be changed in a {type(self).__name__} that is set up. Make a new game."
             )
         return value
-
-    def _is_argument_only(self, name: str) -> bool:
-        return name in ("payoffs", "strategies") and is_built_in(type(self))
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
         """Return ``(n, players)`` payoffs at ``(n, dim)`` strategies, each row from that row alone.
@@ -180,19 +179,14 @@ class Game:
                     f"{type(self).__name__}.payoffs returned values that autograd cannot trace back to x. "
                     "Compute them from x in torch, without NumPy, detach() or torch.tensor(...)."
                 )
-            totals, columns, first = payoffs.sum(0), [], 0
+            totals = payoffs.sum(0)
             picks = torch.eye(self.players, dtype=totals.dtype, device=totals.device)
-            for pick, count in zip(picks, Counter(self.owners).values(), strict=True):
-                (slopes,) = torch.autograd.grad(
-                    totals,
-                    point,
-                    pick,
-                    retain_graph=True,
-                    create_graph=differentiable,
-                    materialize_grads=True,
-                )
-                columns.append(slopes.narrow(1, first, count).clone())
-                first += count
+            slopes = partial(torch.autograd.grad, retain_graph=True, create_graph=differentiable)
+            spans = pairwise([0, *accumulate(Counter(self.owners).values())])
+            columns = [
+                slopes(totals, point, pick, materialize_grads=True)[0].narrow(1, first, last - first).clone()
+                for pick, (first, last) in zip(picks, spans, strict=True)
+            ]
             return torch.cat(columns, dim=1)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
@@ -238,9 +232,7 @@ class Game:
     def autonomous(self) -> bool:
         """Whether the drift is known not to depend on time."""
         t = torch.zeros((), dtype=torch.float64, device="cpu")
-        x = torch.ones(self.dim + 1, self.dim, dtype=torch.float64, device="cpu").clamp(
-            self.lower, self.upper
-        )
+        x = self.lower.new_ones(self.dim + 1, self.dim).clamp(self.lower, self.upper)
         call: Any = self._run_payoffs if type(self).drift is Game.drift else self.drift
         with WatchTensor(t) as watch:
             call(x, t)
@@ -329,7 +321,7 @@ def snapshot(game: Game) -> Game:
 
 def held(game: Game) -> dict[str, Any]:
     """Return the attributes that may be or hold parameters."""
-    return {name: value for name, value in vars(game).items() if name not in _SETTING | _RECORDS}
+    return {name: value for name, value in vars(game).items() if name not in _NO_PARAMETERS}
 
 
 def wants_slopes(game: Game) -> bool:

@@ -1,7 +1,7 @@
 """A function of strategies and time, recorded as a list of torch's arithmetic operators, and run from that.
 
-The list is plain data. Running it calls nothing but the operators that ``_operator`` allows. The first
-operators each pass on one parameter, so another value needs no new trace.
+The list is plain data. Running it calls nothing but the operators that ``_operator`` allows. Each
+parameter enters by an operator of its own, whose place is noted, so another value needs no new trace.
 """
 
 from collections.abc import Callable, Mapping
@@ -34,12 +34,10 @@ class Untraceable(ValueError):
 
 
 def trace(function: Callable, x: Tensor, t: Tensor, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
-    """Return what the function does with ``ROWS`` points, a time and the parameters."""
-    with torch.no_grad(), _Tracer(x, t) as tracer:
-        inputs = {name: torch.ops.aten.alias(value) for name, value in parameters.items()}
-        tracer.varying.update(map(id, inputs.values()))
-        result = function(x, t, inputs)
-    return {"operations": tracer.operations, "result": tracer.encoded(result), "parameters": list(inputs)}
+    """Return what the function does with ``ROWS`` points, a time, and those parameters that it reads."""
+    with torch.no_grad(), _Tracer(x, t, parameters) as tracer:
+        result = function(x, t)
+    return {"operations": tracer.operations, "result": tracer.encoded(result), "parameters": tracer.read}
 
 
 class Replay:
@@ -48,15 +46,15 @@ class Replay:
     def __init__(self, traced: dict[str, Any]) -> None:
         self._operations = [(_operator(name), args, kwargs) for name, args, kwargs in traced["operations"]]
         self.traced, self._result = traced, traced["result"]
-        names = traced.get("parameters", [])  # A trace without them holds its numbers as constants.
-        self.parameters = {name: self._operations[i][1][0] for i, name in enumerate(names)}
+        places = traced.get("parameters", {})  # Without them, all its numbers are constants.
+        self._names = {place: name for name, place in places.items()}
+        self.parameters = {name: self._operations[place][1][0] for name, place in places.items()}
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Replay, (self.traced,)  # torch's operators cannot be pickled
 
     def __call__(self, x: Tensor, t: Tensor, parameters: Mapping[str, Any]) -> Tensor:
         values = [x.to("cpu", torch.float64).contiguous(), t]
-        values += [tensor_of(parameters[name]).to(first) for name, first in self.parameters.items()]
 
         def decoded(item: Any) -> Any:
             if isinstance(item, list):
@@ -67,30 +65,32 @@ class Replay:
                 return values[item["value"]]
             return item["rows"] * len(x) if "rows" in item else _setting(item["setting"])
 
-        for operator, args, kwargs in self._operations[len(self.parameters) :]:
-            values += _tensors(
-                operator(*decoded(args), **{key: decoded(item) for key, item in kwargs.items()})
-            )
+        for place, (operator, args, kwargs) in enumerate(self._operations):
+            name = self._names.get(place)
+            given = decoded(args) if name is None else [tensor_of(parameters[name]).cpu()]
+            values += _tensors(operator(*given, **{key: decoded(item) for key, item in kwargs.items()}))
         return decoded(self._result).to(x)
 
 
 class _Tracer(TorchDispatchMode):
-    def __init__(self, *inputs: Tensor) -> None:
+    def __init__(self, x: Tensor, t: Tensor, parameters: Mapping[str, Tensor]) -> None:
         super().__init__()
         self.operations: list[tuple[str, list, dict]] = []
-        self._values = list(inputs)  # kept alive, so that no id is used twice
-        self._places = {id(value): place for place, value in enumerate(inputs)}
-        self.varying = set(self._places)  # what must not become a Python number
+        self.read: dict[str, int] = {}
+        self._names = {id(value): name for name, value in parameters.items()}
+        self._values = [x, t]  # kept alive, so that no id is used twice
+        self._places = {id(x): 0, id(t): 1}
+        self._varying = {*self._places, *self._names}  # what must not become a Python number
         self._entries = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         kwargs = kwargs or {}
-        varies = any(id(tensor) in self.varying for tensor in _tensors([args, kwargs]))
+        varies = any(id(tensor) in self._varying for tensor in _tensors([args, kwargs]))
         name = func.name().removeprefix("aten::")
         if name == "_local_scalar_dense" and not varies:
             return func(*args, **kwargs)
         _operator(name)
-        if len(self.operations) == _MOST_OPERATIONS:
+        if len(self.operations) >= _MOST_OPERATIONS:
             raise Untraceable(f"over {_MOST_OPERATIONS} operations")
         named = {key: self.encoded(item) for key, item in kwargs.items() if key != "device"}
         self.operations.append((name, self.encoded(args), named))
@@ -99,7 +99,7 @@ class _Tracer(TorchDispatchMode):
             self._places[id(tensor)] = len(self._values)
             self._values.append(tensor)
             if varies:
-                self.varying |= {id(tensor), id(tensor if tensor._base is None else tensor._base)}
+                self._varying |= {id(tensor), id(tensor if tensor._base is None else tensor._base)}
         return result
 
     def encoded(self, item: Any) -> Any:
@@ -111,7 +111,14 @@ class _Tracer(TorchDispatchMode):
             self._entries += item.numel()
             if self._entries > _MOST_ENTRIES:
                 raise Untraceable(f"over {_MOST_ENTRIES} constants")
-            return item.detach().to("cpu", copy=True)
+            constant = item.detach().to("cpu", copy=True)
+            if id(item) not in self._names:
+                return constant
+            self.read[self._names[id(item)]] = len(self.operations)
+            self.operations.append(("alias", [constant], {}))
+            self._places[id(item)] = len(self._values)
+            self._values.append(item)
+            return self.encoded(item)
         if isinstance(item, _SETTINGS):
             return {"setting": str(item).removeprefix("torch.")}
         if type(item) is int and item > 0 and item % ROWS == 0:
@@ -139,4 +146,4 @@ def _setting(name: str) -> Any:
 
 
 def _tensors(item: Any) -> list[Tensor]:
-    return [item] if isinstance(item, Tensor) else [leaf for leaf in leaves(item) if isinstance(leaf, Tensor)]
+    return [item] if isinstance(item, Tensor) else [leaf for leaf in leaves(item) if torch.is_tensor(leaf)]

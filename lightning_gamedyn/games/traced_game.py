@@ -47,21 +47,20 @@ def traced_game(game: Game, x: Tensor, t_end: float) -> TracedGame | None:
 
 
 def _traced(game: Game, x: Tensor, t_end: float, names: list[str]) -> TracedGame | None:
-    def payoffs(x: Tensor, t: Tensor, inputs: dict[str, Tensor]) -> Tensor:
-        other = twin(game)
-        vars(other).update(inputs)
-        return other._payoffs_at(x, t)
-
     setting = {"correlation": None} | game._noise_and_walls() | {"strategies": game._names_by_player()}
     try:
         with torch.inference_mode(False):
             x = x.clone()
             game.checked_payoffs(x, 0.0)  # whatever it sets up on its first call is no part of the trace
-            values = {name: value for name, value in parameters(game).items() if name in names}
+            values = {name: value.clone() for name, value in parameters(game).items() if name in names}
             t = torch.tensor(t_end / 3, dtype=torch.float64, device="cpu")
-            result = TracedGame({"setting": setting, "payoffs": trace(payoffs, x, t, values)})
+            other = twin(game)
+            vars(other).update(values)  # not by assignment, which a built-in parent would turn into numbers
+            payoffs = trace(other._payoffs_at, x, t, values)
+            result = TracedGame({"setting": setting, "payoffs": payoffs})
             nudged = {name: _NUDGE * value + (_NUDGE - 1) for name, value in values.items()}
-            pairs = [(result, game), (with_parameters(result, nudged), with_parameters(game, nudged))]
+            moved = with_parameters(result, {name: nudged[name] for name in result.params})
+            pairs = [(result, game), (moved, with_parameters(game, nudged))]
             for k, rows in enumerate(x.split(_TRIAL_ROWS)[:_TRIALS]):
                 time = t_end * k / (_TRIALS - 1)
                 if not all(_close(a.drift(rows, time), b.drift(rows, time)) for a, b in pairs):

@@ -8,7 +8,7 @@ from functools import cache, partial
 
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.language.derivative import chained, derivative
-from lightning_gamedyn.games.language.expression import OVER_PLAYERS, Graph
+from lightning_gamedyn.games.language.expression import OVER_PLAYERS, Graph, behind
 
 # Each takes a backward pass through all those within it.
 MAX_AGGREGATES = 100
@@ -16,11 +16,8 @@ MAX_AGGREGATES = 100
 
 def own_slope(graph: Graph, payoff: int, slot: int, slots: int) -> int:
     """Return the node of every player's slope in strategy number ``slot`` of their ``slots``."""
-    aggregates = [
-        index
-        for index in graph.needed([payoff])
-        if graph.nodes[index].kind in OVER_PLAYERS and graph.reads[index]
-    ]
+    needed = behind(graph.nodes, [payoff])
+    aggregates = [i for i in needed if graph.nodes[i].kind in OVER_PLAYERS and graph.reads[i]]
     if len(aggregates) > MAX_AGGREGATES:
         raise InputError(
             f"payoffs has {len(aggregates):,} different sums, products and extremes over the players, above "
@@ -62,17 +59,15 @@ class _Slopes:
         player, slot = divmod(int(node.value), self.slots)
         if slot != self.slot:
             return g.zero
-        return g.one if node.kind == "own" else g.is_player(player)
+        return g.one if node.kind == "own" else g.leaf("is_player", player)
 
     def _weights(self, aggregate: int, weight: int) -> int:
         """Return how ``weight`` times an aggregate of all players changes with each entry of its operand."""
         g = self.graph
         kind, (operand,) = g.nodes[aggregate][:2]
-        return (
-            weight
-            if kind in ("total", "others")
-            else chained(g, weight, g.over_players(f"{kind}_slope", operand))
-        )
+        if kind in ("total", "others"):
+            return weight
+        return chained(g, weight, g.over_players(f"{kind}_slope", operand))
 
     def _of_total(self, weights: int, node: int) -> int:
         """Return the slope of ``Σ_j weights_j · node_j``, with the weights held fixed."""

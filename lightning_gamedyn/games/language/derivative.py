@@ -1,9 +1,11 @@
 """The derivative of a payoff in one strategy, as further nodes of its graph."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 
-from lightning_gamedyn.games.language.expression import Graph, Node, behind
+from lightning_gamedyn.games.language.expression import Graph, behind
 from lightning_gamedyn.games.language.separation import expectation
 
 
@@ -45,82 +47,45 @@ def derivative(graph: Graph, output: int, variable: int) -> int:
     def reads(index: int) -> bool:
         return bool(graph.reads[index] & graph.reads[variable])
 
-    forward = _ForwardPass(graph, variable)
+    slopes = defaultdict(lambda: graph.zero, {variable: graph.one})
     for index in behind(graph.nodes, [output], reads):
         if index != variable and reads(index):
-            forward.visit(index)
-    return forward.slope(output)
+            slopes[index] = _slope(graph, index, [slopes[operand] for operand in graph.nodes[index].operands])
+    return slopes[output]
 
 
-def chained(graph: Graph, outer: int, inner: int) -> int:
-    """Return the product of two slopes, in which 0 times the infinite slope of a root is 0."""
-    if graph.fixed[outer] or graph.fixed[inner]:
-        return graph.mul(outer, inner)
+def chained(g: Graph, outer: int, inner: int, guard_outer: bool = True) -> int:
+    """Return the product of two slopes, in which 0 times the infinite slope of a root is 0.
 
-    def guarded(a: int, b: int) -> int:
-        is_steep = any(graph.nodes[index].is_steep for index in graph.needed([a]))
-        return graph.call("guarded", a, b) if is_steep else a
-
-    return graph.mul(guarded(outer, inner), guarded(inner, outer))
-
-
-class _ForwardPass:
-    """The chain rule, from the variable up.
-
-    A root has an infinite slope at 0, yet ``x*sqrt(x)``, ``sqrt(x*y)`` at y = 0 and ``sqrt(max(x, 0))``
-    have none. So slopes that hold a root's are marked steep, and there 0 times infinity is taken as 0.
+    So ``x*sqrt(x)``, ``sqrt(x*y)`` at y = 0 and ``sqrt(max(x, 0))`` have a finite slope at 0.
     """
-
-    def __init__(self, graph: Graph, variable: int) -> None:
-        self.graph = graph
-        self.slopes = {variable: graph.one}
-        self.steep: set[int] = set()
-
-    def slope(self, index: int) -> int:
-        return self.slopes.get(index, self.graph.zero)
-
-    def visit(self, index: int) -> None:
-        node = self.graph.nodes[index]
-        self.slopes[index] = self._rule(index, node)
-        if _is_root(node) or not self.steep.isdisjoint(node.operands):
-            self.steep.add(index)
-
-    def _chain(self, outer: int, operand: int, outer_is_steep: bool = False) -> int:
-        g, inner = self.graph, self.slope(operand)
-        if g.fixed[outer] or g.fixed[inner]:
-            return g.mul(outer, inner)
-        return g.mul(
-            g.call("guarded", outer, inner) if outer_is_steep else outer,
-            g.call("guarded", inner, outer) if operand in self.steep else inner,
-        )
-
-    def _rule(self, y: int, node: Node) -> int:
-        g = self.graph
-        if node.kind == "sum":
-            terms = zip(node.weights, node.operands, strict=True)
-            return g.sum([(weight, self.slopes[term]) for weight, term in terms if term in self.slopes])
-        if node.kind == "pair":
-            return expectation(g, self.slope(node.operands[0]))
-        if len(node.operands) == 2:
-            return self._binary_rule(y, node.kind, *node.operands)
-        (a,) = node.operands
-        if node.kind == "power":
-            return g.scale(node.value, self._chain(g.power(a, node.value - 1), a, _is_root(node)))
-        return self._chain(_SLOPES[node.kind](g, a, y), a)
-
-    def _binary_rule(self, y: int, kind: str, a: int, b: int) -> int:
-        g = self.graph
-        if kind == "mul":
-            return g.sum([(1, self._chain(b, a)), (1, self._chain(a, b))])
-        if kind == "div":
-            return g.div(g.sum([(1, self.slope(a)), (-1, self._chain(y, b))]), b)
-        if kind == "pow":
-            in_base = g.mul(b, g.call("pow", a, g.sum([(1, b), (-1, g.one)])))
-            in_exponent = g.call("xlogy", y, a)
-            return g.sum([(1, self._chain(in_base, a, True)), (1, self._chain(in_exponent, b))])
-        first, second = (a, b) if kind == "max" else (b, a)
-        return g.call("if_greater", first, second, self.slope(a), self.slope(b))
+    if g.fixed[outer] or g.fixed[inner]:
+        return g.mul(outer, inner)
+    return g.mul(
+        g.call("guarded", outer, inner) if g.steep[outer] and guard_outer else outer,
+        g.call("guarded", inner, outer) if g.steep[inner] else inner,
+    )
 
 
-def _is_root(node: Node) -> bool:
-    return node.kind == "pow" or (node.kind == "power" and 0 < node.value < 1)
+def _slope(g: Graph, y: int, slopes: list[int]) -> int:
+    """Return the slope of node y by the chain rule, given those of its operands."""
+    node = g.nodes[y]
+    chain = partial(chained, g, guard_outer=node.kind in ("pow", "power"))
+    if node.kind == "sum":
+        return g.sum(zip(node.weights, slopes, strict=True))
+    if node.kind == "pair":
+        return expectation(g, slopes[0])
+    if node.kind == "power":
+        return g.scale(node.value, chain(g.power(node.operands[0], node.value - 1), slopes[0]))
+    if node.kind in _SLOPES:
+        return chain(_SLOPES[node.kind](g, node.operands[0], y), slopes[0])
+    a, b = node.operands
+    da, db = slopes
+    if node.kind == "mul":
+        return g.sum([(1, chain(b, da)), (1, chain(a, db))])
+    if node.kind == "div":
+        return g.div(g.sum([(1, da), (-1, chain(y, db))]), b)
+    if node.kind == "pow":
+        in_base = g.mul(b, g.call("pow", a, g.sum([(1, b), (-1, g.one)])))
+        return g.sum([(1, chain(in_base, da)), (1, chained(g, g.call("xlogy", y, a), db, guard_outer=False))])
+    return g.call("if_greater", *((a, b) if node.kind == "max" else (b, a)), da, db)

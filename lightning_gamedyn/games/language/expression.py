@@ -136,6 +136,7 @@ class Graph:
         self.inputs: list[int] = []
         self.reads: list[int] = []  # For each node, a bit for every input that it depends on directly.
         self.fixed: list[bool] = []  # For each node, whether it is one number, given the parameters.
+        self.steep: list[bool] = []  # For each node, whether it may hold the slope of a root.
         self.by_player: list[bool] = []  # For each node, whether it has a value for each player.
         self.primed: list[bool] = []  # For each node, whether it reads a draw that no mean has taken out.
         self.levels: list[int] = []  # For each node, how many means lie within each other in it.
@@ -168,6 +169,7 @@ class Graph:
         self.reads.append(reads)
         is_derived = bool(node.operands) and all(self.fixed[i] for i in node.operands)
         self.fixed.append(is_derived or node.kind in ("constant", "parameter"))
+        self.steep.append(node.is_steep or any(self.steep[i] for i in node.operands))
         self.by_player.append(inherited or node.kind in ("own", "list", "is_player"))
         self.primed.append(node.kind == "theirs" or (primed and node.kind != "pair"))
         self.levels.append(
@@ -178,18 +180,12 @@ class Graph:
     def constant(self, value: float) -> int:
         return self._add(Node("constant", value=float(value)))
 
-    def variable(self, column: int) -> int:
-        return self._add(Node("variable", value=column))
-
-    def own(self, slot: int) -> int:
-        return self._add(Node("own", value=slot))
+    def leaf(self, kind: str, place: int) -> int:
+        return self._add(Node(kind, value=place))
 
     def parameter(self, name: str, by_player: bool) -> int:
         self.parameters.append(name)
-        return self._add(Node("list" if by_player else "parameter", value=len(self.parameters) - 1))
-
-    def is_player(self, player: int) -> int:
-        return self._add(Node("is_player", value=player))
+        return self.leaf("list" if by_player else "parameter", len(self.parameters) - 1)
 
     def over_players(self, kind: str, a: int) -> int:
         """Return one of ``OVER_PLAYERS``."""
@@ -216,10 +212,6 @@ class Graph:
     def inputs_of(self, index: int) -> list[int]:
         bits = reversed(f"{self.reads[index]:b}")
         return [node for node, bit in zip(self.inputs, bits, strict=False) if bit == "1"]
-
-    def value_of(self, index: int) -> float | None:
-        node = self.nodes[index]
-        return node.value if node.kind == "constant" else None
 
     def _factor(self, index: int) -> tuple[float, int]:
         """Split a node into a number and the rest."""
@@ -280,18 +272,12 @@ class Graph:
     def power(self, a: int, exponent: float) -> int:
         if exponent in (0, 1):
             return a if exponent else self.one
-        return self._folded(Node("power", (a,), float(exponent)))
+        return self._add(folded(Node("power", (a,), float(exponent)), self.nodes))
 
     def call(self, kind: str, *operands: int) -> int:
-        if kind == "pow" and (exponent := self.value_of(operands[1])) is not None:
-            return self.power(operands[0], exponent)
-        return self._folded(Node(kind, operands))
-
-    def _folded(self, node: Node) -> int:
-        return self._add(folded(node, self.nodes))
-
-    def needed(self, outputs: Iterable[int]) -> list[int]:
-        return behind(self.nodes, outputs)
+        if kind == "pow" and self.nodes[operands[1]].kind == "constant":
+            return self.power(operands[0], self.nodes[operands[1]].value)
+        return self._add(folded(Node(kind, operands), self.nodes))
 
 
 def folded(node: Node, nodes: Sequence[Node] | Mapping[int, Node]) -> Node:

@@ -26,6 +26,7 @@ class Program:
     Columns run through the first player's outputs, then the second's.
     """
 
+    @torch.inference_mode(False)  # Autograd refuses a tensor that was made in it.
     def __init__(
         self, graph: Graph, outputs: Sequence[int], params: Mapping[str, Any], by_player: bool = False
     ) -> None:
@@ -58,9 +59,6 @@ class Program:
             (index, node, row, {operand for operand in node.operands if last_use.get(operand) == index})
             for index, node, row in steps
         ]
-
-    def __deepcopy__(self, memo: dict) -> "Program":
-        return self  # It never changes, and may be large.
 
     @property
     def reads_population(self) -> bool:
@@ -176,7 +174,7 @@ def _operations(graph: Graph, outputs: Sequence[int], params: Mapping[str, Any])
     """
     nodes: dict[int, Node] = {}
     steep: set[int] = set()
-    for index in graph.needed(outputs):
+    for index in behind(graph.nodes, outputs):
         node = folded(graph.nodes[index], nodes)
         operands = [nodes[operand] for operand in node.operands]
         if node.kind == "parameter" and not carries_grad(value := params[graph.parameters[int(node.value)]]):
@@ -192,8 +190,8 @@ def _operations(graph: Graph, outputs: Sequence[int], params: Mapping[str, Any])
         elif node.kind == "sum":
             node = _merged(node, operands)
         if not math.isfinite(node.value):
-            read = (graph.nodes[i] for i in graph.needed([index]) if graph.nodes[i].kind == "parameter")
-            names = ", ".join(graph.parameters[int(each.value)] for each in read)
+            read = (graph.nodes[i] for i in behind(graph.nodes, [index]))
+            names = ", ".join(graph.parameters[int(each.value)] for each in read if each.kind == "parameter")
             raise InputError(f"With the value of {names} in params, {NOT_FINITE[0]}. {NOT_FINITE[1]}")
         if node.is_steep or not steep.isdisjoint(node.operands):
             steep.add(index)

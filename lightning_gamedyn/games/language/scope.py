@@ -48,8 +48,8 @@ class Scope:
         if payoffs:
             _check_names([*names, *stems], list(params))
         self.graph = graph = Graph(len(names), len(names) // len(stems) if stems else 1)
-        self.symbols = {name: graph.variable(column) for column, name in enumerate(names)}
-        self.symbols |= {stem: graph.own(slot) for slot, stem in enumerate(stems)}
+        self.symbols = {name: graph.leaf("variable", column) for column, name in enumerate(names)}
+        self.symbols |= {stem: graph.leaf("own", slot) for slot, stem in enumerate(stems)}
         formulas = {name: value for name, value in params.items() if isinstance(value, str)}
         for name, value in params.items():
             if by_player := is_list(unwrapped(value)):

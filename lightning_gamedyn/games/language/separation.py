@@ -6,19 +6,25 @@ An expression separates if it is a sum of terms ``own(x) · theirs(x')``. Its me
 
 from functools import reduce
 
-from lightning_gamedyn.games.language.expression import Graph, Node
+from lightning_gamedyn.games.language.expression import Graph, Node, behind
 
 # The player's own factor, by the factor that holds the primed names. That is 1 in a term that has none.
 Terms = dict[int, int]
 
 # Beyond these, multiplying out costs more than it saves, and loses digits.
 _MOST_TERMS, _HIGHEST_POWER = 256, 8
+# A function of a sum, as terms sign * f(the draw's part) * h(the player's).
+_ADDITION = {
+    "exp": [(1, "exp", "exp")],
+    "sin": [(1, "cos", "sin"), (1, "sin", "cos")],
+    "cos": [(1, "cos", "cos"), (-1, "sin", "sin")],
+}
 
 
 def expectation(graph: Graph, node: int) -> int:
     """Return the node of the mean over the primed strategies."""
     separation = _Separation(graph)
-    for index in graph.needed([node]):
+    for index in behind(graph.nodes, [node]):
         if graph.is_paired(index):
             separation.visit(index)
     terms = separation.terms(node).items()
@@ -39,8 +45,11 @@ class _Separation:
 
     def visit(self, index: int) -> None:
         node = self.graph.nodes[index]
-        rule = getattr(self, f"_of_{node.kind}", None)
-        terms = rule(node, *node.operands) if rule else None
+        if node.kind in _ADDITION:
+            terms = self._of_function(node.kind, *node.operands)
+        else:
+            rule = getattr(self, f"_of_{node.kind}", None)
+            terms = rule(node, *node.operands) if rule else None
         if terms and len(terms) <= _MOST_TERMS:
             self.found[index] = terms
 
@@ -84,23 +93,14 @@ class _Separation:
         factors: list[Terms | None] = [base] * int(node.value)
         return reduce(self._product, factors)
 
-    def _of_exp(self, node: Node, a: int) -> Terms | None:
-        g, parts = self.graph, self._two_parts(a)
-        return parts and {g.call("exp", parts[1]): g.call("exp", parts[0])}
-
-    def _of_sin(self, node: Node, a: int) -> Terms | None:
-        g, parts = self.graph, self._two_parts(a)
-        return parts and {
-            g.call("cos", parts[1]): g.call("sin", parts[0]),
-            g.call("sin", parts[1]): g.call("cos", parts[0]),
-        }
-
-    def _of_cos(self, node: Node, a: int) -> Terms | None:
-        g, parts = self.graph, self._two_parts(a)
-        return parts and {
-            g.call("cos", parts[1]): g.call("cos", parts[0]),
-            g.call("sin", parts[1]): g.scale(-1, g.call("sin", parts[0])),
-        }
+    def _of_function(self, kind: str, a: int) -> Terms | None:
+        g, terms = self.graph, self.terms(a)
+        theirs = [(own, rest) for rest, own in terms.items() if rest != g.one]
+        if self._has_pairs(terms) or not theirs or not all(g.fixed[own] for own, _ in theirs):
+            return None
+        mine = terms.get(g.one, g.zero)
+        drawn = g.sum([(1, g.mul(own, rest)) for own, rest in theirs])
+        return {g.call(f, drawn): g.scale(sign, g.call(h, mine)) for sign, f, h in _ADDITION[kind]}
 
     def _of_if_greater(self, node: Node, a: int, b: int, yes: int, no: int) -> Terms | None:
         """The slope of a min or a max. With its branches outside, a distribution function is left."""
@@ -108,14 +108,6 @@ class _Separation:
         if g.primed[yes] or g.primed[no]:
             return None
         return {g.call("above", a, b): g.sum([(1, yes), (-1, no)]), g.one: no}
-
-    def _two_parts(self, index: int) -> tuple[int, int] | None:
-        """Return the player's part and the draw's, if the node is their sum."""
-        g, terms = self.graph, self.terms(index)
-        theirs = [(own, rest) for rest, own in terms.items() if rest != g.one]
-        if self._has_pairs(terms) or not theirs or not all(g.fixed[own] for own, _ in theirs):
-            return None
-        return terms.get(g.one, g.zero), g.sum([(1, g.mul(own, rest)) for own, rest in theirs])
 
     def _has_pairs(self, terms: Terms) -> bool:
         return any(map(self.graph.is_paired, terms))
