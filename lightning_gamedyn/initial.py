@@ -28,6 +28,8 @@ class Initial:
 
     _class_path: str  # what a checkpoint calls the start
     _arguments: tuple[str, ...] = ()
+    _places: tuple[str, ...] = ()  # the arguments that must lie inside the domain
+    _words: str  # the start in a clause, with its arguments in braces
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, numbers(name, value) if name in self._arguments else value)
@@ -39,7 +41,12 @@ class Initial:
 
     def check(self, game: Game | Box) -> None:
         """Raise an InputError unless this start suits the game, or its domain."""
-        self._check(self._domain(game))
+        domain = self._domain(game)
+        for name in self._arguments:
+            values = per_coordinate(name, getattr(self, name), domain.strategies.dim)
+            if name in self._places:
+                check_inside(f"The start's {name}", values[None], domain)
+        self._check_values()
 
     def draw(self, n: int, game: Game | Box, generator: torch.Generator | None = None) -> Tensor:
         """Return n independent starting points, in float64 on the CPU. A domain gets its own coordinates."""
@@ -61,8 +68,8 @@ class Initial:
             )
         return domain
 
-    def _check(self, domain: Box) -> None:
-        raise NotImplementedError
+    def _check_values(self) -> None:
+        """Raise an InputError if the arguments would suit no game."""
 
     def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError
@@ -74,124 +81,101 @@ class Initial:
 
     def describe(self) -> list[str]:
         """Return plain lines that tell people what the start is."""
-        raise NotImplementedError
-
-    def _inside(self, name: str, domain: Box) -> Tensor:
-        values = per_coordinate(name, getattr(self, name), domain.strategies.dim)
-        check_inside(f"The start's {name}", values[None], domain)
-        return domain.to_coordinates(values)
+        texts = {name: _text(getattr(self, name)) for name in self._arguments}
+        return [f"Start: {self._words.format(**texts)}"]
 
 
 class Uniform(Initial):
-    """Every point of a box is as likely as any other."""
+    """Every point of a box is as likely as any other.
+
+    Args:
+        low: The lower ends: one number, or one for each strategy.
+        high: The upper ends, in the same form.
+    """
 
     _class_path = "lightning_gamedyn.initial.Uniform"
-    _arguments = ("low", "high")
+    _arguments = _places = ("low", "high")
+    _words = "uniform between {low} and {high}"
 
     def __init__(self, low: Numbers, high: Numbers) -> None:
-        """Set up the box.
-
-        Args:
-            low: The lower ends: one number, or one for each strategy.
-            high: The upper ends, in the same form.
-        """
         self.low, self.high = numbers("low", low), numbers("high", high)
-        self._check_order()
+        self._check_values()
 
-    def _check_order(self) -> None:
+    def _check_values(self) -> None:
         _check_same_length(low=self.low, high=self.high)
         if (self.low > self.high).any():
             raise InputError(f"low is {shown(self.low)}, which is above high, {shown(self.high)}. Swap them.")
 
-    def _check(self, domain: Box) -> None:
-        self._inside("low", domain)
-        self._inside("high", domain)
-        self._check_order()
-
     def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
-        low, high = self._inside("low", domain), self._inside("high", domain)
+        self.check(domain)
         share = torch.rand(n, domain.dim, generator=generator, dtype=torch.float64, device="cpu")
-        return torch.lerp(low, high, share)
-
-    def describe(self) -> list[str]:
-        return [f"Start: uniform between {_text(self.low)} and {_text(self.high)}"]
+        return torch.lerp(self.low, self.high, share)
 
 
 class Normal(Initial):
-    """Independent normal strategies. Mass beyond a wall is mirrored back."""
+    """Independent normal strategies. Mass beyond a wall is mirrored back.
+
+    Args:
+        mean: The centre: one number, or one for each strategy.
+        std: The standard deviation, in the same form.
+    """
 
     _class_path = "lightning_gamedyn.initial.Normal"
     _arguments = ("mean", "std")
+    _places = ("mean",)
+    _words = "normal around {mean}, with standard deviation {std}"
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:
-        """Set up the bell.
-
-        Args:
-            mean: The centre: one number, or one for each strategy.
-            std: The standard deviation, in the same form.
-        """
         self.mean, self.std = numbers("mean", mean), numbers("std", std)
-        _check_same_length(mean=self.mean, std=self.std)
-        self._check_std()
+        self._check_values()
 
-    def _check_std(self) -> None:
+    def _check_values(self) -> None:
+        _check_same_length(mean=self.mean, std=self.std)
         if (self.std < 0).any():
             raise InputError(f"std must not be negative, but is {shown(self.std)}. Give 0 or more.")
 
-    def _check(self, domain: Box) -> None:
-        self._inside("mean", domain)
-        per_coordinate("std", self.std, domain.dim)
-        self._check_std()
-
     def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
-        self._check(domain)
+        self.check(domain)
         noise = torch.randn(n, domain.dim, generator=generator, dtype=torch.float64, device="cpu")
         return domain.reflect(self.mean + self.std * noise)[0]
 
-    def describe(self) -> list[str]:
-        return [f"Start: normal around {_text(self.mean)}, with standard deviation {_text(self.std)}"]
-
 
 class Point(Initial):
-    """All the mass at one profile of strategies."""
+    """All the mass at one profile of strategies.
+
+    Args:
+        at: One number, or one for each strategy.
+    """
 
     _class_path = "lightning_gamedyn.initial.Point"
-    _arguments = ("at",)
+    _arguments = _places = ("at",)
+    _words = "the point {at}"
 
     def __init__(self, at: Numbers) -> None:
-        """Set the point.
-
-        Args:
-            at: One number, or one for each strategy.
-        """
         self.at = numbers("at", at)
 
-    def _check(self, domain: Box) -> None:
-        self._inside("at", domain)
-
     def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
-        return self._inside("at", domain).repeat(n, 1)
-
-    def describe(self) -> list[str]:
-        return [f"Start: the point {_text(self.at)}"]
+        self.check(domain)
+        return domain.to_coordinates(self.at.expand(domain.strategies.dim)).repeat(n, 1)
 
 
 class Dirichlet(Initial):
-    """Random shares of a Replicator's actions, independent between its populations."""
+    """Random shares of a Replicator's actions, independent between its populations.
+
+    Args:
+        concentration: One number, or one for each action. 1 is uniform, and more is narrower. The mean shares
+            are in proportion to them.
+    """
 
     _class_path = "lightning_gamedyn.initial.Dirichlet"
     _arguments = ("concentration",)
+    _words = "Dirichlet shares, with concentration {concentration}"
 
     def __init__(self, concentration: Numbers) -> None:
-        """Set up the law. The mean shares are in proportion to the concentrations.
-
-        Args:
-            concentration: One number, or one for each action. 1 is uniform, and more is narrower.
-        """
         self.concentration = numbers("concentration", concentration)
-        self._check_range()
+        self._check_values()
 
-    def _check_range(self) -> None:
+    def _check_values(self) -> None:
         least, most = _CONCENTRATIONS
         if not ((self.concentration >= least) & (self.concentration <= most)).all():
             raise InputError(
@@ -202,10 +186,6 @@ class Dirichlet(Initial):
         """Return each action's concentration."""
         return per_coordinate("concentration", self.concentration, domain.strategies.dim)
 
-    def _check(self, domain: Box) -> None:
-        self.on(domain)
-        self._check_range()
-
     def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
         assert isinstance(domain, Simplex)
         alpha = self.on(domain).numpy()
@@ -215,21 +195,17 @@ class Dirichlet(Initial):
         logs = np.log(random.standard_gamma(alpha + 1, shape)) - random.standard_exponential(shape) / alpha
         return torch.from_numpy(logs) @ domain.contrasts.T
 
-    def describe(self) -> list[str]:
-        return [f"Start: Dirichlet shares, with concentration {_text(self.concentration)}"]
-
 
 class Samples(Initial):
-    """Equal mass on each of the given points."""
+    """Equal mass on each of the given points. A file is read once the game names its columns.
+
+    Args:
+        source: An array with a row a sample, or the path of a table or .npy file that holds one.
+    """
 
     _class_path = "lightning_gamedyn.initial.Samples"
 
     def __init__(self, source: str | os.PathLike | Sequence[Sequence[float]] | Any) -> None:
-        """Take the points. A file is read once the game, and so the names of its columns, is known.
-
-        Args:
-            source: An array with a row a sample, or the path of a table or .npy file that holds one.
-        """
         self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         self._points = None if self.path else _table(source)
         self._read_for: list[str] | None = None
@@ -255,14 +231,14 @@ class Samples(Initial):
             )
         return self._points
 
-    def _check(self, domain: Box) -> None:
+    def check(self, game: Game | Box) -> None:
+        domain = self._domain(game)
         check_inside("Row {row} of the start's source", _table(self.points(domain)), domain)
 
     def _draw(self, n: int, domain: Box, generator: torch.Generator | None) -> Tensor:
         points = self.points(domain)
-        return domain.to_coordinates(
-            points[torch.randint(len(points), (n,), generator=generator, device="cpu")]
-        )
+        rows = torch.randint(len(points), (n,), generator=generator, device="cpu")
+        return domain.to_coordinates(points[rows])
 
     def spec(self) -> dict[str, Any]:
         source = str(self.path) if self._points is None else self._points
@@ -288,10 +264,8 @@ def fingerprint(initial: Initial, domain: Box) -> str:
     else:
         dim = domain.strategies.dim
         parts = [per_coordinate(name, getattr(initial, name), dim) for name in initial._arguments]
-    return (
-        initial._class_path.rpartition(".")[2]
-        + hashlib.sha256(torch.cat(parts).numpy().tobytes()).hexdigest()
-    )
+    digest = hashlib.sha256(torch.cat(parts).numpy().tobytes()).hexdigest()
+    return initial._class_path.rpartition(".")[2] + digest
 
 
 def _table(source: Any) -> Tensor:
@@ -338,15 +312,13 @@ def check_inside(subject: str, points: Tensor, domain: Box) -> None:
     if domain.populations:
         _check_shares(subject, points, domain)
         return
-    for name, wall, beyond in (
-        ("lower", domain.lower, points < domain.lower),
-        ("upper", domain.upper, points > domain.upper),
-    ):
-        for row, column in beyond.nonzero()[:1].tolist():
-            raise InputError(
-                f"{subject.format(row=row + 1)} is {points[row, column]:.12g} for {domain.names[column]}, "
-                f"outside the wall {name} = {wall[column]:.12g}. Move the start inside, or move the wall."
-            )
+    nearest = domain.clamp(points)
+    for row, column in (points != nearest).nonzero()[:1].tolist():
+        value, wall = points[row, column], nearest[row, column]
+        raise InputError(
+            f"{subject.format(row=row + 1)} is {value:.12g} for {domain.names[column]}, outside the wall "
+            f"{'lower' if value < wall else 'upper'} = {wall:.12g}. Move the start inside, or move the wall."
+        )
 
 
 def _text(values: Tensor) -> str:

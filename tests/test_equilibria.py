@@ -214,7 +214,7 @@ def test_quitting_pays_more_than_a_local_equilibrium(walls, low):
 
 def test_a_box_that_the_package_chose_does_not_hide_quitting():
     (given,), (guessed,) = (
-        search_box(game(*STEEP_CONTEST), 0.7, 0.8, 0, 64, guess) for guess in (False, True)
+        search_box(game(*STEEP_CONTEST), 0.7, 0.8, 0, 64, guess)[0] for guess in (False, True)
     )
     assert (given.better_reply, guessed.better_reply.gain) == (None, pytest.approx(0.25))
 

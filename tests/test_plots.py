@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 
 from lightning_gamedyn.plots import charts, style
-from lightning_gamedyn.plots.scenes import Canvas, Scene, overview_figure, scene_figure
+from lightning_gamedyn.plots.scenes import Canvas, Scene, overview_figure
 from lightning_gamedyn.plots.trajectories import trajectories_figure
 from lightning_gamedyn.plots.view import Marks, View
 
@@ -23,7 +23,7 @@ def view_of(clouds, marks=(), names="abc"):
 def test_each_cloud_has_its_colour_and_the_axes_their_names():
     mapped, simulated = CLOUDS[0, :, :2], CLOUDS[1, :, :2] + 2
     view = view_of([mapped, simulated], names=["$\\nonsense{$", "价格"])
-    figure = scene_figure(Scene(0.5, mapped, simulated, Marks.of([[1, 1]], ["stable"], 2)), view)
+    figure = Canvas().figure(Scene(0.5, mapped, simulated, Marks.of([[1, 1]], ["stable"], 2)), view)
     (axes,) = figure.axes
     for point, colour in zip(
         axes.collections[0].get_offsets(), axes.collections[0].get_facecolors(), strict=True
@@ -70,7 +70,7 @@ def test_only_points_with_a_density_are_shaded():
 def test_a_flat_law_between_walls_has_a_flat_histogram():
     cloud = np.linspace(0, 1, 6000)[:, None]
     view = View.around(["effort"], np.array([[0.0], [1.0]]), [cloud], np.empty((0, 1)))
-    (axes,) = scene_figure(Scene(0, cloud, cloud, Marks.of([], [], 1)), view).axes
+    (axes,) = Canvas().figure(Scene(0, cloud, cloud, Marks.of([], [], 1)), view).axes
     assert axes.patches[0].get_data().values == pytest.approx(1, abs=0.02)
 
 
@@ -78,7 +78,7 @@ def test_a_flat_law_between_walls_has_a_flat_histogram():
 def test_the_labels_of_a_cube_lie_inside_the_picture(count):
     scenes = [Scene(t, *CLOUDS, Marks.of([], [], 3)) for t in range(count)]
     view = view_of(CLOUDS, names=["p1", "ads", "p2"])
-    for figure in (overview_figure(scenes, view), scene_figure(scenes[0], view)):
+    for figure in (overview_figure(scenes, view), Canvas().figure(scenes[0], view)):
         style.render(figure)
         assert min(axes.zaxis.label.get_window_extent().x0 for axes in figure.axes) > 0
 
@@ -103,7 +103,7 @@ def test_a_canvas_keeps_nothing_of_the_scene_before(dim):
     style.render(canvas.figure(first, view_of(clouds), "A note."))
     for view in (view_of(clouds), view_of(clouds * 3)):
         assert style.render(canvas.figure(second, view, "A note.")) == style.render(
-            scene_figure(second, view, "A note.")
+            Canvas().figure(second, view, "A note.")
         )
 
 

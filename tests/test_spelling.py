@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_gamedyn.cli import config_files, declared, spelling
+from lightning_gamedyn.cli import config_files, declared
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.errors import InputError
 
@@ -19,7 +19,7 @@ MISTAKES = {
     "--modle.t_end 1": "Did you mean model.t_end?",
     "--model.tolerence 1": "Did you mean model.tolerance?",
     "--model.solver.from weak": "Did you mean model.solver.form?",
-    '--config {"model":{"t_ned":1}}': "Did you mean t_end?",
+    '--config {"model":{"t_ned":1}}': "Did you mean model.t_end?",
     '--config {"model":{"solver":{"from":1}}}': "Did you mean model.solver.form?",
     '--config {"model":{"game":{"init_arg":{}}}}': "Did you mean init_args?",
     '--config {"trainer":{"max_step":1}}': "Did you mean trainer.max_steps?",
@@ -88,8 +88,7 @@ def test_a_class_in_doubt_is_left_to_its_import(tmp_path, monkeypatch, source):
 
 def test_the_shipped_configs_are_well_spelt():
     for name in config_files.shipped("configs") | config_files.shipped("callbacks"):
-        given = Settings(["--config", "kopel_2", "--config", name])
-        spelling.check_fit(given.rest)
+        given = Settings(["--config", "kopel_2", "--config", name], for_fit=True)
         given.check_spelling()
         assert Path(given.files[-1]).stem == name
 
@@ -109,6 +108,6 @@ VALUES = st.recursive(
 def test_any_config_is_passed_or_refused_plainly(path, value):
     config = {"trainer": {".".join(["callbacks", *path]): value}}
     try:
-        spelling.check_fit([f"--config={json.dumps(config)}", f"--{'.'.join(path)}"])
+        Settings([f"--config={json.dumps(config)}", f"--{'.'.join(path)}"], for_fit=True)
     except InputError as error:
         assert "\n" not in str(error)

@@ -10,7 +10,13 @@ from lightning_gamedyn.module import GameDynamics
 
 
 class EquilibriumProximity(Observer):
-    """Log the mean distance to the nearest rest point, and the share of the mass nearest to each."""
+    """Log the mean distance to the nearest rest point, and the share of the mass nearest to each.
+
+    Args:
+        times: When to measure, besides t_end. By default every tenth of the fit.
+        low: The lower corner of the box to search for rest points. By default it follows the law.
+        high: The upper corner.
+    """
 
     _logs = ("equilibrium/", "escaped")
     _samples = 10_000
@@ -18,13 +24,6 @@ class EquilibriumProximity(Observer):
     def __init__(
         self, times: Sequence[float] | None = None, low: Numbers | None = None, high: Numbers | None = None
     ) -> None:
-        """Set up the measurement.
-
-        Args:
-            times: When to measure, besides t_end. By default every tenth of the fit.
-            low: The lower corner of the box to search for rest points. By default it follows the law.
-            high: The upper corner.
-        """
         super().__init__(times)
         self._region = (low, high)
 

@@ -2,13 +2,12 @@
 
 import math
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from tqdm import tqdm
 
-if TYPE_CHECKING:
-    from lightning_gamedyn.module import GameDynamics
+from lightning_gamedyn.module import GameDynamics
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 _ENDLESS_FORMAT = "{desc} {elapsed}"
@@ -57,6 +56,6 @@ class ModelTimeBar(Callback):
         self.on_train_end(trainer, pl_module)
 
 
-def _label(module: "GameDynamics") -> str:
+def _label(module: GameDynamics) -> str:
     goal = f" of {module.t_end:.6g}" if module.t_end < math.inf else ", until the law is at rest"
     return f"t = {module.t:.4g}{goal}"

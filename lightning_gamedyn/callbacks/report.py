@@ -8,7 +8,6 @@ from lightning.pytorch import Trainer
 from lightning_gamedyn.callbacks.pictures import write_or_warn
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.equilibria.basins import attraction
-from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.io.run_files import PAGE
 from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.report.page import page
@@ -38,7 +37,3 @@ class Report(Observer):
         if trainer.is_global_zero:
             folder, state = Path(trainer.default_root_dir), self._schedule.state
             write_or_warn(folder / PAGE, page(pl_module.solution, state["rows"], state, folder).encode())
-
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if isinstance(exception, SolverError):
-            self.on_train_end(trainer, pl_module)

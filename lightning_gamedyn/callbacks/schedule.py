@@ -22,7 +22,7 @@ from lightning_gamedyn.callbacks import pictures
 from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
-from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.errors import InputError, SolverError
 from lightning_gamedyn.flow.cloud import Cloud
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.checkpoint import CALLBACKS_KEY
@@ -84,11 +84,7 @@ class Observer(Callback):
         self._check(pl_module)
         observers = [callback for callback in trainer.callbacks if isinstance(callback, Observer)]  # type: ignore[attr-defined]
         # The same callbacks may go on with their model under a new Trainer, or be given another model.
-        if (
-            self._schedule is None
-            or self._schedule.module is not pl_module
-            or self._schedule.observers != observers
-        ):
+        if not self._schedule or (self._schedule.module, self._schedule.observers) != (pl_module, observers):
             schedule = Schedule(pl_module, observers)
             for observer in observers:
                 observer._schedule, observer._notes = schedule, {}
@@ -96,6 +92,11 @@ class Observer(Callback):
     def on_model_time(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """GameDynamics calls this at the start of a fit, and after each step."""
         self._schedule.catch_up(trainer)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        # The solution up to the failure is intact, and is worth its pictures and its page.
+        if isinstance(exception, SolverError):
+            self.on_train_end(trainer, pl_module)
 
     def state_dict(self) -> dict[str, Any]:
         return self._notes
@@ -126,14 +127,8 @@ class Schedule:
         self.restore({})
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.state: dict[str, Any] = {
-            "done": -1.0,
-            "rows": [],
-            "pictures": 0,
-            "paths": {},
-            "equilibria": {},
-            **state,
-        }
+        self.state: dict[str, Any] = {"done": -1.0, "rows": [], "pictures": 0, "paths": {}, "equilibria": {}}
+        self.state |= state
         self._agenda: dict[float, list[Observer]] = {}
         self._planned_for: tuple[float, bool] | None = None
         self._paths: Paths | None = None
@@ -210,10 +205,8 @@ class Moment:
 
     @cached_property
     def _samples(self) -> list[Tensor]:
-        schedule = self._schedule
-        return self.module.sde.domain.observed(
-            [schedule.mapped(self.t), *schedule.simulated(self.t)], schedule.state
-        )
+        clouds = [self._schedule.mapped(self.t), *self._schedule.simulated(self.t)]
+        return self.module.sde.domain.observed(clouds, self._schedule.state)
 
     @property
     def mapped(self) -> Tensor:

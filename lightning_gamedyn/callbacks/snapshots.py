@@ -8,7 +8,6 @@ from lightning.pytorch import Trainer
 from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.callbacks import pictures
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
-from lightning_gamedyn.errors import SolverError
 from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.scenes import Canvas
 from lightning_gamedyn.plots.series import SnapshotSeries
@@ -19,7 +18,13 @@ _POINTS_ON_A_LINE = 10_000
 
 
 class Snapshots(Observer):
-    """Draw the SDE in blue, the map in orange and the rest points in red, on axes fixed across times."""
+    """Draw the SDE in blue, the map in orange and the rest points in red, on axes fixed across times.
+
+    Args:
+        times: When to draw, besides t_end. By default every fifth of the fit.
+        strategies: One to three names to draw. By default all of up to three, or else the first two.
+        points: How many samples of each kind to draw.
+    """
 
     _intervals = 5
 
@@ -29,13 +34,6 @@ class Snapshots(Observer):
         strategies: Sequence[str] | None = None,
         points: int = 1000,
     ) -> None:
-        """Set up the pictures.
-
-        Args:
-            times: When to draw, besides t_end. By default every fifth of the fit.
-            strategies: One to three names to draw. By default all of up to three, or else the first two.
-            points: How many samples of each kind to draw.
-        """
         super().__init__(times)
         self._strategies = strategies
         self._points = whole("points", points)
@@ -53,10 +51,6 @@ class Snapshots(Observer):
     def _observe(self, moment: Moment) -> None:
         clouds = moment.mapped[: self._paths], moment.simulated[: self._paths]
         moment.add_to(self._series(), moment.module.initial, self._times_in(moment.module), *clouds)
-
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if isinstance(exception, SolverError):
-            self.on_train_end(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         # A fit that was stopped early gets its overview too.

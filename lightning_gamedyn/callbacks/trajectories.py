@@ -21,18 +21,17 @@ _INTERVALS = 200
 
 
 class Trajectories(Observer):
-    """Draw paths of the SDE, and beside them the map's from the same starts, shaded by density."""
+    """Draw paths of the SDE, and beside them the map's from the same starts, shaded by density, at t_end.
+
+    Args:
+        count: How many paths to draw.
+        strategies: One or two names to draw. By default the first two. Three shares make a triangle.
+    """
 
     _intervals = 0
     _samples = 1000
 
     def __init__(self, count: int = 3, strategies: Sequence[str] | None = None) -> None:
-        """Set up the picture, which is drawn at t_end.
-
-        Args:
-            count: How many paths to draw.
-            strategies: One or two names to draw. By default the first two. Three shares make a triangle.
-        """
         super().__init__()
         self._count = whole("count", count)
         if self._count > _MOST_PATHS:

@@ -28,6 +28,10 @@ class Transfer(Observer):
 
     With noise, transfer is approximate: the map's velocity holds the score of the law it was fitted to, so
     a narrower start stays too narrow. The exact route is a fit from the new start.
+
+    Args:
+        initial: The other start.
+        times: When to compare and draw, besides t_end. By default every fifth of the fit.
     """
 
     _logs = ("transfer/",)
@@ -35,12 +39,6 @@ class Transfer(Observer):
     _samples = _DRAWN
 
     def __init__(self, initial: Initial, times: Sequence[float] | None = None) -> None:
-        """Set up the transfer.
-
-        Args:
-            initial: The other start.
-            times: When to compare and draw, besides t_end. By default every fifth of the fit.
-        """
         super().__init__(times)
         if not isinstance(initial, Initial):
             raise InputError(

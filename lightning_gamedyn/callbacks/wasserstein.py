@@ -12,7 +12,14 @@ _MOST_POINTS = 10_000
 
 
 class Wasserstein(Observer):
-    """Log the distance from the map's samples to simulated paths, beside what sampling alone gives."""
+    """Log the distance from the map's samples to simulated paths, beside what sampling alone gives.
+
+    Args:
+        times: When to compare, besides t_end. By default every tenth of the fit.
+        paths: How many SDE paths to simulate. The sliced distances use them all.
+        h: A fixed Euler-Maruyama step. By default the paths take second-order steps that suit the game.
+        points: How many samples a side the exact distance uses, if there are twice as many paths.
+    """
 
     _logs = ("w2/", "escaped")
 
@@ -23,14 +30,6 @@ class Wasserstein(Observer):
         h: float | None = None,
         points: int = 1000,
     ) -> None:
-        """Set up the comparison.
-
-        Args:
-            times: When to compare, besides t_end. By default every tenth of the fit.
-            paths: How many SDE paths to simulate. The sliced distances use them all.
-            h: A fixed Euler-Maruyama step. By default the paths take second-order steps that suit the game.
-            points: How many samples a side the exact distance uses, if there are twice as many paths.
-        """
         super().__init__(times)
         self._paths = whole("paths", paths, minimum=2)
         self._h = None if h is None else positive("h", h)

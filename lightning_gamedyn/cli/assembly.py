@@ -39,7 +39,7 @@ class _Parser(LightningArgumentParser):
         if not self.exit_on_error:
             # The parser of a nested class, whose errors the outer one catches.
             super().error(message, ex)
-        raise own_error(ex) or InputError(complaint(message, [action.dest for action in self._actions]))
+        raise own_error(ex) or InputError(complaint(message))
 
 
 class FitCLI(LightningCLI):
@@ -110,7 +110,7 @@ class FitCLI(LightningCLI):
                 self.settings.initial.parameters()
         self.config = parser.parse_args(args)
         seed, self.config.seed_everything = self.config.seed_everything, False
-        if not isinstance(seed, bool) and "seed" not in self.settings.model:
+        if not isinstance(seed, bool) and "model.seed" not in dict(self.settings.given):
             self.config.model.seed = seed
 
     def before_instantiate_classes(self) -> None:

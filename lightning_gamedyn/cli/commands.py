@@ -2,12 +2,12 @@
 
 import argparse
 import io
-import re
 import sys
 from importlib.metadata import version
 from typing import Any, NoReturn
 
 from lightning_gamedyn.cli.imports import importing
+from lightning_gamedyn.cli.settings import Settings, paired
 from lightning_gamedyn.errors import InputError
 
 _OVERVIEW = """examples:
@@ -119,64 +119,36 @@ def dispatch(args: list[str]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A strategy called θ must not fail on a console that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if args[:1] == ["fit"]:
-        from lightning_gamedyn.cli import spelling
-        from lightning_gamedyn.cli.settings import Settings
-
-        # A fault in a config is reported before the wait for torch and Lightning.
-        settings = Settings(args[1:])
-        with settings.modules.importable():
-            spelling.check_fit(settings.rest)
-            if not settings.only_asks:
-                settings.check_spelling()
+    command, *words = paired(args) or ["--help"]
+    # A fault in a flag or a config is reported before the wait for torch and Lightning.
+    if command == "fit":
+        settings = Settings(words, for_fit=True)
+        if not settings.only_asks:
+            settings.check_spelling()
         with importing("lightning"):
             from lightning_gamedyn.cli import fit
-
         fit.run(settings)
-    elif args[:1] in (["simulate"], ["equilibria"]) and not {"-h", "--help"} & set(args):
-        from lightning_gamedyn.cli.settings import Settings
-
-        settings = Settings(args[1:])
-        # Of a config, only the game and the start matter here.
-        own = [word for word in settings.rest if not word.startswith(("--config=", "--model.t_end="))]
-        options = _parser().parse_args(_with_negatives_joined([args[0], *own]))
-        with settings.modules.importable():
-            settings.check_spelling()
+    elif command in ("simulate", "equilibria") and not {"-h", "--help"} & set(words):
+        settings = Settings(words)
+        own = [word for word in settings.rest if not word.startswith("--config=")]
+        options = _parser().parse_args([command, *own])
+        settings.check_spelling()
         with importing("torch"):
             from lightning_gamedyn.cli import game_commands
         with settings.modules.importable():
-            getattr(game_commands, options.command)(settings, options)
-    elif args[:1] == ["validate"]:
-        options = _parser().parse_args(args)
-        with importing("torch"):
-            from lightning_gamedyn.cli.validate import validate
-
-        validate(options)
+            getattr(game_commands, command)(settings, options)
     else:
-        if args and args[0] in _COMMANDS and "--config" not in _COMMANDS[args[0]][2]:
-            _refuse_config(args)
-        options = _parser().parse_args(_with_negatives_joined(args) or ["--help"])
+        _refuse_config(command, words)
+        options = _parser().parse_args([command, *words])
         with importing("torch"):
             from lightning_gamedyn.cli import run_commands
+        getattr(run_commands, command)(options)
 
-        getattr(run_commands, options.command)(options)
 
-
-def _refuse_config(args: list[str]) -> None:
-    if any(word.partition("=")[0] == "--config" for word in args):
+def _refuse_config(command: str, words: list[str]) -> None:
+    _, example, flags = _COMMANDS.get(command, ("", "", ["--config"]))
+    if "--config" not in flags and any(word.partition("=")[0] == "--config" for word in words):
         raise InputError(
-            f"{args[0]} reads a run, and takes no --config. Give the folder that `gamedyn fit` wrote, as in "
-            f"`gamedyn {args[0]} {_COMMANDS[args[0]][1]}`."
+            f"{command} reads a run, and takes no --config. Give the folder that `gamedyn fit` wrote, as in "
+            f"`gamedyn {command} {example}`."
         )
-
-
-def _with_negatives_joined(args: list[str]) -> list[str]:
-    """argparse takes ``-1e3`` and ``-x1`` for flags, unless they follow an equals sign."""
-    joined: list[str] = []
-    for word in args:
-        start = r"-[^-]" if joined[-1:] == ["--of"] else r"-[\d.]"
-        if joined and re.fullmatch(r"--\w+", joined[-1]) and re.match(start, word):
-            joined[-1] += f"={word}"
-        else:
-            joined.append(word)
-    return joined

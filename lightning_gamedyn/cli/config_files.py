@@ -4,14 +4,14 @@ import difflib
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import get_loader
 
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.io.text import decode
+from lightning_gamedyn.io.text import decode, read_bytes
 from lightning_gamedyn.quoting import shown
 
 MAX_BYTES = 100_000_000
@@ -34,12 +34,9 @@ def locate(name: str) -> Path:
     """Return the file that a value of ``--config`` stands for. The user's own files come first."""
     path = Path(name).expanduser()
     known = shipped("configs") | shipped("callbacks")
-    bare = name.removesuffix(".yaml")
-    own = [path, Path(name.replace("\\", "/")), Path(f"{path}.yaml")]
-    for candidate in [*own, *([known[bare]] if bare in known else [])]:
-        if is_readable(candidate):
-            return candidate
-    if is_readable(path / "config.yaml"):
+    if found := find(name, Path()) or find(f"{name}.yaml", Path()) or known.get(name.removesuffix(".yaml")):
+        return found
+    if find("config.yaml", path):
         raise InputError(f"--config {name} is a folder. Give the file in it: {path / 'config.yaml'}.")
     nearby = [file.name for file in Path().glob("*.y*ml")]
     raise InputError(
@@ -49,27 +46,27 @@ def locate(name: str) -> Path:
     )
 
 
-def is_readable(path: Path) -> bool:
-    """Whether there is a file or a pipe at ``path``."""
-    try:
-        return path.exists() and not path.is_dir()
-    except (OSError, ValueError):
-        return False
+def find(name: str, *folders: Path) -> Path | None:
+    """Return the first file or pipe of that name in the folders. The name may have backslashes."""
+    for folder, spelling in product(folders, (name, name.replace("\\", "/"))):
+        with suppress(OSError, ValueError):
+            if (path := folder / Path(spelling).expanduser()).exists() and not path.is_dir():
+                return path
+    return None
+
+
+def closest(wrong: str, known: Iterable[str]) -> str | None:
+    by_lower_case = {name.lower(): name for name in known}
+    return next(map(by_lower_case.get, difflib.get_close_matches(wrong.lower(), by_lower_case)), None)
 
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:
-    by_lower_case = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
-    return f" Did you mean {by_lower_case[close[0]]}?" if close else ""
+    return f" Did you mean {meant}?" if (meant := closest(wrong, known)) else ""
 
 
 def read(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path} is larger than {MAX_BYTES // 10**6} MB. Give a YAML config.")
     try:
-        text = decode(data)
+        text = decode(read_bytes(path, MAX_BYTES, "Give a YAML config."))
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
     return mapping(text, str(path))
@@ -89,6 +86,8 @@ def mapping(text: str, origin: str) -> dict[str, Any]:
 
 def parse(text: str, origin: str) -> Any:
     """Return the value of YAML text, in which ``1e-3`` is a number."""
+    from jsonargparse import get_loader  # It takes a while to import, and many commands read no YAML.
+
     try:
         _refuse_repeated_keys(yaml.compose(text, yaml.SafeLoader), origin, set())
         return get_loader("yaml")(with_nulls(text))

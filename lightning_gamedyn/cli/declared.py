@@ -7,53 +7,37 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent
-_MOST_IMPORTS = 8  # that are followed to a class. They might go round in a circle.
+_parsed = cache(ast.parse)
 
 
 def exported(module: str) -> list[str]:
-    """Return the classes in a module's ``__all__``.
-
-    >>> "Uniform" in exported("lightning_gamedyn.initial")
-    True
-    """
+    """Return the classes in a module's ``__all__``."""
     for node in _tree(module).body:
-        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__all__":
-            names = [entry.value for entry in ast.walk(node.value) if isinstance(entry, ast.Constant)]
-            return [name for name in map(str, names) if name[:1].isupper()]
+        match node:
+            case ast.Assign(targets=[ast.Name("__all__")], value=ast.List() as names):
+                return [name for name in ast.literal_eval(names) if name[0].isupper()]
     return []
 
 
-def arguments(class_path: str) -> list[str] | None:
+def arguments(class_path: str, most_imports: int = 8) -> list[str] | None:
     """Return the names that a class takes. None if it takes any, or if only an import could tell.
 
     >>> arguments("lightning_gamedyn.initial.Uniform"), arguments("lightning.pytorch.loggers.WandbLogger")
     (['low', 'high'], None)
     """
-    definition = _definition(class_path)
-    if definition is None:
-        return None
-    decorators = [ast.unparse(decorator) for decorator in definition.decorator_list]
-    if decorators == ["dataclass"] and not definition.bases:
-        fields = [ast.unparse(node.target) for node in definition.body if isinstance(node, ast.AnnAssign)]
-    else:
-        fields = None
-    for node in reversed(definition.body):
-        if isinstance(node, ast.FunctionDef) and node.name == "__init__":
-            named = [*node.args.posonlyargs, *node.args.args, *node.args.kwonlyargs][1:]
-            return None if node.args.kwarg or decorators else [argument.arg for argument in named]
-    return fields
-
-
-def _definition(class_path: str) -> ast.ClassDef | None:
     module, _, name = class_path.rpartition(".")
-    for _ in range(_MOST_IMPORTS):
-        match [node for node in ast.walk(_tree(module)) if _binds(node, name)]:
-            case [ast.ClassDef() as definition]:
-                return definition
-            case [ast.ImportFrom(module=str(source), level=0, names=names)]:
-                module, name = source, next(a.name for a in names if (a.asname or a.name) == name)
-            case _:
-                break
+    match [node for node in ast.walk(_tree(module)) if _binds(node, name)]:
+        case [ast.ImportFrom(module=str(source), level=0, names=names)] if most_imports:
+            # Imports might go round in a circle.
+            original = next(alias.name for alias in names if (alias.asname or alias.name) == name)
+            return arguments(f"{source}.{original}", most_imports - 1)
+        case [ast.ClassDef(body=body, bases=bases, decorator_list=decorators)]:
+            for node in reversed(body):
+                if isinstance(node, ast.FunctionDef) and node.name == "__init__":
+                    named = [*node.args.posonlyargs, *node.args.args, *node.args.kwonlyargs][1:]
+                    return None if node.args.kwarg or decorators else [argument.arg for argument in named]
+            if list(map(ast.unparse, decorators)) == ["dataclass"] and not bases:
+                return [ast.unparse(node.target) for node in body if isinstance(node, ast.AnnAssign)]
     return None
 
 
@@ -66,19 +50,14 @@ def _binds(node: ast.AST, name: str) -> bool:
 
 
 def _tree(module: str) -> ast.Module:
-    """Return a module's syntax tree, which is empty if it cannot be read."""
+    """Return a module's syntax tree, which is empty if it cannot be found or read."""
     parts = module.split(".")
+    # An editable install is not on the search path.
+    search = [str(_PACKAGE.parent)] if parts[0] == _PACKAGE.name else None
+    for part in parts:
+        spec = PathFinder.find_spec(part, search)
+        search = list(spec.submodule_search_locations or []) if spec else []
     with suppress(OSError, SyntaxError, ValueError, RecursionError):
-        # An editable install is not on the search path.
-        search, origin = [str(_PACKAGE.parent)] if parts[0] == _PACKAGE.name else None, None
-        for part in parts:
-            if (spec := PathFinder.find_spec(part, search)) is None:
-                return ast.Module([], [])
-            search, origin = list(spec.submodule_search_locations or []), spec.origin
-        return _parsed(Path(origin or "").read_bytes())
+        if spec and spec.origin:
+            return _parsed(Path(spec.origin).read_bytes())
     return ast.Module([], [])
-
-
-@cache
-def _parsed(source: bytes) -> ast.Module:
-    return ast.parse(source)

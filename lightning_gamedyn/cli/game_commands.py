@@ -1,9 +1,9 @@
 """The commands that need a game but no fit: simulate and equilibria."""
 
 import math
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,12 +16,11 @@ from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.dynamics.preflight import undefined_inside
-from lightning_gamedyn.equilibria import UNANIMOUS, EquilibriumWarning, search_box
+from lightning_gamedyn.equilibria import UNANIMOUS, search_box
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import check_start
 from lightning_gamedyn.games import Replicator
 from lightning_gamedyn.initial import Initial
-from lightning_gamedyn.io.run_files import RUN_FILES
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.stationary import simulated_rest
 
@@ -33,18 +32,17 @@ _MOST_INTERACTING = 2**22  # numbers in one population. Further paths form other
 def simulate(settings: Settings, options: Namespace) -> None:
     count, seed = whole("--n", options.n), whole("--seed", options.seed, minimum=0)
     h = None if options.h is None else positive("--h", options.h)
-    if options.t is None and "t_end" not in settings.model:
+    if options.t is not None:
+        t = number("--t", options.t, infinite=True)
+    elif "model.t_end" in (given := dict(settings.given)):
+        t = positive("t_end", given["model.t_end"], infinite=True)
+    else:
         raise InputError("Neither --t nor the config's model.t_end is given. Give one of them.")
-    t = (
-        positive("t_end", settings.model["t_end"], True)
-        if options.t is None
-        else number("--t", options.t, True)
-    )
     if t < 0:
         raise InputError(f"--t is {options.t}, but the game starts at 0. Give 0 or more.")
     sde, start = SDE.of(settings.game.build()), settings.initial.build()
     check_start(sde, start, t)
-    output = _output(settings, options, start)
+    output = Output(options.out, _inputs(settings, start))
     t = t if t < math.inf else _time_of_rest(sde, start, seed)
     output.write_numbers(sde.domain.strategies.names, count, _paths(sde, start, t, count, h, seed))
 
@@ -86,17 +84,12 @@ def equilibria(settings: Settings, options: Namespace) -> None:
     if isinstance(game, Replicator):
         options.low, options.high = "0", "1"
     start = settings.initial.build() if None in (options.low, options.high) else None
-    output = _output(settings, options, start)
-    if output.is_array:
-        raise InputError(f"--out {options.out} cannot hold words such as stable. Name a .csv file.")
-    draws = (
-        start.draw(4096, SDE.of(game).domain, torch.Generator().manual_seed(0)) if start else torch.empty(0)
-    )
+    output = Output(options.out, _inputs(settings, start), has_words=True)
+    sde = SDE.of(game)
+    draws = start.draw(4096, sde.domain, torch.Generator().manual_seed(0)) if start else torch.empty(0)
     low = draws.amin(0).tolist() if options.low is None else config_files.parse(options.low, "--low")
     high = draws.amax(0).tolist() if options.high is None else config_files.parse(options.high, "--high")
-    with warnings.catch_warnings(record=True) as remarks:
-        warnings.simplefilter("always", EquilibriumWarning)
-        found = search_box(game, low, high, number("--t", options.t or 0), None, is_guess=start is not None)
+    found, caveats = search_box(game, low, high, number("--t", options.t or 0), None, start is not None)
     rows: list[list[Any]] = [[*game.names, "stability", "is_nash", "isolated", "on_wall"]]
     for entry in found:
         point = [f"{value + 0.0:.10g}" for value in entry.point.tolist()]
@@ -106,19 +99,16 @@ def equilibria(settings: Settings, options: Namespace) -> None:
         if entry.is_nash and entry.better_reply:
             move = entry.better_reply.in_words(game.names, entry.point)
             note(f"note: point {row} is a Nash equilibrium only locally: {move}.")
-    for remark in remarks:
-        note(f"note: {remark.message}")
+    for caveat in caveats:
+        note(f"note: {caveat}")
     if not found:
         note("note: no rest point was found. --low and --high search elsewhere.")
-    drift = SDE.of(game).drift
-    if drift.interacting:
+    if sde.drift.interacting:
         note(f"note: {UNANIMOUS}")
-    if options.t is None and not drift.autonomous:
+    if options.t is None and not sde.drift.autonomous:
         note("note: the payoffs change with time, and these are the rest points at t = 0. --t picks another.")
 
 
-def _output(settings: Settings, options: Namespace, start: Initial | None) -> Output:
-    runs = [file.parent for file in settings.files if file.with_name("last.ckpt").exists()]
+def _inputs(settings: Settings, start: Initial | None) -> list[Path]:
     source = getattr(start, "path", None)
-    inputs = [*settings.files, *(run / name for run in runs for name in RUN_FILES)]
-    return Output(options.out, [*inputs, source] if source else inputs)
+    return [*settings.files, source] if source else settings.files

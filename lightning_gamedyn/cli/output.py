@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io.atomic import replacing
+from lightning_gamedyn.io.run_files import CHECKPOINT, RUN_FILES
 
 _NUMBERS_A_BLOCK = 2**18
 _TEXT_SUFFIXES = (".csv", ".txt", "")
@@ -39,20 +40,27 @@ class Output:
 
     Args:
         name: The value of ``--out``.
-        inputs: Files that must not be written over.
+        inputs: Files that must not be written over. Nor must the rest of a run that holds one.
+        has_words: Whether the table holds more than numbers.
     """
 
-    def __init__(self, name: str | None, inputs: Iterable[Path] = ()) -> None:
+    def __init__(self, name: str | None, inputs: Sequence[Path], has_words: bool = False) -> None:
         self._path = None if name in (None, "-") else Path(str(name)).expanduser()
-        self.is_array = self._path is not None and self._path.suffix.lower() == ".npy"
+        self._is_array = self._path is not None and self._path.suffix.lower() == ".npy"
         if self._path is None:
             return
+        runs = [
+            file.parent for file in inputs if file.suffix == ".ckpt" or (file.parent / CHECKPOINT).exists()
+        ]
+        inputs = [*inputs, *(run / entry for run in runs for entry in RUN_FILES)]
         if self._path.is_dir():
             raise InputError(f"--out {name} is a folder. Name a .csv or .npy file.")
         if self._path.exists() and any(file.exists() and file.samefile(self._path) for file in inputs):
             raise InputError(f"--out {name} is one of the command's own inputs. Name another file.")
-        if not self.is_array and self._path.suffix.lower() not in _TEXT_SUFFIXES:
+        if not self._is_array and self._path.suffix.lower() not in _TEXT_SUFFIXES:
             raise InputError(f"--out {name} is neither a .csv nor a .npy file. Use one of those endings.")
+        if self._is_array and has_words:
+            raise InputError(f"--out {name} cannot hold the words in this table. Name a .csv file.")
         if not self._path.parent.is_dir():
             raise InputError(
                 f"--out {name} lies in a folder that does not exist. Make {self._path.parent} first."
@@ -63,9 +71,9 @@ class Output:
         # Whatever can be refused is refused before the header appears.
         first = next(arrays)
         with self._opened() as write:
-            write(_array_header(first, count) if self.is_array else _csv([names]))
+            write(_array_header(first, count) if self._is_array else _csv([names]))
             for array in chain([first], arrays):
-                write(array.astype(first.dtype).tobytes() if self.is_array else _number_lines(array))
+                write(array.astype(first.dtype).tobytes() if self._is_array else _number_lines(array))
 
     def write_rows(self, rows: Iterable[Sequence[Any]]) -> None:
         with self._opened() as write:

@@ -1,7 +1,6 @@
 """jsonargparse's complaints, put in a sentence or two."""
 
 import re
-from collections.abc import Sequence
 
 from lightning_gamedyn import callbacks
 from lightning_gamedyn.cli.config_files import suggestion
@@ -18,8 +17,8 @@ def own_error(error: BaseException | None) -> InputError | None:
     return error
 
 
-def complaint(message: str, options: Sequence[str]) -> str:
-    """Return what to say for a message of the parser, whose known keys are ``options``."""
+def complaint(message: str) -> str:
+    """Return what to say for a message of the parser."""
     # A value fails once for each type that the setting may have, and the first class named is the one meant.
     message = re.split(
         r"- Problem with given class_path 'lightning.Callback'|- Not a valid subclass", message
@@ -37,9 +36,7 @@ def complaint(message: str, options: Sequence[str]) -> str:
         if keys:
             helper = f"--{keys[0]}.help {owners[-1]}" if owners else "--help"
             return f"{place} has no argument {found[1] or found[2]}. `gamedyn fit {helper}` lists them."
-        return unknown(found[1] or found[2], options)
-    if found := re.search(r"Group '([^']+)' does not accept option '([^']+)'", message):
-        return unknown(".".join(found.groups()), options)
+        return unknown((found[1] or found[2]).lstrip("-"))
     if found := re.search(r"arguments are required: ([\w., ]+)", message):
         return f"{place or 'The fit'} needs {found[1]}. Give it in the config, or as a flag."
     values = re.findall(r"(?:Got|Given) value: (.*)", message)

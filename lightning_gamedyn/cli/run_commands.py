@@ -1,6 +1,8 @@
-"""The commands that read a run: sample, summary, density, push and report."""
+"""The commands that read a run: sample, summary, density, push, validate and report."""
 
 import re
+import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,10 +11,13 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number, whole
+from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
-from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.io.checkpoint import load
-from lightning_gamedyn.io.run_files import RUN_FILES
+from lightning_gamedyn.cli.settings import Settings
+from lightning_gamedyn.errors import AccuracyWarning, InputError
+from lightning_gamedyn.games import rebuild
+from lightning_gamedyn.io import checkpoint
+from lightning_gamedyn.io.run_files import CHECKPOINT, checkpoint_file
 from lightning_gamedyn.io.tables import read_points
 from lightning_gamedyn.solution import Solution
 
@@ -26,9 +31,7 @@ def sample(options: Namespace) -> None:
 
 
 def summary(options: Namespace) -> None:
-    solution, t, output = _open(options)
-    if output.is_array:
-        raise InputError(f"--out {options.out} cannot hold the rows' names. Name a .csv file.")
+    solution, t, output = _open(options, has_words=True)
     averages, asked = solution.at(t).averages, []
     for text in options.of or []:
         # A spreadsheet would compute a cell that starts with a sign.
@@ -72,18 +75,49 @@ def push(options: Namespace) -> None:
         )
 
 
+def validate(options: Namespace) -> None:
+    settings = Settings([word for name in options.config or [] for word in ("--config", name)])
+    beside = [file.parent for file in settings.files if file.with_name(CHECKPOINT).exists()]
+    if not (run := options.run or options.ckpt_path or (beside and beside[-1])):
+        raise InputError("No run is given. Name its folder, as in `gamedyn validate runs/duopoly`.")
+    file = checkpoint_file(run)
+    output = Output(options.out, [file, *settings.files], has_words=True)
+    stored = checkpoint.read(file)[checkpoint.KEY]
+    if not settings.game.class_path and rebuild(stored["game"]) is None:
+        raise InputError(
+            "This run's game is a class of your own, and a checkpoint never loads code. "
+            f"Add --config {file.with_name('config.yaml')}."
+        )
+    # The wait for Lightning comes after the quick refusals.
+    with importing("lightning"):
+        from lightning_gamedyn.diagnostics.verdict import judge
+        from lightning_gamedyn.module import GameDynamics
+
+    with settings.modules.importable(), warnings.catch_warnings():
+        # The verdict below tells of every check.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        own = {"game": settings.game.build()} if settings.game.class_path else {}
+        model = GameDynamics.load_from_checkpoint(file, **own)
+        figures = model.run_checks()
+    output.write_rows([("figure", "value"), *((name, f"{value:.6g}") for name, value in figures.items())])
+    verdict = judge(model.solution)
+    note(f"{verdict.headline}.")
+    for check in verdict.findings:
+        note(f"{check.status}: {check.message}")
+    if figures["checks/failed"]:
+        sys.exit(1)
+
+
 def report(options: Namespace) -> None:
     from lightning_gamedyn.report import write_report
 
     print(write_report(Path(options.run).expanduser()))
 
 
-def _open(options: Namespace) -> tuple[Solution, float, Output]:
-    run = Path(options.run).expanduser()
-    folder = run if run.is_dir() else run.parent
+def _open(options: Namespace, has_words: bool = False) -> tuple[Solution, float, Output]:
     points = [Path(options.points).expanduser()] if "points" in options else []
-    output = Output(options.out, [run, *points, *(folder / name for name in RUN_FILES)])
-    solution = load(run)
+    output = Output(options.out, [checkpoint_file(options.run), *points], has_words)
+    solution = checkpoint.load(Path(options.run))
     t = solution.t_end if options.t is None else number("--t", options.t, infinite=True)
     if not solution.finished:
         note(f"note: this run stopped at t = {solution.t_end:.6g}, short of t_end = {solution.t_goal:.6g}.")
@@ -93,9 +127,8 @@ def _open(options: Namespace) -> tuple[Solution, float, Output]:
 
 
 def _points(options: Namespace, solution: Solution) -> Tensor:
-    return torch.from_numpy(
-        read_points("/dev/stdin" if options.points == "-" else options.points, solution.names)
-    )
+    source = "/dev/stdin" if options.points == "-" else options.points
+    return torch.from_numpy(read_points(source, solution.names))
 
 
 def _in_blocks(count: int, dim: int, compute: Callable[[slice], Tensor]) -> Iterator[Tensor]:

@@ -9,31 +9,29 @@ import importlib
 import inspect
 import json
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning_gamedyn.cli import config_files, declared
-from lightning_gamedyn.cli.config_files import suggestion, with_nulls
-from lightning_gamedyn.cli.misplaced import (
-    GAMES,
-    STARTS,
-    TOP_KEYS,
-    built_in,
-    home_of,
-    model_keys,
-    refuse_stray_words,
-)
+from lightning_gamedyn.cli import config_files, declared, spelling
+from lightning_gamedyn.cli.config_files import closest, suggestion, with_nulls
 from lightning_gamedyn.cli.user_modules import UserModules
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.quoting import shown
+
+_SWITCHES = ("--online", "--help", "--version", "--print_config")
+_ASKING = re.compile(r"-h|--(.+\.)?help|--print_config|--print_shtab")
+_ENDLESS = ".inf"  # the only spelling of infinity that YAML knows
+_TAKEN: dict[str, Any] = {}
 
 
 class Choice:
     """A class and its arguments, as a config's ``class_path`` and ``init_args`` give them."""
 
-    def __init__(self, key: str, home: str, base: str) -> None:
-        self.key, self._home, self._base = key, home, base
+    def __init__(self, key: str, base: str) -> None:
+        self.key = key
+        self._base = base
         self.class_path: str | None = None
         self.init_args: dict[str, Any] = {}
 
@@ -56,8 +54,7 @@ class Choice:
 
     def check_spelling(self) -> None:
         path = self._full_path()
-        if (known := declared.arguments(path)) is not None:
-            self._refuse_other_than(known, path.rpartition(".")[2])
+        spelling.check_arguments(self.key, path, self.init_args, declared.arguments(path))
 
     def kind(self) -> type:
         module, _, name = self._full_path().rpartition(".")
@@ -71,7 +68,7 @@ class Choice:
                 f"{problem}, but there is no {module.replace('.', '/')}.py beside the config or in the "
                 f"working directory. {self._choices()}"
             ) from None
-        base = getattr(importlib.import_module(self._home), self._base)
+        base = getattr(importlib.import_module(*spelling.HOMES[self.key]), self._base)
         if not isinstance(kind, type) or not issubclass(kind, base):
             raise InputError(f"{problem}, but {module} has no subclass of {self._base} called {name}.")
         return kind
@@ -82,17 +79,17 @@ class Choice:
         parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
         named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
         if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-            self._refuse_other_than(list(named), kind.__name__)
+            spelling.check_arguments(self.key, kind.__name__, self.init_args, list(named))
         return named
 
     def _choices(self) -> str:
-        own = ", or your own class as file_name.ClassName" * (self._home == GAMES)
-        return f"Use {', '.join(built_in(self._home))}{own}."
+        own = ", or your own class as file_name.ClassName" * (self._base == "Game")
+        return f"Use {', '.join(spelling.built_in(self.key))}{own}."
 
     def _full_path(self) -> str:
-        path, known = self.class_path, built_in(self._home)
+        path, known = self.class_path, spelling.built_in(self.key)
         if path is None:
-            near = [name for name in self.init_args if suggestion(name, ["class_path"])]
+            near = [name for name in self.init_args if closest(name, ["class_path"])]
             remedy = f"Is {near[0]} meant to be it?" if near else "Give a --config that sets it."
             raise InputError(f"{self.key} has no class_path. {remedy} {self._choices()}")
         problem = f"{self.key}.class_path is {shown(path)}"
@@ -100,31 +97,18 @@ class Choice:
             raise InputError(f"{problem}, which is unknown.{suggestion(path, known)} {self._choices()}")
         if not all(part.isidentifier() for part in path.split(".")):
             raise InputError(f"{problem}, which is not the name of a class. {self._choices()}")
-        return path if "." in path else f"{self._home}.{path}"
-
-    def _refuse_other_than(self, known: list[str], kind: str) -> None:
-        for name in self.init_args:
-            if name not in known:
-                raise InputError(
-                    f"{self.key}: {kind} has no argument {name}."
-                    f"{suggestion(name, [*known, 'init_args'])}{home_of(name, f'{self.key}.init_args')} "
-                    f"{kind} takes {', '.join(known) or 'none'}."
-                )
+        return path if "." in path else f"{spelling.HOMES[self.key][0]}.{path}"
 
     def build(self) -> Any:
         from lightning_gamedyn.arguments import number
 
-        kind, named = self.kind(), self.parameters()
-        arguments = dict(self.init_args)
-        for name, value in self.init_args.items():
-            if (
-                name in named
-                and named[name].annotation in (float, "float")
-                and not isinstance(value, list | None)
-            ):
+        named, arguments = self.parameters(), dict(self.init_args)
+        for name, value in arguments.items():
+            wants_float = name in named and named[name].annotation in (float, "float")
+            if wants_float and not isinstance(value, list | None):
                 arguments[name] = number(name, value, infinite=True)
-        missing = [name for name, p in named.items() if p.default is p.empty and name not in arguments]
-        if missing:
+        kind = self.kind()
+        if missing := [name for name, p in named.items() if p.default is p.empty and name not in arguments]:
             raise InputError(f"{self.key}: {kind.__name__} needs {' and '.join(missing)} under init_args.")
         return kind(**arguments)
 
@@ -134,52 +118,58 @@ class Settings:
 
     Attributes:
         game, initial: The two choices, after all configs and flags in their order.
-        model: The other keys of ``model``, such as ``t_end``.
+        given: The other dotted keys with their values, in order. Only ``fit`` has flags for all of them.
         rest: The arguments for the command's own parser. Each config is among them as JSON text.
         files: The configs that were read.
         modules: The user's Python files, which may lie beside a config or in the working directory.
     """
 
-    def __init__(self, args: Sequence[str]) -> None:
-        self.game = Choice("model.game", GAMES, "Game")
-        self.initial = Choice("model.initial", STARTS, "Initial")
-        self.model: dict[str, Any] = {}
+    def __init__(self, args: Sequence[str], for_fit: bool = False) -> None:
+        self.game = Choice("model.game", "Game")
+        self.initial = Choice("model.initial", "Initial")
+        self.given: list[tuple[str, Any]] = []
         self.rest: list[str] = []
         self.files: list[Path] = []
-        words = iter(args)
-        for word in words:
-            flag = word.partition("=")[0]
-            if flag in ("--config", "-c"):
-                self.rest.append(f"--config={json.dumps(self._take([], self._config(_value(word, words))))}")
-            elif flag in ("--model.game.help", "--model.initial.help"):
-                self._print_help(getattr(self, flag.split(".")[1]), _value(word, words))
-            elif flag.split(".")[:2] in (["--model"], ["--model", "game"], ["--model", "initial"]):
-                left = self._take(flag[2:].split("."), self._flag_value(flag, _value(word, words)))
-                self.rest += [f"--config={json.dumps({'model': left})}"] if left else []
-            elif flag.startswith("--model.") and not flag.endswith(".help"):
-                text = _value(word, words)
-                text = _ENDLESS if flag == "--model.t_end" and _is_endless(text) else text
-                value = self.model[flag.removeprefix("--model.")] = _with_counts(
-                    config_files.parse(text, flag)
-                )
-                self.rest.append(f"{flag}={value if type(value) is int else with_nulls(text)}")
-            else:
-                flag, equals, text = word.partition("=") if word.startswith("--") else ("", "", word)
-                self.rest.append(flag + equals + with_nulls(text))
-        refuse_stray_words(self.rest)
+        for word in paired(args):
+            flag, equals, text = word.partition("=")
+            if not word.startswith("-"):
+                raise InputError(f"{word} follows no flag. {_remedy_for_stray(word)}")
+            if re.fullmatch(r"-c|--config|--model(\.t_end|\.(game|initial)(\..*)?)?", flag):
+                self._take_flag(flag, text if equals else None)
+                continue
+            value = _with_counts(config_files.parse(text, flag)) if flag.startswith("--model.") else text
+            self.rest.append(flag + equals + (str(value) if type(value) is int else with_nulls(text)))
+            if for_fit and flag.startswith("--") and not _ASKING.fullmatch(flag):
+                self.given.append((flag[2:], text))
         self.modules = UserModules([*(file.parent for file in reversed(self.files)), Path()])
+        with self.modules.importable():
+            spelling.check_keys(self.given)
 
     def check_spelling(self) -> None:
         """Refuse a class or an argument of the game or the start that is not there."""
-        self.game.check_spelling()
-        if self.initial.class_path or self.initial.init_args:
-            self.initial.check_spelling()
+        with self.modules.importable():
+            self.game.check_spelling()
+            if self.initial.class_path or self.initial.init_args:
+                self.initial.check_spelling()
 
     @property
     def only_asks(self) -> bool:
         """Whether the command is to print its help or its config."""
-        flags = [word.partition("=")[0] for word in self.rest]
-        return any(flag in ("-h", "--help", "--print_config") or flag.endswith(".help") for flag in flags)
+        return any(_ASKING.fullmatch(word.partition("=")[0]) for word in self.rest)
+
+    def _take_flag(self, flag: str, text: str | None) -> None:
+        """Take in a config, or a flag that all commands with a config know."""
+        path = flag[2:].split(".")
+        if text is None:
+            raise InputError(f"{flag} needs a value after it.")
+        if path[2:] == ["help"]:
+            _print_help(getattr(self, path[1]), text)
+        if flag in ("--config", "-c"):
+            config = self._config(text)
+        else:
+            config = {".".join(path): self._flag_value(flag, text)}
+        if left := self._take([], config):
+            self.rest.append(f"--config={json.dumps(left)}")
 
     def _config(self, name: str) -> dict[str, Any]:
         if name.lstrip().startswith("{") or "\n" in name:
@@ -200,13 +190,12 @@ class Settings:
         if path[:2] in (["model", "game"], ["model", "initial"]):
             getattr(self, path[1]).update(path[2:], value)
             return _TAKEN
-        if path:
-            _check_key(path)
-        if path == ["model", "t_end"] and _is_endless(value):
-            value = _ENDLESS
-        if path[:1] == ["model"] and len(path) > 1:
-            self.model[".".join(path[1:])] = math.inf if value is _ENDLESS else value
-        if path not in ([], ["model"], ["trainer"]):
+        if path == ["model", "t_end"] and str(value).strip().lower().lstrip("+.") in ("inf", "infinity"):
+            self.given.append(("model.t_end", math.inf))
+            return _ENDLESS
+        is_solver = path == ["model", "solver"] and isinstance(value, dict)
+        if path not in ([], ["model"], ["trainer"]) and not is_solver:
+            self.given.append((".".join(path), value))
             return _with_counts(value)
         if value is None:
             return _TAKEN
@@ -217,43 +206,38 @@ class Settings:
         left = {str(key): self._take([*path, *str(key).split(".")], entry) for key, entry in value.items()}
         return {key: entry for key, entry in left.items() if entry is not _TAKEN}
 
-    def _print_help(self, choice: Choice, class_path: str) -> None:
-        from jsonargparse import ArgumentParser
 
-        choice.update([], class_path)
-        with UserModules([Path()]).importable():
-            parser = ArgumentParser(usage=f"--{choice.key} {class_path} [options]", add_help=False)
-            parser.add_class_arguments(choice.kind(), choice.key, fail_untyped=False)
-            parser.print_help()
-        raise SystemExit(0)
+def paired(args: Sequence[str]) -> list[str]:
+    """Join each flag to its value. Parsers take ``-1e3`` and ``-x1`` for flags, unless they follow an ``=``.
 
-
-_ENDLESS = ".inf"  # the only spelling of infinity that YAML knows
-_TAKEN: dict[str, Any] = {}
-
-
-def _check_key(path: list[str]) -> None:
-    # Commands that use only the game must not pass over a wall that was indented too little.
-    in_model = path[0] == "model" and len(path) > 1
-    known, name = (model_keys(), path[1]) if in_model else (TOP_KEYS, path[0])
-    if name not in known:
-        remedy = home_of(name, "model" if in_model else "") or (
-            f"{suggestion(name, known)} At that level a config has {', '.join(known)}. "
-            "Check the spelling and the indentation."
-        )
-        raise InputError(f"{shown('.'.join(path))} is not a setting.{remedy}")
+    >>> paired(["run", "--of", "-x1", "--online", "-c", "kopel_2"])
+    ['run', '--of=-x1', '--online', '-c=kopel_2']
+    """
+    words: list[str] = []
+    for word in args:
+        waits = words and re.fullmatch(r"-c|--[^=]+", words[-1]) and words[-1] not in _SWITCHES
+        if waits and not word.startswith("--"):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
-def _value(word: str, following: Iterator[str]) -> str:
-    flag, equals, value = word.partition("=")
-    found = value if equals else next(following, None)
-    if found is None or found.startswith("--"):
-        raise InputError(f"{flag} needs a value after it.")
-    return found
+def _remedy_for_stray(word: str) -> str:
+    if word.endswith((".yaml", ".yml")) or word in config_files.shipped("configs"):
+        return f"Write --config {word}."
+    return "Put --config before a config, and write a list as one word, such as [0,1]."
 
 
-def _is_endless(value: Any) -> bool:
-    return str(value).strip().lower().lstrip("+.") in ("inf", "infinity")
+def _print_help(choice: Choice, class_path: str) -> None:
+    from jsonargparse import ArgumentParser
+
+    choice.update([], class_path)
+    with UserModules([Path()]).importable():
+        parser = ArgumentParser(usage=f"--{choice.key} {class_path} [options]", add_help=False)
+        parser.add_class_arguments(choice.kind(), choice.key, fail_untyped=False)
+        parser.print_help()
+    raise SystemExit(0)
 
 
 def _with_counts(value: Any) -> Any:
@@ -289,8 +273,5 @@ def _find_files(value: Any, folder: Path) -> Any:
 
 
 def _find_file(name: str, folder: Path) -> str:
-    for base in (folder, Path()):
-        for spelling in (name, name.replace("\\", "/")):
-            if config_files.is_readable(path := base / Path(spelling).expanduser()):
-                return str(path.absolute())
-    return name
+    found = config_files.find(name, folder, Path())
+    return str(found.absolute()) if found else name

@@ -1,100 +1,123 @@
-"""The keys of configs and flags, checked before the slow imports. What is in doubt is left to the parser."""
+"""Misspelt and misplaced keys, refused before the slow imports. What is in doubt is left to the parser."""
 
-import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from lightning_gamedyn.cli import declared
-from lightning_gamedyn.cli.config_files import suggestion
-from lightning_gamedyn.cli.misplaced import TOP_KEYS, model_keys, trainer_keys
+from lightning_gamedyn.cli.config_files import closest, suggestion
 from lightning_gamedyn.errors import InputError
 
 SEE_HELP = "`gamedyn fit --help` lists the options."
 
-_COMMAND_FLAGS = ("config", "help", "print_config", "print_shtab")
-_SPEC_KEYS = ("class_path", "init_args", "dict_kwargs")
-# The settings that hold classes, and the modules in which a bare name is looked for.
-_HOMES = {
-    "trainer.callbacks": ("lightning_gamedyn.callbacks", "lightning.pytorch.callbacks"),
-    "trainer.logger": ("lightning.pytorch.loggers",),
-    "trainer.profiler": ("lightning.pytorch.profilers",),
-    "trainer.strategy": ("lightning.pytorch.strategies",),
-    "model.field": ("lightning_gamedyn",),
+_TOP_KEYS = ["model", "trainer", "default_callbacks", "ckpt_path", "online", "seed_everything"]
+_SPEC_KEYS = ["class_path", "init_args", "dict_kwargs"]
+# The sections that hold the arguments of one class.
+_SECTIONS = {
+    "model": "lightning_gamedyn.GameDynamics",
+    "trainer": "lightning.pytorch.Trainer",
+    "model.solver": "lightning_gamedyn.SolverOptions",
+}
+# The settings that hold a class of the user's choice, and the modules in which a bare name is looked for.
+HOMES = {
+    "model.game": ["lightning_gamedyn.games"],
+    "model.initial": ["lightning_gamedyn.initial"],
+    "model.field": ["lightning_gamedyn"],
+    "trainer.callbacks": ["lightning_gamedyn.callbacks", "lightning.pytorch.callbacks"],
+    "trainer.logger": ["lightning.pytorch.loggers"],
+    "trainer.profiler": ["lightning.pytorch.profilers"],
+    "trainer.strategy": ["lightning.pytorch.strategies"],
 }
 
 
-def unknown(name: str, options: Sequence[str]) -> str:
-    """Return what to say of a key that is none of the ``options``."""
-    same_end = [option for option in options if option.endswith("." + name.lstrip("-"))]
-    hint = f" Did you mean {same_end[0]}?" if same_end else suggestion(name.lstrip("-"), options)
-    return f"{name} is not a setting.{hint} {SEE_HELP}"
+def built_in(holder: str) -> list[str]:
+    """Return the names of the games, or of the starts."""
+    return [
+        name for name in declared.exported(*HOMES[holder]) if name not in ("Game", "Initial", "Population")
+    ]
 
 
-def check_fit(words: Sequence[str]) -> None:
-    """Refuse a misspelt key among the words for ``fit``'s parser, in which each config is JSON text."""
-    solver = declared.arguments("lightning_gamedyn.SolverOptions") or []
-    sections = {"model": model_keys(), "trainer": trainer_keys(), "model.solver": solver}
-    options = [*TOP_KEYS, *(f"{section}.{key}" for section, keys in sections.items() for key in keys)]
+def check_keys(given: Iterable[tuple[str, Any]]) -> None:
+    """Refuse any of the dotted keys, each with its value, that is no setting."""
     chosen: dict[str, Any] = {}
-    for key, value in _settings(words):
+    for key, value in given:
         path = key.removesuffix("+").split(".")
-        known = path[0] in (*TOP_KEYS, *_COMMAND_FLAGS)
-        for depth in range(1, len(path)):
-            if keys := sections.get(".".join(path[:depth])):
-                known &= path[depth] in (*keys, "help", *_SPEC_KEYS)
-        if not known:
-            raise InputError(unknown(key, options))
+        for depth, name in enumerate(path):
+            known = _keys_of(".".join(path[:depth]))
+            if known and name not in known and not (depth > 1 and name in _SPEC_KEYS):
+                raise InputError(unknown(key, depth))
         if path == ["trainer"]:
             # A file or a mapping, which may name other classes.
             chosen.clear()
-        if (holder := ".".join(path[:2])) in _HOMES:
+        if (holder := ".".join(path[:2])) in HOMES:
             _check_class(holder, path[2:], value, chosen)
 
 
-def _settings(words: Sequence[str]) -> Iterator[tuple[str, Any]]:
-    """Yield each dotted key with its value, in order."""
-    for word, following in zip(words, [*words[1:], None], strict=False):
-        flag, equals, text = word.partition("=")
-        if flag == "--config":
-            yield from _flattened("", json.loads(text))
-        elif flag.startswith("--") and flag[2:]:
-            yield flag[2:], text if equals else following
+def check_arguments(holder: str, class_path: str, names: Iterable[str], known: Sequence[str] | None) -> None:
+    """Refuse a name that the class does not take, if it is ``known`` which it does."""
+    kind = class_path.rpartition(".")[2]
+    for name in names:
+        if known is not None and name not in known:
+            raise InputError(
+                f"{holder}: {kind} has no argument {name}.{suggestion(name, [*known, 'init_args'])}"
+                f"{_home_of(name, f'{holder}.init_args')} {kind} takes {', '.join(known) or 'none'}."
+            )
 
 
-def _flattened(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if key in ("", "model", "trainer", "model.solver") and isinstance(value, dict):
-        for name, entry in value.items():
-            yield from _flattened(f"{key}.{name}" if key else name, entry)
-    else:
-        yield key, value
+def unknown(key: str, depth: int = 0) -> str:
+    """Return what to say of a dotted key, whose part at this depth is no setting."""
+    path = key.split(".")
+    section, name = ".".join(path[:depth]), path[depth]
+    sections = _all_sections()
+    # Of equal names the last stands, which is the section's own.
+    homes = {known: home for home in [*sections, section] for known in sections.get(home, [])}
+    meant = closest(name, homes)
+    hint = (
+        f" Did you mean {'.'.join([homes[meant], meant, *path[depth + 1 :]]).lstrip('.')}?" if meant else ""
+    )
+    return f"{key} is not a setting.{hint}{_home_of(name, section)} {SEE_HELP}"
+
+
+def _keys_of(section: str) -> list[str]:
+    if section in _SECTIONS:
+        return declared.arguments(_SECTIONS[section]) or []
+    return [] if section else _TOP_KEYS
+
+
+def _all_sections() -> dict[str, list[str]]:
+    sections = {section: _keys_of(section) for section in ("", *_SECTIONS)}
+    for holder in ("model.game", "model.initial"):
+        taken = [_taken_by(holder, kind) or [] for kind in built_in(holder)]
+        sections |= {holder: _SPEC_KEYS, f"{holder}.init_args": sum(taken, [])}
+    return sections
+
+
+def _home_of(name: str, found_under: str) -> str:
+    """Return a sentence on where a key belongs, or nothing if no other section has it."""
+    homes = [section for section, keys in _all_sections().items() if name in keys]
+    if not homes or found_under in homes:
+        return ""
+    if homes == [""]:
+        return f" {name} belongs at the top level, with no indentation."
+    return f" {name} belongs under {' or '.join(homes)}: move it there, and match the indentation."
+
+
+def _taken_by(holder: str, class_path: str) -> list[str] | None:
+    homes = (f"{home}.{class_path}" for home in HOMES[holder] if class_path in declared.exported(home))
+    return declared.arguments(class_path if "." in class_path else next(homes, ""))
 
 
 def _check_class(holder: str, path: list[str], value: Any, chosen: dict[str, Any]) -> None:
     """Check the arguments of a callback or the like. ``chosen`` keeps the class that each key last named."""
     if path and path != ["class_path"]:
-        names = path[1:2] if path[0] == "init_args" else path[:1]
-        _check_arguments(holder, chosen.get(holder), {*names} - {"help", *_SPEC_KEYS})
-        return
+        # A flag for one argument, of the class that was named before.
+        value = {"init_args": dict.fromkeys(path[1:2] if path[0] == "init_args" else path[:1])}
     for entry in value if isinstance(value, list) else [value]:
         spec = entry if isinstance(entry, dict) else {"class_path": entry}
-        chosen[holder] = spec.get("class_path")
-        stray = [name for name in spec if name.partition(".")[0] not in _SPEC_KEYS]
+        kind = chosen[holder] = spec.get("class_path", chosen.get(holder))
+        stray = [name for name in spec if str(name).partition(".")[0] not in _SPEC_KEYS]
         if "class_path" in spec and stray:
-            hint = suggestion(stray[0], _SPEC_KEYS) or " Indent the class's arguments under init_args."
+            hint = suggestion(str(stray[0]), _SPEC_KEYS) or " Indent the class's arguments under init_args."
             raise InputError(f"{holder}: {stray[0]} stands beside class_path.{hint}")
-        if isinstance(spec.get("init_args"), dict):
-            _check_arguments(holder, chosen[holder], spec["init_args"])
-
-
-def _check_arguments(holder: str, class_path: Any, names: Iterable[str]) -> None:
-    if not isinstance(class_path, str):
-        return
-    homes = (f"{home}.{class_path}" for home in _HOMES[holder] if class_path in declared.exported(home))
-    known = declared.arguments(class_path if "." in class_path else next(homes, ""))
-    for name in (name.partition(".")[0].removesuffix("+") for name in names):
-        if known is not None and name not in known:
-            kind = class_path.rpartition(".")[2]
-            raise InputError(
-                f"{holder}: {kind} has no argument {name}.{suggestion(name, known)} "
-                f"{kind} takes {', '.join(known) or 'none'}."
-            )
+        if isinstance(kind, str) and isinstance(spec.get("init_args"), dict):
+            names = [str(name).partition(".")[0].removesuffix("+") for name in spec["init_args"]]
+            check_arguments(holder, kind, [n for n in names if n not in _SPEC_KEYS], _taken_by(holder, kind))

@@ -127,6 +127,19 @@ class Box:
         """The room between each coordinate's walls, which is infinite unless it has two."""
         return self.upper - self.lower
 
+    def gaps(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the steps down and up that would reach the walls."""
+        return placed(self.lower, x) - x, placed(self.upper, x) - x
+
+    def inward(self, x: Tensor) -> Tensor:
+        """Return +1 for each coordinate on a lower wall, -1 on an upper one, and otherwise 0."""
+        return (x == placed(self.lower, x)).to(x.dtype) - (x == placed(self.upper, x)).to(x.dtype)
+
+    def to_walls(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """Move ``low`` to the lower walls and ``high`` to the upper ones, where there are any."""
+        lower, upper = placed(self.lower, low), placed(self.upper, high)
+        return lower.where(lower.isfinite(), low), upper.where(upper.isfinite(), high)
+
     def reflect(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Mirror points in, as often as it takes. Return them, and -1 where that flipped an axis."""
         lower, upper = placed(self.lower, x), placed(self.upper, x)

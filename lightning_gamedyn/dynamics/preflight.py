@@ -1,7 +1,5 @@
 """What is checked of a game and its start before anything is computed from them."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -16,19 +14,17 @@ NEGLIGIBLE_SHARE = 0.002
 
 def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
     """Raise an InputError unless play can leave from these ``(n, dim)`` draws of the start."""
+    times = [share * min(t_end, 1e6) for share in (0, 0.37, 0.97)]
     # The narrow cloud serves code that refuses points far from the start.
     for share in (0.3, 0.003):
-        check_independent(
-            sde, _spread_apart(sde, points, share), [f * min(t_end, 1e6) for f in (0, 0.37, 0.97)]
-        )
+        check_rows_independent(sde.drift.game, _spread_apart(sde, points, share), times)
     for row, column in (~sde.drift(points, 0.0).isfinite()).nonzero()[:1].tolist():
         raise InputError(
             f"The slope of player {sde.drift.owners[column] + 1}'s payoff in {sde.domain.names[column]} is "
             f"not finite at the start, for example at {shown(points[row])}.{_start_remedy(sde, points, row)}"
         )
-    for row, column in (
-        (~sde.diffusion.strength(points, 0.0).expand_as(points).isfinite()).nonzero()[:1].tolist()
-    ):
+    noise = sde.diffusion.strength(points, 0.0).expand_as(points)
+    for row, column in (~noise.isfinite()).nonzero()[:1].tolist():
         raise InputError(
             f"The noise (sigma) of {sde.domain.names[column]} is not finite at the start, for example at "
             f"{shown(points[row])}. {noise_remedy(sde, points[row])}"
@@ -45,23 +41,21 @@ def check_start(sde: SDE, points: Tensor, t_end: float) -> None:
 
 def undefined_inside(sde: SDE, points: Tensor, t: float) -> Tensor:
     """Return where a payoff is undefined, walls aside: on one, x*log(x) is NaN and yet has a limit."""
-    lower, upper = sde.domain.lower.to(points), sde.domain.upper.to(points)
-    return sde.drift.undefined(points, t) & ((points > lower) & (points < upper)).all(1)
+    return sde.drift.undefined(points, t) & sde.domain.contains(points) & ~sde.domain.touches(points)
+
+
+def search_remedy(sde: SDE, points: Tensor, t: float) -> str:
+    """Return what to do when the payoffs have no slope at any start of a search for rest points."""
+    walls = "" if sde.domain.walled else ", or keep the strategies there with lower and upper"
+    return f"Search where they are defined{walls}.{_time_remark(sde, points, t)}"
 
 
 def _start_remedy(sde: SDE, points: Tensor, row: int) -> str:
-    return (
-        time_remark(sde, points, 0.0)
-        or f" Start where the payoffs are defined. {wall_remedy(sde, points[row])}"
-    )
+    remark = _time_remark(sde, points, 0.0)
+    return remark or f" Start where the payoffs are defined. {wall_remedy(sde, points[row])}"
 
 
-def check_independent(sde: SDE, points: Tensor, times: Sequence[float]) -> None:
-    """Raise an InputError if the payoffs mix the rows of x, or draw random numbers."""
-    check_rows_independent(sde.drift.game, points, times)
-
-
-def time_remark(sde: SDE, points: Tensor, t: float) -> str:
+def _time_remark(sde: SDE, points: Tensor, t: float) -> str:
     """Return a sentence if the time alone makes the drift infinite, as a cost called t does at 0."""
     if sde.drift.autonomous:
         return ""
@@ -76,10 +70,9 @@ def time_remark(sde: SDE, points: Tensor, t: float) -> str:
 
 def wall_remedy(sde: SDE, point: Tensor) -> str:
     """Return how walls could keep play from a point at which the payoffs fail."""
-    domain = sde.domain
-    if ((point == domain.lower) | (point == domain.upper)).any():
+    if sde.domain.touches(point):
         return "That point is on a wall: move the wall a little inwards, as from 0 to 0.01."
-    if domain.walled:
+    if sde.domain.walled:
         return "That point is within the walls: move them, so that they leave it out."
     return "Keep the strategies there with the walls lower and upper."
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,19 +11,20 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, whole
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.preflight import check_independent, time_remark
-from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability
+from lightning_gamedyn.dynamics.preflight import search_remedy
+from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability, by_real_part
 from lightning_gamedyn.equilibria.equilibrium import Equilibrium
-from lightning_gamedyn.equilibria.field import Field
-from lightning_gamedyn.equilibria.kinks import WINDOWS, Ramped, jumps, ramp_roots
+from lightning_gamedyn.equilibria.field import BLUR, Field
+from lightning_gamedyn.equilibria.kinks import Ramped, jumps, ramp_roots
 from lightning_gamedyn.equilibria.mixed import TOO_MANY_FACES, mixed_equilibria
 from lightning_gamedyn.equilibria.multistart import find_roots
 from lightning_gamedyn.equilibria.replies import better_replies
 from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, on_continuum, spread_out
-from lightning_gamedyn.equilibria.starts import default_count, scattered
+from lightning_gamedyn.equilibria.starts import scattered
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game, Replicator
 from lightning_gamedyn.games.game import refuse_grads
+from lightning_gamedyn.games.independence import check_rows_independent
 
 __all__ = ["Equilibrium", "EquilibriumWarning", "find_equilibria"]
 
@@ -63,30 +65,35 @@ def find_equilibria(
         t: The time at which a game that changes is frozen.
         starts: The number of starting points. By default thousands, and down to 64 in many dimensions.
     """
-    return search_box(game, low, high, t, starts, is_guess=False)
+    found, caveats = search_box(game, low, high, t, starts, is_guess=False)
+    for message in caveats:
+        warnings.warn(message, EquilibriumWarning, stacklevel=2)
+    return found
 
 
 @torch.no_grad()
 def search_box(
     game: Game, low: Numbers, high: Numbers, t: float, starts: int | None, is_guess: bool
-) -> list[Equilibrium]:
-    """Do as ``find_equilibria``. If the box ``is_guess``, replies are sought beyond it too."""
-    field = _field(game, low, high, t)
-    count = default_count(field) if starts is None else whole("starts", starts)
+) -> tuple[list[Equilibrium], list[str]]:
+    """Return the rest points and the caveats. If the box ``is_guess``, replies are sought beyond it too."""
+    if not isinstance(game, Game):
+        raise InputError(f"game is {shown(game)}. Give a game, such as Kopel(players=2, sigma=0.1).")
+    refuse_grads(game)
+    sde = SDE.of(game).in_strategies
+    field = Field(sde, number("t", t), *map(sde.domain.clamp, _corners(game, low, high)))
+    count = field.usual_starts if starts is None else whole("starts", starts)
     if count > MAX_STARTS:
         raise InputError(f"starts is {count:,}, above the limit of {MAX_STARTS:,}. Use fewer.")
     if isinstance(game, Replicator):
         found, is_complete = mixed_equilibria(game, starts and count)
-        for message in [*_caveats(found, False, 0, count), *[TOO_MANY_FACES] * (not is_complete)]:
-            warnings.warn(message, EquilibriumWarning, stacklevel=4)
-        return sorted(found, key=lambda equilibrium: _rank(field, equilibrium))
-    check_independent(field.sde, scattered(field, 256)[:32], [field.t])
+        caveats = [*_caveats(found, False, 0, count), *[TOO_MANY_FACES] * (not is_complete)]
+        return sorted(found, key=partial(_rank, field)), caveats
+    check_rows_independent(game, scattered(field, 256)[:32], [field.t])
     result = find_roots(field, count)
     if result is None:
-        remedy = "." if field.domain.walled else ", or keep the strategies there with lower and upper."
         raise InputError(
             f"The payoffs have no slope anywhere near low = {shown(low)} and high = {shown(high)}. "
-            f"Search where they are defined{remedy}{time_remark(field.sde, scattered(field, count), field.t)}"
+            + search_remedy(field.sde, scattered(field, count), field.t)
         )
     roots, begin, drift_size = result
     found = _listed(field, roots)
@@ -94,29 +101,21 @@ def search_box(
     if len(jump_sizes):
         ramped, ends = ramp_roots(field, jump_sizes.amax(0), begin[:: max(1, len(begin) * game.dim // 1024)])
         on_kinks = _listed(ramped, distinct_roots(ramped, ends, drift_size))
-        found = [a for a in found if all(field.distance(a.point, b.point) > WINDOWS[-1] for b in on_kinks)]
+        found = [a for a in found if all(field.distance(a.point, b.point) > BLUR for b in on_kinks)]
         found += on_kinks
     shares_kink = bool(((jump_sizes > 0).sum(1) > 1).any())
     lone_hits = int(((roots.hits == 1) & (field.distance(roots.points, field.centre) <= 1)).sum())
-    for message in _caveats(found, shares_kink, lone_hits, count):
-        # Above this frame are those of no_grad and find_equilibria.
-        warnings.warn(message, EquilibriumWarning, stacklevel=4)
-    found = _with_replies(field, found, is_guess)
-    return sorted(found, key=lambda equilibrium: _rank(field, equilibrium))
+    replies = better_replies(field, torch.stack([each.point for each in found]), is_guess) if found else []
+    found = [replace(each, better_reply=reply) for each, reply in zip(found, replies, strict=True)]
+    return sorted(found, key=partial(_rank, field)), list(_caveats(found, shares_kink, lone_hits, count))
 
 
-def _field(game: Game, low: Numbers, high: Numbers, t: float) -> Field:
-    if not isinstance(game, Game):
-        raise InputError(f"game is {shown(game)}. Give a game, such as Kopel(players=2, sigma=0.1).")
-    refuse_grads(game)
-    corners = per_coordinate("low", low, game.dim), per_coordinate("high", high, game.dim)
-    for name, a, b in zip(game.names, *(corner.tolist() for corner in corners), strict=True):
-        if a > b:
-            raise InputError(
-                f"For {name}, low is {a:.12g} and high is {b:.12g}. Give a low that is below high."
-            )
-    sde = SDE.of(game).in_strategies
-    return Field(sde, number("t", t), *map(sde.domain.clamp, corners))
+def _corners(game: Game, low: Numbers, high: Numbers) -> tuple[Tensor, Tensor]:
+    lows, highs = per_coordinate("low", low, game.dim), per_coordinate("high", high, game.dim)
+    for i in (lows > highs).nonzero()[:1, 0].tolist():
+        given = f"For {game.names[i]}, low is {lows[i]:.12g} and high is {highs[i]:.12g}."
+        raise InputError(f"{given} Give a low that is below high.")
+    return lows, highs
 
 
 def _listed(field: Field, roots: Roots) -> list[Equilibrium]:
@@ -135,8 +134,7 @@ def _classified(field: Field, point: Tensor, radius: float, isolated: bool) -> E
     views = [Neighbourhood(each, point, radius) for each in dict.fromkeys((field, alone))]
     verdicts, spectra = zip(*map(_stability, views), strict=True)
     stability: Any = max(*verdicts, "stable" if isolated else "degenerate", key=_ORDER.index)
-    eigenvalues = torch.cat(spectra)
-    eigenvalues = eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)]
+    eigenvalues = by_real_part(torch.cat(spectra))
     if isinstance(field, Ramped):
         point = field.closing(point[None], 0.0)[0]
     on_wall = bool(views[0].inward.any())
@@ -150,16 +148,6 @@ def _stability(near: Neighbourhood) -> tuple[Stability, Tensor]:
         ramps = int(near.field.on_ramp(near.point[None])[0].any(1)[~near.pressed].sum())
         eigenvalues = eigenvalues[eigenvalues.abs().argsort(descending=True)[ramps:].sort().values]
     return stability, eigenvalues
-
-
-def _with_replies(field: Field, found: list[Equilibrium], is_guess: bool) -> list[Equilibrium]:
-    if not found:
-        return found
-    points = torch.stack([equilibrium.point for equilibrium in found])
-    replies = better_replies(field, points, is_guess)
-    return [
-        replace(equilibrium, better_reply=reply) for equilibrium, reply in zip(found, replies, strict=True)
-    ]
 
 
 def _caveats(found: list[Equilibrium], shares_kink: bool, lone_hits: int, starts: int) -> Iterator[str]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
-from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.field import APART, Field
 from lightning_gamedyn.equilibria.tracker import RestPoint, nearest, positions
 
 _FEWEST_POINTS = 2000
@@ -15,7 +15,7 @@ _NUMBERS = 30_000
 _ROUNDS = 20
 _STEPS_A_ROUND = 25
 _NEGLIGIBLE = 0.002  # A last few points that do not settle would cost more than all the rest.
-_SETTLED = 0.01  # In widths of the search box.
+_SETTLED = 10 * APART
 
 
 class Attraction(TypedDict):
@@ -32,7 +32,8 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
     samples = samples[: max(_FEWEST_POINTS, _NUMBERS // samples.shape[1])]
     result = Attraction(t=field.t, horizon=0.0, shares={rest.number: 0.0 for rest in rest_points})
     sinks = [rest for rest in rest_points if rest.stability != "unstable"]
-    x, is_bounded = finite_rows(samples), bool((field.upper - field.lower).isfinite().all())
+    x = finite_rows(samples)
+    is_bounded = bool(field.domain.widths.isfinite().all())
     bulk: dict[str, Tensor] = {}
     passable = torch.tensor([r.number for r in sinks if r.kind == "other"], dtype=torch.int64)
     for rounds_left in reversed(range(_ROUNDS if sinks else 0)):

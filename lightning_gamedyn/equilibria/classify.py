@@ -11,12 +11,20 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.equilibria.field import EPS, Field
+from lightning_gamedyn.equilibria.field import BLUR, EPS, SAME, Field, seeded
 
 Stability = Literal["stable", "unstable", "degenerate"]
 
-_MOVES = (1e-5, 1e-4, 1e-3, 1e-2, 5e-2)
+_MOVES = tuple(BLUR * factor for factor in (1, 10, 100, 1000, 5000))
 _MOST_FACES = 256
+
+
+def stability_of(growth: float, doubt: float = 0.0) -> Stability:
+    return "stable" if growth < -doubt else "unstable" if growth > doubt else "degenerate"
+
+
+def by_real_part(eigenvalues: Tensor) -> Tensor:
+    return eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)]
 
 
 class Neighbourhood:
@@ -26,8 +34,7 @@ class Neighbourhood:
         self.field, self.point = field, point
         self.near = torch.cat([point[None], field.moved(point, radius * field.directions(3))])
         self.drift, self.slopes = field.drift(self.near), field.slopes(self.near)
-        # +1 on a lower wall, -1 on an upper one.
-        self.inward = (point == field.lower).double() - (point == field.upper).double()
+        self.inward = field.domain.inward(point)
         # A coordinate whose drift merely vanishes at its wall is not pressed, and can leave it.
         outward = -self.inward * self.drift
         self.pressed = (outward.amin(0) > 0) & (outward[0] > radius * self.slopes[0].abs().sum(1))
@@ -37,12 +44,10 @@ class Neighbourhood:
         free = ~self.pressed
         # Rows over widths make it the Jacobian in box units, which has the same eigenvalues.
         jacobians = (self.slopes / self.field.width[:, None])[:, free][:, :, free]
-        eigenvalues = torch.linalg.eigvals(jacobians[0])
-        eigenvalues = eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)]
         growth = _growth(jacobians)
         if self.inward[free].any():
             growth = _growth_along_walls(jacobians, self.inward[free], growth)
-        return "stable" if growth < 0 else "unstable" if growth > 0 else "degenerate", eigenvalues
+        return stability_of(growth), by_real_part(torch.linalg.eigvals(jacobians[0]))
 
     def is_nash(self) -> bool:
         """Whether no small move gains. Slopes are compared, since payoffs would drown in their constants."""
@@ -93,8 +98,7 @@ def _growth(jacobians: Tensor) -> int:
     if jacobians.shape[1] == 0:
         return -1
     # Rounding splits a defective zero eigenvalue far apart. Different roundings split it differently.
-    generator = torch.Generator(device="cpu").manual_seed(0)
-    shake = torch.randn(jacobians.shape, generator=generator, dtype=torch.float64, device="cpu")
+    shake = torch.randn(jacobians.shape, generator=seeded(), dtype=torch.float64, device="cpu")
     eigenvalues = torch.linalg.eigvals(jacobians * (1 + 16 * EPS * shake))
     top = eigenvalues.real.amax(1)
     floor = max(1e-13 * eigenvalues.abs().max().item(), 0.02 * top.abs().max().item())
@@ -123,25 +127,19 @@ def _growth_along_walls(jacobians: Tensor, inward: Tensor, unwalled: int) -> int
         if growth < 0:
             continue
         values, vectors = torch.linalg.eig(jacobian[face][:, face])
-        slack = 1e-6 * values.abs().max()
+        off_face, slack = jacobian[~face][:, face], 1e-6 * values.abs().max()
         for value, vector in zip(values, vectors.T, strict=True):
             if value.real < min(-slack, values.real.max() - slack):
                 continue
-            grows = growth > 0 and value.real > min(slack, values.real.max() / 2)
-            if value.imag.abs() > slack:
+            if spirals := value.imag.abs() > slack:
                 # A spiral that needs no wall to stay on its face gets away. Any other runs into one.
-                tied = (inward[face] * vector).abs().max() + (
-                    jacobian[~face][:, face] @ vector.abs()
-                ).abs().sum()
-                if grows and tied <= 1e-9:
-                    return 1
+                is_free = (inward[face] * vector).abs().max() + (off_face @ vector.abs()).abs().sum() <= SAME
+            else:
+                modes = torch.stack([vector.real, -vector.real])
+                leaves = (inward[face] * modes >= -SAME).all(1)
+                is_free = (leaves & (inward[~face] * (modes @ off_face.T) <= slack).all(1)).any()
+            if is_free and growth > 0 and value.real > min(slack, values.real.max() / 2):
+                return 1
+            if is_free or spirals:
                 verdict = 0
-                continue
-            for mode in (vector.real, -vector.real):
-                leaves = (inward[face] * mode >= -1e-9).all()
-                stays = (inward[~face] * (jacobian[~face][:, face] @ mode) <= slack).all()
-                if leaves and stays:
-                    if grows:
-                        return 1
-                    verdict = 0
     return verdict

@@ -9,19 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lightning_gamedyn.equilibria.field import SAME
+
 Face = tuple[tuple[int, ...], ...]  # the actions that each population plays
 
 MOST_FACES = 2**14  # all of them, for 14 actions in one population or 7 in each of two
 _MOST_ENTRIES = 2**22  # of all their systems
 _MOST_DEGENERATE = 256  # faces, each of which takes a few linear programs
-_ZERO = 1e-9  # of the payoffs' range, and of a share
+_ZERO = SAME  # of the payoffs' range, and of a share
 _STEPS = (-2 / 3, -1 / 3, 1 / 3, 2 / 3)  # of the way from the middle of a continuum to its edge
-
-
-class Enumeration(NamedTuple):
-    points: np.ndarray
-    isolated: np.ndarray
-    is_complete: bool
 
 
 class _Solutions(NamedTuple):
@@ -31,8 +27,8 @@ class _Solutions(NamedTuple):
     free: np.ndarray
 
 
-def rest_points(matrices: list[np.ndarray]) -> Enumeration:
-    """Return them all, given each population's payoffs with a row for each of its own actions."""
+def rest_points(matrices: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the points, which are isolated, and if that is all. A matrix has a row for each own action."""
     # A constant in a column is the same to every action.
     matrices = [matrix - matrix.mean(0) for matrix in matrices]
     matrices = [matrix / (np.abs(matrix).max() or 1.0) for matrix in matrices]
@@ -53,7 +49,7 @@ def rest_points(matrices: list[np.ndarray]) -> Enumeration:
     found, isolated = np.stack(points), np.ones(len(points), dtype=bool)
     for face in continua:
         isolated &= ~_solves(matrices, face, found)
-    return Enumeration(found, isolated, is_complete and len(degenerate) <= _MOST_DEGENERATE)
+    return found, isolated, is_complete and len(degenerate) <= _MOST_DEGENERATE
 
 
 def _faces(sizes: list[int]) -> Iterator[Face]:
@@ -100,9 +96,7 @@ def _members(matrices: list[np.ndarray], face: Face, blocks: list[_Solutions]) -
         nash = _innermost(block, np.delete(gains, rows, axis=0))
         mixes = [middle, middle if nash is None else nash]
         for direction, step in product(block.free[:2], _STEPS):
-            mixes.append(
-                middle + abs(step) * np.sign(step) * direction / (-np.sign(step) * direction / middle).max()
-            )
+            mixes.append(middle + step * direction / (-np.sign(step) * direction / middle).max())
         members.append(mixes)
     points = [[mixes[k % len(mixes)] for mixes in members] for k in range(max(map(len, members)))]
     return list({tuple(np.concatenate(mixes).round(9)): mixes for mixes in points}.values())
@@ -134,7 +128,6 @@ def _solves(matrices: list[np.ndarray], face: Face, points: np.ndarray) -> np.nd
     """Return which points lie on a face, its edges included, and leave all its actions earning alike."""
     mixes, result = np.split(points, [len(matrices[0])][: len(matrices) - 1], axis=1), True
     for matrix, actions, own, other in zip(matrices, map(list, face), mixes, mixes[::-1], strict=True):
-        result &= (own[:, actions].sum(1) > 1 - _ZERO) & (
-            np.ptp(other @ matrix[actions].T, axis=1) <= 10 * _ZERO
-        )
+        result &= own[:, actions].sum(1) > 1 - _ZERO
+        result &= np.ptp(other @ matrix[actions].T, axis=1) <= 10 * _ZERO
     return np.asarray(result)

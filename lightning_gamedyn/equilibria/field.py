@@ -6,11 +6,27 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from lightning_gamedyn.dynamics import SDE, GradientPlay
 
 EPS = torch.finfo(torch.float64).eps
 HUGE = 1e150
+# In box widths: how near Newton's method must come to a simple root. The lengths below follow from it.
+TOLERANCE = 1e-10
+SAME = 10 * TOLERANCE  # points this close are always one
+BLUR = TOLERANCE**0.5  # how well a double root is known, or one on a kink
+APART = 100 * BLUR  # points farther apart are never one
+
+
+def seeded(seed: int = 0) -> torch.Generator:
+    """Return a generator that makes a search the same on every call."""
+    return torch.Generator(device="cpu").manual_seed(seed)
+
+
+def sobol(count: int, dim: int) -> Tensor:
+    with torch.device("cpu"):
+        return SobolEngine(dim, scramble=True, seed=0).draw(count, dtype=torch.float64)
 
 
 class Field:
@@ -25,11 +41,15 @@ class Field:
         self.centre = low / 2 + high / 2
         width = high - low
         # A box with no width, such as a point start's, borrows a scale.
-        self.width = torch.where(
-            width > 0, width, width.max().item() or self.centre.abs().max().item() or 1.0
-        )
+        borrowed = width.max().item() or self.centre.abs().max().item() or 1.0
+        self.width = torch.where(width > 0, width, borrowed)
         self.domain = sde.domain
-        self.lower, self.upper = sde.domain.lower, sde.domain.upper
+
+    @property
+    def usual_starts(self) -> int:
+        dim = len(self.width)
+        # Each face of the walls is a search of its own.
+        return max(64, min(256 * 2 ** min(dim, 4) * (3 if self.domain.walled else 1), 400_000 // dim**2))
 
     def under(self, drift: GradientPlay) -> Self:
         """Return the field of another drift, in the same box."""
@@ -49,7 +69,7 @@ class Field:
         """Return at which ``(n, dim)`` points the payoffs are defined, or have a limit like x*log(x)."""
         if len(x) == 0:
             return x.new_zeros(0, dtype=torch.bool)
-        near = torch.cat([x[:, None], self.moved(x[:, None], 1e-9 * self.directions(4))], dim=1)
+        near = torch.cat([x[:, None], self.moved(x[:, None], SAME * self.directions(4))], dim=1)
         return ~self.sde.drift.undefined(near.flatten(0, 1), self.t).view(len(x), -1).all(1)
 
     def slopes(self, x: Tensor) -> Tensor:
@@ -61,7 +81,7 @@ class Field:
         return (jacobian * self.width).nan_to_num(0.0, 0.0, 0.0).clamp(-HUGE, HUGE)
 
     def moved(self, x: Tensor, step: Tensor | float) -> Tensor:
-        return (x + step * self.width).clamp(self.lower, self.upper)
+        return self.domain.clamp(x + step * self.width)
 
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         return ((a - b) / self.width).abs().amax(-1)
@@ -74,19 +94,15 @@ class Field:
         """Return about the gap between neighbouring floats at each point."""
         return EPS * (x / self.width).abs().amax(-1).maximum(self.scale(x))
 
-    def inside(self, x: Tensor) -> Tensor:
-        return self.distance(x, self.centre) <= 0.5 + 1e-9
-
     def directions(self, pairs: int) -> Tensor:
         """Return ``(2 * pairs, dim)`` fixed random steps of up to one box width, and then their opposites."""
-        generator = torch.Generator(device="cpu").manual_seed(0)
-        draws = torch.rand(2, pairs, len(self.width), generator=generator, dtype=torch.float64, device="cpu")
+        draws = torch.rand(2, pairs, len(self.width), generator=seeded(), dtype=torch.float64, device="cpu")
         steps = (0.5 + draws[0] / 2) * (draws[1] - 0.5).sign()
         return torch.cat([steps, -steps])
 
     def noise(self, x: Tensor) -> Tensor:
         """Return the drift's rounding error at ``(n, dim)`` points: what its slope leaves unexplained."""
-        radius = 1e-10 * self.scale(x) + 16 * self.resolution(x)
+        radius = TOLERANCE * self.scale(x) + 16 * self.resolution(x)
         near = self.moved(x[:, None], radius[:, None, None] * self.directions(6))
         expected = ((near - x[:, None]) / self.width) @ self.slopes(x).mT
         return (self.drift(near) - self.drift(x)[:, None] - expected).nan_to_num(0.0).abs().amax(1)

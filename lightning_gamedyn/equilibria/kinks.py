@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.equilibria.field import HUGE, Field
+from lightning_gamedyn.equilibria.field import BLUR, HUGE, SAME, Field
 from lightning_gamedyn.equilibria.newton import solve
 from lightning_gamedyn.equilibria.starts import carried_along
 
 # Half-widths, in box widths. Below the last, rounding in the payoffs would spoil the quotient.
-WINDOWS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
+WINDOWS = tuple(BLUR * 10**decade for decade in (4, 3, 2, 1, 0))
 
 _LINES, _PIECES, _ZOOMS = 48, 16, 7
 _MARGIN = 0.1
@@ -82,7 +82,7 @@ class Ramped(Field):
         return slopes
 
     def resolution(self, x: Tensor) -> Tensor:
-        return super().resolution(x).clamp(min=1e-9)
+        return super().resolution(x).clamp(min=SAME)
 
     def on_ramp(self, x: Tensor) -> Tensor:
         """Return ``(n, dim, dim)``: whether drift ``i`` is crossing a jump as strategy ``j`` moves."""

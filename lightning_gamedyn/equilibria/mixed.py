@@ -8,14 +8,14 @@ from torch import Tensor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.log_ratios import in_log_ratios
 from lightning_gamedyn.dynamics.simplex import helmert
-from lightning_gamedyn.equilibria.classify import Stability
+from lightning_gamedyn.equilibria.classify import by_real_part, stability_of
 from lightning_gamedyn.equilibria.equilibrium import Equilibrium
 from lightning_gamedyn.equilibria.faces import rest_points
-from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.field import SAME, Field
 from lightning_gamedyn.equilibria.newton import search
 from lightning_gamedyn.equilibria.replies import Reply
 from lightning_gamedyn.equilibria.roots import DriftSize, distinct_roots
-from lightning_gamedyn.equilibria.starts import default_count, scattered
+from lightning_gamedyn.equilibria.starts import scattered
 from lightning_gamedyn.games import Replicator
 
 TOO_MANY_FACES = (
@@ -24,7 +24,7 @@ TOO_MANY_FACES = (
 )
 
 # Of the payoffs' range. A double eigenvalue at 0 is found only to the root of the rounding error.
-_NO_GAIN, _NO_RATE = 1e-8, 1e-7
+_NO_GAIN, _NO_RATE = 10 * SAME, 100 * SAME
 _BOX = 3.0  # log-ratios within which the shares change most
 
 
@@ -48,9 +48,9 @@ def _logit_equilibria(game: Replicator, limits: Tensor, starts: int | None) -> T
     """
     play, noise, domain = in_log_ratios(game)
     quiet = replace(play, variances=0 * play.variances)
-    corner = torch.full_like(domain.lower, _BOX)
+    corner = limits.new_full((domain.dim,), _BOX)
     field = Field(SDE(quiet, noise, domain), 0.0, -corner, corner)
-    count = default_count(field) if starts is None else starts
+    count = starts or field.usual_starts
     spread, limits = scattered(field, count), limits[:count]
     gains = limits @ game.table.T
     gains -= domain.totals(limits * gains)
@@ -70,10 +70,8 @@ def _judged(game: Replicator, table: Tensor, scale: float, x: Tensor, isolated: 
     basis = helmert(owners[played].bincount().tolist())
     response = (table @ (x.diag() - together * x.outer(x)))[played][:, played]
     within = torch.linalg.eigvals(basis @ response @ basis.T) - game.exploration
-    eigenvalues = torch.cat([within, gains[~played]])
-    eigenvalues = eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)]
-    fastest, doubt = float(eigenvalues[0].real), _NO_RATE * (game.exploration or scale)
-    stability: Stability = "unstable" if fastest > doubt else "stable" if fastest < -doubt else "degenerate"
+    eigenvalues = by_real_part(torch.cat([within, gains[~played]]))
+    stability = stability_of(float(eigenvalues[0].real), _NO_RATE * (game.exploration or scale))
     best, reply = int(gains.argmax()), None
     if gains[best] > _NO_GAIN * scale + 1e-14 * table.abs().max():
         point = x.masked_fill(owners == owners[best], 0.0)

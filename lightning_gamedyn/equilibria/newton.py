@@ -9,15 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.field import TOLERANCE, Field
 
 _MOST_ITERATIONS = 60
 # Longer steps than Newton's reach a multiple root in a few iterations, and shorter ones tame a steep drift.
 _STEP_FACTORS = (1.0, 2.0, 4.0, 0.5, 0.2, 0.03, 0.002)
 _LONGEST_STEP = 2.0
-_FARTHEST = 1e12
-_SINGULAR = 1e-12
-_TOLERANCE = 1e-10
+_SINGULAR = TOLERANCE / 100
+_FARTHEST = 1 / _SINGULAR
 _ALOOF = 100.0
 _JACOBIAN_ENTRIES = 2**22
 
@@ -39,16 +38,13 @@ def linearised(field: Field, x: Tensor, aloof: float = 1.0) -> System:
     residual = _residual(field, x, pull, aloof)
     held = (pull - residual).abs() > 16 * field.resolution(x)[:, None]
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    return System(
-        residual,
-        torch.where(held[:, :, None], -aloof * identity, slopes / weights[:, :, None]),
-        weights,
-        held,
-    )
+    matrix = torch.where(held[:, :, None], -aloof * identity, slopes / weights[:, :, None])
+    return System(residual, matrix, weights, held)
 
 
 def _residual(field: Field, x: Tensor, pull: Tensor, aloof: float) -> Tensor:
-    return pull.clamp(aloof * (field.lower - x) / field.width, aloof * (field.upper - x) / field.width)
+    down, up = field.domain.gaps(x)
+    return pull.clamp(aloof * down / field.width, aloof * up / field.width)
 
 
 def search(field: Field, starts: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,12 +74,14 @@ def solve(field: Field, starts: Tensor, aloof: float = 1.0) -> tuple[Tensor, Ten
         system = linearised(field, here, aloof)
         step = newton_step(system)
         scale, resolution = field.scale(here), field.resolution(here)
-        converged[going] = system.residual.abs().amax(1) <= _TOLERANCE * scale + 16 * resolution
+        converged[going] = system.residual.abs().amax(1) <= TOLERANCE * scale + 16 * resolution
         length = step.abs().amax(1)
         fraction = (_LONGEST_STEP * scale / length).clamp(max=1)
-        there, merit = _line_search(field, here, fraction[:, None] * step, system.weights, aloof)
+        trials = field.moved(here, x.new_tensor(_STEP_FACTORS)[:, None, None] * (fraction[:, None] * step))
+        residuals = _residual(field, trials, field.drift(trials) / system.weights, aloof)
+        merit, best = residuals.square().sum(2).nan_to_num(torch.inf).min(0)
         better = merit < (1 - 1e-3 * fraction) * system.residual.square().sum(1)
-        x[going[better]] = there[better]
+        x[going[better]] = trials[best[better], better.nonzero()[:, 0]]
         going = going[better & (length > 4 * resolution) & (scale < _FARTHEST)]
     return x, converged
 
@@ -98,13 +96,3 @@ def newton_step(system: System) -> Tensor:
         inverse = torch.linalg.pinv(system.matrix[singular].nan_to_num(0.0), atol=_SINGULAR, rtol=0.0)
         step[singular] = inverse @ target[singular]
     return step[:, :, 0]
-
-
-def _line_search(
-    field: Field, x: Tensor, step: Tensor, weights: Tensor, aloof: float
-) -> tuple[Tensor, Tensor]:
-    """Return the best point along each step, and its squared residual."""
-    trials = field.moved(x, x.new_tensor(_STEP_FACTORS)[:, None, None] * step)
-    residuals = _residual(field, trials, field.drift(trials) / weights, aloof)
-    merit, choice = residuals.square().sum(2).nan_to_num(torch.inf).min(0)
-    return trials[choice, torch.arange(len(x), device=x.device)], merit

@@ -6,7 +6,7 @@ On such a plateau Newton's method walks away from the roots, but the drift's sig
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.equilibria.field import HUGE, Field
+from lightning_gamedyn.equilibria.field import HUGE, SAME, Field, seeded
 
 _STEPS = 80
 # Riedmiller and Braun's factors for a step whose sign held, and for one that turned.
@@ -20,7 +20,7 @@ def followed_by_sign(field: Field, x: Tensor) -> Tensor:
 
     Where that says nothing, because the drift is 0 or has overflowed, the coordinate is drawn again.
     """
-    generator = torch.Generator(device="cpu").manual_seed(0)
+    generator = seeded()
     steps, last_sign = torch.full_like(x, _FIRST_STEP), torch.zeros_like(x)
     # A third of the points go against the drift in some coordinates, and so reach sources and saddles.
     contrary = torch.rand(x.shape, generator=generator, device="cpu") < 0.5
@@ -39,7 +39,7 @@ def followed_by_sign(field: Field, x: Tensor) -> Tensor:
             landmarks = _landmarks(field, x, generator)
             redrawn = _around(field, landmarks, generator)
             moved = torch.where(lost, redrawn, moved)
-            first = ((redrawn - landmarks).abs() / field.width).clamp(1e-9, _FIRST_STEP)
+            first = ((redrawn - landmarks).abs() / field.width).clamp(SAME, _FIRST_STEP)
             steps = torch.where(lost, first, steps)
         x, last_sign = moved, torch.where(overshot, last_sign, sign)
     return x
@@ -57,7 +57,7 @@ def is_mostly_flat(drift: Tensor) -> bool:
 
 def zoomed(field: Field, centres: Tensor, count: int) -> Tensor:
     """Return points around the centres, on every scale from the box's width down."""
-    generator = torch.Generator(device="cpu").manual_seed(1)
+    generator = seeded(1)
     picks = torch.randint(len(centres), (count,), generator=generator, device="cpu")
     return _around(field, centres[picks], generator)
 
@@ -70,8 +70,7 @@ def _landmarks(field: Field, x: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _around(field: Field, centres: Tensor, generator: torch.Generator) -> Tensor:
-    draws = torch.rand(
-        len(centres), 1 + centres.shape[1], generator=generator, dtype=torch.float64, device="cpu"
-    )
+    count, dim = centres.shape
+    draws = torch.rand(count, 1 + dim, generator=generator, dtype=torch.float64, device="cpu")
     scale = 10 ** (-_DECADES * draws[:, :1] ** 2)  # The square favours the larger scales, which hold more.
     return field.domain.reflect(centres + scale * (2 * draws[:, 1:] - 1) * field.width)[0]

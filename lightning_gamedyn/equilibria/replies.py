@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
-from lightning_gamedyn.equilibria.field import EPS, Field
+from lightning_gamedyn.equilibria.field import BLUR, EPS, Field, sobol
 
 _TRIALS = 512  # for a player with one strategy
 _ROUNDS, _TRIALS_A_ROUND = 12, 16
@@ -16,7 +15,6 @@ _ENTRIES_A_PASS = 2**21
 _MOST_NAMED = 8
 # Of the range of the player's payoffs. Below it a gain may come from the error in the rest point itself.
 _LEAST_GAIN = 1e-6
-_UNCERTAINTY = 1e-5  # of a multiple root, or of one on a kink, in box widths
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +54,7 @@ def better_replies(field: Field, points: Tensor, is_guess: bool) -> list[Reply |
 
 
 def _replies_within(field: Field, points: Tensor, low: Tensor, high: Tensor) -> list[Reply | None]:
-    low = torch.where(field.lower.isfinite(), field.lower, low)
-    high = torch.where(field.upper.isfinite(), field.upper, high)
+    low, high = field.domain.to_walls(low, high)
     rows = max(1, _ENTRIES_A_PASS // (_TRIALS * points.shape[1]))
     replies: list[Reply | None] = [None] * len(points)
     for player in sorted(set(field.sde.drift.owners)):
@@ -78,9 +75,7 @@ class _Search:
         self.field, self.player = field, player
         self.own = torch.tensor(field.sde.drift.owners, device="cpu") == player
         self.low, self.high = low[self.own], high[self.own]
-        with torch.device("cpu"):
-            engine = SobolEngine(len(self.low), scramble=True, seed=0)
-            self.cube = engine.draw(_TRIALS * min(len(self.low), 4), dtype=torch.float64)
+        self.cube = sobol(_TRIALS * min(len(self.low), 4), len(self.low))
 
     def best(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the best profile found from each point, and its gain, which is 0 if in doubt."""
@@ -100,7 +95,7 @@ class _Search:
         there[:, self.own] = best[:, 0]
 
         # The gain must hold wherever nearby the true rest point lies.
-        near = self.field.moved(points[:, None], _UNCERTAINTY * self.field.directions(3))
+        near = self.field.moved(points[:, None], BLUR * self.field.directions(3))
         near = torch.cat([points[:, None], near], dim=1)
         before = self._payoff_at(near, near)
         gains = self._payoff_at(near, torch.where(self.own, there[:, None], near)) - before

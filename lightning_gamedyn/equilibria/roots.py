@@ -5,12 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.equilibria.field import EPS, Field
+from lightning_gamedyn.equilibria.field import APART, EPS, SAME, TOLERANCE, Field
 from lightning_gamedyn.equilibria.newton import linearised, newton_step, solve
 
-# All in box widths. Rest points closer than the first are always one, and farther than the second never.
-_LEAST_RADIUS, _MOST_RADIUS = 1e-9, 1e-3
-_CONTINUUM_STEPS = (2e-3, 1e-2)
+_CONTINUUM_STEPS = (2 * APART, 10 * APART)
 _SAFETY = 30
 _UNDERFLOW = 1e-200
 
@@ -42,9 +40,7 @@ def distinct_roots(field: Field, ends: Tensor, drift_size: DriftSize) -> Roots:
     # Rounding moves a simple root by noise / slope. A multiple one has next to no slope, and a wide radius.
     blur = (noise / system.weights).masked_fill(system.held, 0).amax(1) + field.resolution(points)
     error = blur / torch.linalg.svdvals(system.matrix)[:, -1] + newton_step(system).abs().amax(1)
-    radii = (
-        (_SAFETY * error).minimum(_MOST_RADIUS * field.scale(points)).maximum(_least_radius(field, points))
-    )
+    radii = (_SAFETY * error).minimum(APART * field.scale(points)).maximum(_least_radius(field, points))
 
     # Near a pole the slope dwarfs the drift as it does near a root, but the drift is large.
     size = 1e-3 * drift_size.small + 4 * noise + 64 * system.weights * field.resolution(points)[:, None]
@@ -60,7 +56,7 @@ def distinct_roots(field: Field, ends: Tensor, drift_size: DriftSize) -> Roots:
 
 
 def _least_radius(field: Field, x: Tensor) -> Tensor:
-    return _LEAST_RADIUS * field.scale(x) + 256 * field.resolution(x)
+    return SAME * field.scale(x) + 256 * field.resolution(x)
 
 
 def _merged(field: Field, points: Tensor, radii: Tensor, hits: Tensor) -> Roots:
@@ -80,15 +76,16 @@ def _merged(field: Field, points: Tensor, radii: Tensor, hits: Tensor) -> Roots:
 
 def _tidied(field: Field, points: Tensor, radii: Tensor) -> Tensor:
     """Put coordinates on a wall, or at 0, when only rounding keeps them from it."""
-    for mark in (field.lower, field.upper):
-        on_wall = torch.where((points - mark).abs() <= radii[:, None] * field.width, mark, points)
+    for sign in (-1, 1):
+        pushed = field.moved(points, sign * radii[:, None])
+        on_wall = torch.where(field.domain.inward(pushed) == -sign, pushed, points)
         harmless = field.distance(on_wall, points) <= _least_radius(field, points)
         moved = ~harmless
         if moved.any():
-            harmless[moved] = linearised(field, on_wall[moved]).residual.abs().amax(1) <= 1e-10
+            harmless[moved] = linearised(field, on_wall[moved]).residual.abs().amax(1) <= TOLERANCE
         points = torch.where(harmless[:, None], on_wall, points)
-    zero = points.abs() <= 1e-13 * field.width
-    return torch.where(zero, 0.0, points).clamp(field.lower, field.upper)
+    zero = points.abs() <= TOLERANCE / 1000 * field.width
+    return field.domain.clamp(torch.where(zero, 0.0, points))
 
 
 def on_continuum(field: Field, points: Tensor) -> Tensor:
@@ -109,7 +106,7 @@ def on_continuum(field: Field, points: Tensor) -> Tensor:
 
 def spread_out(field: Field, points: Tensor, count: int) -> list[int]:
     """Return the indices of a few points that span the rest, from the box if it holds any."""
-    inside = field.inside(points)
+    inside = field.distance(points, field.centre) <= 0.5 + SAME
     candidates = (inside if inside.any() else ~inside).nonzero()[:, 0]
     scaled = (points[candidates] - field.centre) / field.width
     chosen = [int(scaled.norm(dim=1).argmin())]

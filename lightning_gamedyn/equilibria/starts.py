@@ -2,32 +2,23 @@
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
-from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria.field import Field, sobol
 
 _FLOW_STEPS = 150
 _LONGEST_MOVE = 0.05
 
 
-def default_count(field: Field) -> int:
-    dim, walled = len(field.width), field.domain.walled
-    # Each face of the walls is a search of its own.
-    return max(64, min(256 * 2 ** min(dim, 4) * (3 if walled else 1), 400_000 // dim**2))
-
-
 def scattered(field: Field, count: int) -> Tensor:
     """Return points of which half fill the box, and half one three times as wide. Half touch walls."""
-    with torch.device("cpu"):
-        draws = SobolEngine(2 * len(field.width), scramble=True, seed=0).draw(count, dtype=torch.float64)
-        eighth = torch.arange(count)[:, None] * 8 // count
-    place, side = draws.chunk(2, dim=1)
+    place, side = sobol(count, 2 * len(field.width)).chunk(2, dim=1)
+    eighth = torch.arange(count, device="cpu")[:, None] * 8 // count
     x = field.centre + (place - 0.5) * torch.where(eighth % 2 == 1, 3, 1) * field.width
     # Folding, unlike clipping, keeps the starts apart.
     x, _ = field.domain.reflect(x)
-    for wall, picked in ((field.lower, side < 0.35), (field.upper, side > 0.65)):
-        x = torch.where(picked & wall.isfinite() & (eighth >= 4), wall, x)
-    return x
+    floor, ceiling = field.domain.to_walls(x, x)
+    touching = torch.where(side < 0.35, floor, torch.where(side > 0.65, ceiling, x))
+    return torch.where(eighth >= 4, touching, x)
 
 
 def carried_along(field: Field, x: Tensor) -> Tensor:
@@ -38,7 +29,7 @@ def carried_along(field: Field, x: Tensor) -> Tensor:
     velocity = field.drift(x) / field.width
     h = torch.full_like(x[:, 0], torch.inf)
     for _ in range(_FLOW_STEPS):
-        blocked = ((x == field.lower) & (velocity < 0)) | ((x == field.upper) & (velocity > 0))
+        blocked = field.domain.inward(x) * velocity < 0
         free = velocity.masked_fill(blocked, 0)
         h = h.minimum(_LONGEST_MOVE / free.abs().amax(1)).nan_to_num(0.0, 0.0)
         there = field.moved(x, h[:, None] * free)

@@ -2,39 +2,28 @@
 
 import dataclasses
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from lightning_gamedyn.arguments import Numbers, per_coordinate
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows
-from lightning_gamedyn.equilibria import UNANIMOUS, Equilibrium, EquilibriumWarning, search_box
-from lightning_gamedyn.equilibria.field import Field
+from lightning_gamedyn.equilibria import UNANIMOUS, Equilibrium, search_box
+from lightning_gamedyn.equilibria.field import APART, Field, sobol
 from lightning_gamedyn.equilibria.newton import linearised, solve
 from lightning_gamedyn.equilibria.roots import on_continuum
 from lightning_gamedyn.games import Replicator
 
 CONTINUUM = 0
-_SAME_POINT = 1e-3  # In widths of the search box.
 _CONTINUUM_POINTS = 128
-_STORED = (
-    "number",
-    "point",
-    "stability",
-    "is_nash",
-    "on_wall",
-    "better_reply",
-)  # a checkpoint holds these keys
 
 
 @dataclass(frozen=True)
 class RestPoint:
-    """A rest point as plain data. All points of a continuum have the number ``CONTINUUM``."""
+    """A rest point, under the keys that a checkpoint holds. A continuum's all have the number CONTINUUM."""
 
     number: int
     point: list[float]
@@ -45,9 +34,9 @@ class RestPoint:
 
     @property
     def kind(self) -> str:
-        return (
-            "continuum" if self.number == CONTINUUM else "stable" if self.stability == "stable" else "other"
-        )
+        if self.number == CONTINUUM:
+            return "continuum"
+        return "stable" if self.stability == "stable" else "other"
 
 
 class EquilibriumTracker:
@@ -99,7 +88,7 @@ class EquilibriumTracker:
         field = Field(sde, t, *box)
         earlier = self.at(max(self.times)) if self.times else None
         found = self._numbered(self._search(field, box, low is None or high is None), earlier or [], field)
-        self.state["found"][t] = [{key: getattr(rest, key) for key in _STORED} for rest in found]
+        self.state["found"][t] = list(map(dataclasses.asdict, found))
         self.state["box"] = box.tolist()
 
     def field(self, sde: SDE, t: float) -> Field:
@@ -124,26 +113,18 @@ class EquilibriumTracker:
 
     def _search(self, field: Field, box: Tensor, is_guess: bool) -> list[RestPoint]:
         """Return what a search finds, with -1 for a number still to be given."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EquilibriumWarning)
-            try:
-                found = search_box(
-                    field.sde.drift.game, box[0].tolist(), box[1].tolist(), field.t, None, is_guess
-                )
-            except Exception as error:
-                # The search strays where the law never goes, and a user's payoffs may refuse to follow.
-                self._remark(f"The search for equilibria failed: {error}")
-                return []
-        rest_points = [_as_data(equilibrium, field.domain.names) for equilibrium in found]
-        for warning in caught:
+        low, high = box.tolist()
+        try:
+            found, caveats = search_box(field.sde.drift.game, low, high, field.t, None, is_guess)
+        except Exception as error:
+            # The search strays where the law never goes, and a user's payoffs may refuse to follow.
+            found, caveats = [], [f"The search for equilibria failed: {error}"]
+        for text in caveats:
             # The continuum gets a line of its own wherever rest points are listed.
-            if warning.category is EquilibriumWarning and "continuum" not in str(warning.message):
-                self._remark(str(warning.message))
+            if "continuum" not in text and not any(known[:24] == text[:24] for known in self.remarks):
+                self.state["remarks"].append(text)
+        rest_points = [_as_data(equilibrium, field.domain.names) for equilibrium in found]
         return rest_points + _filled_in([rest for rest in rest_points if rest.number == CONTINUUM], field)
-
-    def _remark(self, text: str) -> None:
-        if not any(known[:24] == text[:24] for known in self.remarks):
-            self.state["remarks"].append(text)
 
     def _numbered(self, found: list[RestPoint], earlier: list[RestPoint], field: Field) -> list[RestPoint]:
         """Hand down the numbers of earlier rest points, and give the others new ones."""
@@ -154,7 +135,7 @@ class EquilibriumTracker:
         if new and old:
             gaps = torch.cdist(positions(new) / field.width, positions(old) / field.width, p=math.inf)
             pairs = zip(*linear_sum_assignment(gaps.numpy()), strict=True)
-            inherited = {i: old[j].number for i, j in pairs if self.moving or gaps[i, j] < _SAME_POINT}
+            inherited = {i: old[j].number for i, j in pairs if self.moving or gaps[i, j] < APART}
         result = [] if self.moving else [rest for rest in old if rest.number not in inherited.values()]
         for i, rest in enumerate(new):
             self.state["count"] += i not in inherited
@@ -194,7 +175,7 @@ def _filled_in(continuum: list[RestPoint], field: Field) -> list[RestPoint]:
     """Return more points of a continuum, enough to draw it and to follow its bends."""
     if not continuum or isinstance(field.sde.drift.game, Replicator):  # whose list spans its continua already
         return []
-    spots = SobolEngine(len(field.width), scramble=True, seed=0).draw(_CONTINUUM_POINTS, dtype=torch.float64)
+    spots = sobol(_CONTINUUM_POINTS, len(field.width))
     ends, converged = solve(field, field.moved(field.centre, 1.5 * (spots - 0.5)))
     points = ends[converged][on_continuum(field, ends[converged])] if converged.any() else ends[:0]
     return [dataclasses.replace(continuum[0], point=point) for point in points.tolist()]

@@ -1,6 +1,8 @@
-"""From bytes to text, whichever program saved them."""
+"""From a user's file to text, whichever program saved it."""
 
 import codecs
+import io
+from pathlib import Path
 
 from lightning_gamedyn.errors import InputError
 
@@ -12,6 +14,26 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+
+def read_bytes(path: Path, most: int, remedy: str) -> bytes:
+    """Return what a file or a pipe holds. The ``remedy`` is for one of more than ``most`` bytes."""
+    try:
+        path = path.expanduser()
+        if path.is_dir():
+            raise InputError("it is a folder. Give the path of a file.")
+        with path.open("rb") as file, io.BytesIO() as data:
+            # A pipe has no size to ask for.
+            while max(path.stat().st_size, data.tell()) <= most:
+                if not data.write(file.read(2**24)):
+                    return data.getvalue()
+    except FileNotFoundError:
+        where = "" if path.is_absolute() else f" A relative one starts from {Path.cwd()}."
+        raise InputError(f"there is no such file. Check the path.{where}") from None
+    except (OSError, RuntimeError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{reason}. Check the path and its permissions.") from None
+    raise InputError(f"it is larger than the limit of {most:,} bytes. {remedy}")
 
 
 def decode(data: bytes) -> str:

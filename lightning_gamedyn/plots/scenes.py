@@ -28,26 +28,19 @@ class Scene:
     marks: Marks
 
 
-def scene_figure(scene: Scene, view: View, note: str = "") -> Figure:
-    figure = style.new_figure(_SIDE, 4.2 if len(view.names) == 1 else _SIDE)
-    entries = _draw(view.add_axes(figure, 1, 1, 1), scene, view, _DOT)
-    style.arrange(figure, view.margins, entries, note)
-    return figure
-
-
 class Canvas:
     """Draws scene after scene on one figure, since making its axes and ticks takes half the time."""
 
     def __init__(self) -> None:
         self._made_for: list[Any] = []
 
-    def figure(self, scene: Scene, view: View, note: str) -> Figure:
-        """Return what ``scene_figure`` would. It is good until the next call."""
-        if len(view.names) == 1:
-            # The height of a histogram changes.
-            return scene_figure(scene, view, note)
-        if self._made_for != (wanted := [view.names, view.walls.tolist(), *view.low, *view.high]):
-            self._figure = style.new_figure(_SIDE, _SIDE)
+    def figure(self, scene: Scene, view: View, note: str = "") -> Figure:
+        """Return the scene's figure, which is good until the next call."""
+        # The height of a histogram changes, so its axes are made anew.
+        on_a_line = len(view.names) == 1
+        wanted = [view.names, view.walls.tolist(), *view.low, *view.high]
+        if on_a_line or self._made_for != wanted:
+            self._figure = style.new_figure(_SIDE, 4.2 if on_a_line else _SIDE)
             self._axes = view.add_axes(self._figure, 1, 1, 1)
             self._frame, self._made_for = set(self._axes.get_children()), wanted
         for artist in {*self._axes.get_children(), *self._figure.legends} - self._frame:

@@ -1,7 +1,6 @@
 """The law and its rest points at each stop of the page's time slider."""
 
 import base64
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,8 +38,8 @@ class History:
         self._extents: list[np.ndarray] = []
         # The second of only two shares says nothing new.
         self._shown = 1 if solution.domain.dim == 1 else min(solution.dim, _MOST_STRATEGIES)
-        bounds = solution.domain.strategies
-        self._walls = torch.stack([bounds.lower, bounds.upper])[:, : self._shown].numpy()
+        self._names = solution.names[: self._shown]
+        self._walls = Projection(solution.domain, self._names, self._shown).walls
         cloud = solution.even_cloud(_POINTS if solution.dim <= _FEW_STRATEGIES else _POINTS // 2)
         unsearched = not tracker.times
         bulk: dict[str, Any] = {}
@@ -58,20 +57,17 @@ class History:
         sde, t = self._sde, self.solution.t_end
         if noted is not None and noted["t"] == t:
             return noted
-        rest_points = self.tracker.at(t)
-        return (
-            attraction(self.tracker.field(sde, t), self._last, rest_points) if sde and rest_points else None
-        )
+        if sde and (rest_points := self.tracker.at(t)):
+            return attraction(self.tracker.field(sde, t), self._last, rest_points)
+        return None
 
     def for_browser(self) -> dict[str, Any]:
         """Return plain data with no NaN or infinity, which JSON cannot hold."""
         marks = {t: self._marks(t) for t in ([f["t"] for f in self.frames] if self.tracker.moving else [0.0])}
-        points = np.array([mark["point"] for found in marks.values() for mark in found]).reshape(
-            -1, self._shown
-        )
-        view, domain = _box(self._extents, points), self.solution.domain
+        points = np.reshape([mark["point"] for found in marks.values() for mark in found], (-1, self._shown))
+        view, domain = View.around(self._names, self._walls, self._extents, points), self.solution.domain
         return {
-            "names": self.solution.names[: self._shown],
+            "names": self._names,
             "walls": [pair[np.isfinite(pair)].tolist() for pair in self._walls.T],
             "plane": Projection(domain, None, 2).columns[:2],
             "triangles": [columns for columns in domain.populations if len(columns) == 3],
@@ -108,24 +104,19 @@ class History:
         """Return dots and bins relative to the frame's own box, so that they stay sharp in any units."""
         remaining = finite_rows(self._last)[:, : self._shown].numpy()
         self._extents.append(remaining[:_FRAMED].copy())
-        low, high = replace(_box([remaining], remaining[:0]), walls=self._walls).within_walls()
+        low, high = View.around(self._names, self._walls, [remaining], remaining[:0]).within_walls()
         placed = (remaining - low) / (high - low)
         dots = placed[: int(np.clip(12_000 // self._shown, 300, 1500))]
+        quantiles = np.quantile(remaining, [0.05, 0.5, 0.95], axis=0).T.tolist() if len(remaining) else []
         return {
             "t": t,
             "low": low.tolist(),
             "high": high.tolist(),
             "dots": _packed(dots[((dots >= 0) & (dots <= 1)).all(1)] * _LEVELS),
             "bins": _packed(np.stack([np.histogram(column, _BINS, (0, 1))[0] for column in placed.T])),
-            "quantiles": np.quantile(remaining, [0.05, 0.5, 0.95], axis=0).T.tolist()
-            if len(remaining)
-            else [],
+            "quantiles": quantiles,
             "escaped": 1 - len(remaining) / len(self._last),
         }
-
-
-def _box(clouds: list[np.ndarray], marks: np.ndarray) -> View:
-    return View.around([""] * marks.shape[1], np.empty((2, 0)), clouds, marks)
 
 
 def _packed(values: np.ndarray) -> str:

@@ -2,31 +2,31 @@
 
 import io
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from lightning_gamedyn.arguments import counted, shown
-from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.errors import InputError, InputWarning
 from lightning_gamedyn.io.tables import workbook
 from lightning_gamedyn.io.tables.header import column_order, wrong_count
 from lightning_gamedyn.io.tables.rows import read_table
-from lightning_gamedyn.io.text import decode
+from lightning_gamedyn.io.text import decode, read_bytes
 
 __all__ = ["read_points"]
 
 MAX_BYTES = 2 * 2**30
 
 _NPY = b"\x93NUMPY"
-_OTHER_FORMATS = {
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"PK\x03\x04": "a cut-off .xlsx file, or another zip archive, as .ods, .npz and .pt files are",
     b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
     b"\x1f\x8b": "compressed with gzip",
     b"PAR1\x15": "a Parquet file",
     b"\x89HDF": "an HDF5 file",
-    b"\x80\x04\x95": "a pickle",
-    b"\x80\x05\x95": "a pickle",
+    (b"\x80\x04\x95", b"\x80\x05\x95"): "a pickle",
 }
 
 
@@ -36,47 +36,34 @@ def read_points(path: str | os.PathLike[str], names: Sequence[str] | None = None
     With the strategies' ``names``, the number of columns is checked and named columns are put in that order.
     The format is told from the content, not from the file's name.
     """
+
+    def warn(message: str) -> None:
+        warnings.warn(f"{path}: {message}", InputWarning, stacklevel=2)
+
     try:
-        data = _read(Path(path))
+        data = read_bytes(Path(path), MAX_BYTES, "Split it into parts.")
         if data.startswith(_NPY):
             return _read_array(data, names)
         if workbook.is_workbook(data):
-            text = workbook.sheet_text(data, names, MAX_BYTES, str(path))
-            return read_table(text, names, str(path), workbook.SEPARATOR)
+            return read_table(
+                workbook.sheet_text(data, names, MAX_BYTES, warn), names, warn, workbook.SEPARATOR
+            )
         for signature, kind in _OTHER_FORMATS.items():
             if data.startswith(signature):
                 raise InputError(f"it is {kind}. Save the points as CSV or .xlsx, or with numpy.save.")
-        return read_table(decode(data), names, str(path))
+        return read_table(decode(data), names, warn)
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
 
 
-def _read(path: Path) -> bytes:
-    too_large = InputError(f"it is larger than the limit of {MAX_BYTES / 2**30:g} GiB. Split it into parts.")
-    try:
-        path = path.expanduser()
-        if path.is_dir():
-            raise InputError("it is a folder. Give the path of a CSV, .xlsx or .npy file.")
-        if path.stat().st_size > MAX_BYTES:
-            raise too_large
-        # A pipe has no size to ask for.
-        with path.open("rb") as file, io.BytesIO() as data:
-            while part := file.read(2**24):
-                data.write(part)
-                if data.tell() > MAX_BYTES:
-                    raise too_large
-            return data.getvalue()
-    except FileNotFoundError:
-        where = "" if path.is_absolute() else f" A relative one starts from {Path.cwd()}."
-        raise InputError(f"there is no such file. Check the path.{where}") from None
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"{getattr(error, 'strerror', error)}. Check the path and its permissions."
-        ) from None
-
-
 def _read_array(data: bytes, names: Sequence[str] | None) -> np.ndarray:
-    array = _load(data)
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except Exception as error:  # A damaged header fails in NumPy's parser, in any of several ways.
+        reason = f"it is a damaged or cut-off .npy file ({str(error)[:100]}). Save it again."
+        if "pickle" in str(error):
+            reason = "it holds Python objects, which are never unpickled. Save array.astype(float) instead."
+        raise InputError(reason) from None
     fields = array.dtype.names
     if fields is not None:
         order = column_order(fields, names, "the list of fields", range(len(fields)))
@@ -99,22 +86,7 @@ def _read_array(data: bytes, names: Sequence[str] | None) -> np.ndarray:
     return np.ascontiguousarray(array)
 
 
-def _load(data: bytes) -> np.ndarray:
-    try:
-        return np.load(io.BytesIO(data), allow_pickle=False)
-    except Exception as error:  # A damaged header fails in NumPy's parser, in any of several ways.
-        if "pickle" in str(error):
-            raise InputError(
-                "it holds Python objects, which are never unpickled. Save array.astype(float) instead."
-            ) from None
-        raise InputError(
-            f"it is a damaged or cut-off .npy file ({str(error)[:100]}). Save it again."
-        ) from None
-
-
 def _real(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind not in "fiu":
-        raise InputError(
-            f"its values are of type {array.dtype}. Save real numbers, as array.astype(float) gives."
-        )
+        raise InputError(f"its values are of type {array.dtype}. Save real numbers: array.astype(float).")
     return array.astype(np.float64, copy=False)

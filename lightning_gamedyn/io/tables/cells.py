@@ -3,8 +3,6 @@
 import csv
 import re
 
-from lightning_gamedyn.errors import InputError
-
 SPACES = " "
 # No line holds a line end, so this separator leaves each line whole.
 ONE_COLUMN = "\n"
@@ -73,33 +71,3 @@ def is_meant_as_number(cell: str) -> bool:
     """Whether the cell is a number, a gap or a mistyped number, rather than a name or part of a title."""
     cell = cell.translate(_TYPESET)
     return is_missing(cell) or (_NEARLY_NUMBER.match(cell) is not None and not _WORD.search(cell))
-
-
-class DecimalMark:
-    """Finds a table's decimal mark from the first cell that can be read only one way."""
-
-    def __init__(self, separator: str) -> None:
-        # What "1,234" and "1.234" mean when nothing else in the table tells.
-        self._usual = "," if separator == ";" else "."
-        self._open: tuple[int, str] | None = None
-
-    def settled_by(self, cell: str, row: int) -> str | None:
-        point, comma = value_of(cell, "."), value_of(cell, ",")
-        if (point is None) != (comma is None):
-            return "." if comma is None else ","
-        if point != comma and self._open is None:
-            self._open = (row, cell)
-        return None
-
-    def unsettled(self) -> str:
-        """Return the mark of a table in which no cell settled it."""
-        if self._open is None:
-            return "."
-        row, cell = self._open
-        if self._usual in cell:
-            return self._usual
-        decimal, whole = cell.replace(",", "."), cell.replace(",", "").replace(".", "")
-        raise InputError(
-            f"row {row} holds {cell!r}, which may mean {decimal} or {whole}, and no other cell tells which. "
-            f"Write it as {cell}0 if it is a decimal, or save the numbers without thousands separators."
-        )

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from lightning_gamedyn.arguments import shown
@@ -23,6 +23,8 @@ from lightning_gamedyn.io.tables.units import are_units, may_be_units
 
 MAX_TITLE_LINES = 1000
 
+Warn = Callable[[str], None]
+
 _SAMPLED_LINES = 20
 _ALL_NUMBERS = 10
 # Not how two whole numbers are written: "0,05", "-0,5" and "0,1234567".
@@ -36,7 +38,6 @@ class Layout:
     width: int  # The number of cells in a row, up to the last that is in use.
     columns: list[int]  # The cell that holds each strategy.
     margin: int  # The number of empty columns on the left.
-    doubtful_units: Line | None = None  # A row of words under the header, none of them a known unit.
 
 
 def is_comment(line: str) -> bool:
@@ -44,7 +45,9 @@ def is_comment(line: str) -> bool:
     return line.startswith("#") and not is_missing(re.split(r"[\s,;|]", line, maxsplit=1)[0])
 
 
-def find_layout(lines: Sequence[Line], names: Sequence[str] | None, separator: str | None = None) -> Layout:
+def find_layout(
+    lines: Sequence[Line], names: Sequence[str] | None, warn: Warn, separator: str | None
+) -> Layout:
     """Return the layout of a table's non-empty lines."""
     ends = [*lines[:_SAMPLED_LINES], *lines[_SAMPLED_LINES:][-_SAMPLED_LINES:]]
     sample = [text for _, text in ends if not is_comment(text)]
@@ -57,16 +60,14 @@ def find_layout(lines: Sequence[Line], names: Sequence[str] | None, separator: s
     margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for cells in data)
 
     first, header = _find_start(lines, separator, width, margin, names)
+    top = lines[first : first + _SAMPLED_LINES]
     named = header is not None and any(matches(header[1], names or []))
     if header is not None and len(header[1]) == width - 1:
-        if _has_row_names(lines[first : first + _SAMPLED_LINES], separator):
+        if _has_row_names(top, separator):
             header = header[0], ["", *header[1]]
         elif not named:
             header = None
     above = split(lines[first - 1][1], separator) if first else []
-    has_units = (
-        header is not None and header[0] != lines[first - 1][0] and not is_comment(lines[first - 1][1])
-    )
     if first and not named:
         _refuse_hidden_header(lines[first - 1 - (first > 1 and are_units(above))], names or [])
     if header is None:
@@ -76,23 +77,20 @@ def find_layout(lines: Sequence[Line], names: Sequence[str] | None, separator: s
             raise InputError(
                 wrong_count(f"row {row}", len(columns), names) + _hint(len(columns), names, separator)
             )
-        _refuse_column_numbers(lines[first : first + _SAMPLED_LINES], separator)
+        _refuse_column_numbers(top, separator)
         return Layout(separator, first, width, columns, margin)
     row, labels = header
     margin = min(margin, next(i for i, label in enumerate(labels) if label))
-    body = [split(text, separator)[margin:] for _, text in lines[first : first + _SAMPLED_LINES]]
+    body = [split(text, separator)[margin:] for _, text in top]
     numeric = {i for cells in body for i, cell in enumerate(cells) if is_number(cell)}
     named_index = names is not None and set(names) <= set(matches(labels[margin + 1 :], names))
-    if (
-        named_index
-        and labels[margin].isalpha()
-        and len(body) > 1
-        and _is_count([cells[:1] for cells in body])
-    ):
+    if named_index and labels[margin].isalpha() and len(body) > 1 and _is_count(body):
         numeric.discard(0)
     columns = column_order(labels[margin:], names, f"the header in row {row}", numeric)
-    doubtful_units = lines[first - 1] if named and has_units and not are_units(above) else None
-    return Layout(separator, first, len(labels), [margin + i for i in columns], margin, doubtful_units)
+    last, words = lines[first - 1]
+    if named and last != row and not is_comment(words) and not are_units(above):
+        warn(f"row {last}, {shown(words)}, is left out as a row of units.")
+    return Layout(separator, first, len(labels), [margin + i for i in columns], margin)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -198,10 +196,11 @@ def _named_labels(text: str, separator: str, width: int, names: Sequence[str] | 
 def _has_row_names(data: Sequence[Line], separator: str) -> bool:
     """Whether rows start with a name or a count for which the header has no label, as R writes them."""
     quoted = all(text.startswith('"') and text.count('"') == 2 for _, text in data)
-    return quoted or _is_count([split(text, separator)[:1] for _, text in data])
+    return quoted or _is_count([split(text, separator) for _, text in data])
 
 
-def _is_count(column: list[list[str]]) -> bool:
+def _is_count(rows: list[list[str]]) -> bool:
+    column = [cells[:1] for cells in rows]
     # A row such as Total may end the count.
     while len(column) > 2 and not any(map(is_number, column[-1])):
         column = column[:-1]
@@ -237,6 +236,5 @@ def _refuse_column_numbers(data: Sequence[Line], separator: str) -> None:
 def _hint(columns: int, names: Sequence[str], separator: str) -> str:
     if separator == "," and columns == 2 * len(names):
         return " If its commas are decimal marks, add a header and separate the columns with semicolons."
-    return " If its first column is an index, add a header that leaves it unnamed." * (
-        columns == len(names) + 1
-    )
+    has_one_more = columns == len(names) + 1
+    return " If its first column is an index, add a header that leaves it unnamed." * has_one_more

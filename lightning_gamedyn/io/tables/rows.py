@@ -1,23 +1,14 @@
 """From a table's text to its numbers, with a message for the first row that is not a point."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from lightning_gamedyn.arguments import counted, shown
-from lightning_gamedyn.errors import InputError, InputWarning
-from lightning_gamedyn.io.tables.cells import (
-    ONE_COLUMN,
-    SPACES,
-    DecimalMark,
-    is_missing,
-    is_number,
-    split,
-    value_of,
-)
-from lightning_gamedyn.io.tables.layout import Layout, find_layout, is_comment
+from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.io.tables.cells import is_missing, is_number, split, value_of
+from lightning_gamedyn.io.tables.layout import Layout, Warn, find_layout, is_comment
 from lightning_gamedyn.io.tables.lines import Line, numbered_lines
 from lightning_gamedyn.io.tables.summaries import without_summaries
 
@@ -25,16 +16,11 @@ _CELLS_A_CHUNK = 2**16
 
 
 def read_table(
-    text: str, names: Sequence[str] | None, source: str, separator: str | None = None
+    text: str, names: Sequence[str] | None, warn: Warn, separator: str | None = None
 ) -> np.ndarray:
-    """Return a table's points. ``source`` is what warnings call it."""
+    """Return a table's points."""
     lines = numbered_lines(text)
-    layout = find_layout(lines, names, separator)
-    if layout.doubtful_units:
-        row, units = layout.doubtful_units
-        warnings.warn(
-            f"{source}: row {row}, {shown(units)}, is left out as a row of units.", InputWarning, stacklevel=2
-        )
+    layout = find_layout(lines, names, warn, separator)
     body = lines[layout.first :]
     if "#" in text:
         body = [line for line in body if not is_comment(line[1])]
@@ -45,30 +31,39 @@ def read_table(
         chunk = body[begin : begin + size]
         plain = _plain_rows(chunk, layout, decimal)
         parts.append(np.array([_row(line, layout, decimal) for line in chunk]) if plain is None else plain)
-    return without_summaries(np.concatenate(parts), body, layout, source)
+    return without_summaries(np.concatenate(parts), body, layout, warn)
 
 
 def _decimal_mark(body: Sequence[Line], layout: Layout) -> str:
+    """Return the decimal mark of the first cell that can be read only one way."""
     if layout.separator == "," and not any('"' in text for _, text in body):
         return "."
-    mark = DecimalMark(layout.separator)
+    unsettled = None
     for row, text in body:
-        if "." in text or "," in text:
-            cells = split(text, layout.separator)
-            for column in layout.columns:
-                if column < len(cells) and (found := mark.settled_by(cells[column], row)):
-                    return found
-    return mark.unsettled()
+        cells = split(text, layout.separator) if "." in text or "," in text else []
+        for cell in (cells[column] for column in layout.columns if column < len(cells)):
+            point, comma = value_of(cell, "."), value_of(cell, ",")
+            if (point is None) != (comma is None):
+                return "." if comma is None else ","
+            if point != comma:
+                unsettled = unsettled or (row, cell)
+    if unsettled is None:
+        return "."
+    # What "1,234" and "1.234" mean when nothing else in the table tells.
+    usual = "," if layout.separator == ";" else "."
+    row, cell = unsettled
+    if usual not in cell:
+        decimal, whole = cell.replace(",", "."), cell.replace(",", "").replace(".", "")
+        raise InputError(
+            f"row {row} holds {cell!r}, which may mean {decimal} or {whole}, and no other cell tells which. "
+            f"Write it as {cell}0 if it is a decimal, or save the numbers without thousands separators."
+        )
+    return usual
 
 
 def _plain_rows(chunk: Sequence[Line], layout: Layout, decimal: str) -> np.ndarray | None:
     """Read rows all at once if there is nothing unusual in them. ``_row`` says what is right."""
-    separator, width = layout.separator, layout.width
-    texts = [text for _, text in chunk]
-    if separator in (SPACES, ONE_COLUMN) or _quotes_span("\n".join(texts), separator):
-        rows = [split(text, separator) for text in texts]
-    else:
-        rows = [text.split(separator) for text in texts]
+    rows, width = [split(text, layout.separator) for _, text in chunk], layout.width
     lengths = set(map(len, rows))
     if min(lengths) < width:
         return None
@@ -83,12 +78,6 @@ def _plain_rows(chunk: Sequence[Line], layout: Layout, decimal: str) -> np.ndarr
     except ValueError:
         return None
     return values.reshape(len(rows), -1) if np.isfinite(values).all() else None
-
-
-def _quotes_span(text: str, separator: str) -> bool:
-    """Whether a pair of quotes holds a separator or a line end."""
-    quoted = "".join(text.split('"')[1::2])
-    return separator in quoted or "\n" in quoted
 
 
 def _row(line: Line, layout: Layout, decimal: str) -> list[float]:
@@ -119,6 +108,4 @@ def _fault(cell: str, value: float | None, decimal: str) -> str:
     if is_number(cell):
         mark = "comma" if decimal == "," else "point"
         return f"holds {shown(cell)}, but other cells have a decimal {mark}. Use one decimal mark throughout."
-    return (
-        f"holds {shown(cell)}, which is not a number. Write a plain number, such as 0.5, or remove the row."
-    )
+    return f"holds {shown(cell)}, which is not a number. Write a plain one, such as 0.5, or remove the row."

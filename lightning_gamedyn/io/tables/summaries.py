@@ -5,17 +5,15 @@ A label tells in some languages, and the numbers tell in all: they are statistic
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import compress, pairwise
 
 import numpy as np
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.errors import InputError, InputWarning
+from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io.tables.cells import is_number, split
-from lightning_gamedyn.io.tables.layout import Layout
+from lightning_gamedyn.io.tables.layout import Layout, Warn
 from lightning_gamedyn.io.tables.lines import Line
 
 _WORDS = frozenset(
@@ -35,12 +33,7 @@ _LONGEST_BLOCK = 8
 _SURE, _SUSPECT = 0.01, 0.1
 
 
-class _Row(NamedTuple):
-    values: np.ndarray
-    rounding: np.ndarray  # Half a unit of the last digit that each cell shows.
-
-
-def without_summaries(points: np.ndarray, body: Sequence[Line], layout: Layout, source: str) -> np.ndarray:
+def without_summaries(points: np.ndarray, body: Sequence[Line], layout: Layout, warn: Warn) -> np.ndarray:
     """Return the points that are no summary. A warning or an error names each row that is, or may be, one."""
     table = _Table(points, body, layout)
     with np.errstate(all="ignore"):
@@ -54,9 +47,7 @@ def without_summaries(points: np.ndarray, body: Sequence[Line], layout: Layout, 
         if rows:
             row, text = body[min(rows)]
             more = f" So it is with {len(rows) - 1} more." * (len(rows) > 1)
-            warnings.warn(
-                f"{source}: row {row}, {shown(text)}, is {verdict}{more}", InputWarning, stacklevel=2
-            )
+            warn(f"row {row}, {shown(text)}, is {verdict}{more}")
     return np.delete(points, summaries, axis=0) if summaries else points
 
 
@@ -77,16 +68,15 @@ class _Table:
             named, candidates = named & {*unusual}, sorted(unusual)
         if not candidates:
             return [], []
-        others = _Statistics(np.delete(self.points, candidates, axis=0))
-        matching = {
-            i
-            for previous, i in pairwise([-1, *candidates])
-            if others.include(self._row(i)) or self._sums_up(i, self.points[previous + 1 : i])
-        }
+        others = np.delete(self.points, candidates, axis=0)
+        matching = set(compress(candidates, self._are_statistics(candidates, others)))
+        for previous, i in pairwise([-1, *candidates]):
+            if len(group := self.points[previous + 1 : i]) > 1 and self._are_statistics([i], group).all():
+                matching.add(i)
         # Total is also a firm and Max a name, but not among numbered rows.
         summaries = {i for i in named if unusual.get(i)}
         # Where one row sums up the table, its like are no accident.
-        if any(i in named or unusual[i] or others.chance(self._row(i)) < _SUSPECT for i in matching):
+        if any(i in named or unusual[i] or self._chances([i], others) < _SUSPECT for i in matching):
             summaries |= matching
         doubtful = [i for i in candidates if unusual.get(i) or self._label(i).strip(" :.").lower() in _WORDS]
         return sorted(summaries), [i for i in doubtful if i not in summaries]
@@ -94,19 +84,17 @@ class _Table:
     def unlabelled_summaries(self) -> list[int]:
         """Raise for sums and means at either end of the table, or return them if they may be chance."""
         n = len(self.points)
-        blocks = [
+        last = [
             (range(n - size, n), self.points[:-size]) for size in range(1, min(_LONGEST_BLOCK, n - 2) + 1)
         ]
         suspects = []
-        for block, others in [*blocks, (range(1), self.points[1:])] if n > 2 else []:
-            statistics, rows = _Statistics(others), [self._row(i) for i in block]
+        for block, others in [*last, (range(1), self.points[1:])] if n > 2 else []:
             # Each further row of a block is one more try.
-            chances = [statistics.chance(row) * len(block) for row in rows]
-            chance, index = min(zip(chances, block, strict=True))
-            if chance >= _SUSPECT or not all(map(statistics.include, rows)):
+            chance, index = min(zip(self._chances(block, others) * len(block), block, strict=True))
+            if chance >= _SUSPECT or not self._are_statistics(block, others).all():
                 continue
             # An error stops a file that may be right, so a row amid the others must match ten times better.
-            stands_out = len(others) > 2 and statistics.outside(self.points[index]).any()
+            stands_out = len(others) > 2 and _outside(self.points[index], others).any()
             if chance < (_SURE if stands_out else _SURE / 10):
                 row, text = self.body[index]
                 raise InputError(
@@ -116,17 +104,13 @@ class _Table:
             suspects.append(index)
         return suspects[:1]
 
-    def _sums_up(self, index: int, group: np.ndarray) -> bool:
-        return len(group) > 1 and _Statistics(group).include(self._row(index))
-
     def _unusually_labelled(self) -> dict[int, bool]:
         """Return the rows at either end whose label is of another kind than most, and if most are numbers."""
         n = len(self.body)
         ends = sorted({*range(min(n, 3 * _LONGEST_BLOCK)), *range(max(0, n - 3 * _LONGEST_BLOCK), n)})
         unusual: dict[int, bool] = {}
-        rows = {i: split(self.body[i][1], self.layout.separator) for i in ends}
         for column in self.label_columns:
-            kinds = {i: _kind(cells[column] if column < len(cells) else "") for i, cells in rows.items()}
+            kinds = {i: _kind(self._cells(i)[column]) for i in ends}
             seen = list(kinds.values())
             usual = "number" if "number" in seen[:2] else max(seen, key=seen.count)
             # A last column of numbers is the log-density, which may be -inf.
@@ -136,70 +120,60 @@ class _Table:
                     unusual[i] = unusual.get(i, False) or is_index
         return unusual
 
+    def _cells(self, index: int) -> list[str]:
+        return split(self.body[index][1], self.layout.separator) + [""] * self.layout.width
+
     def _label(self, index: int) -> str:
-        cells = split(self.body[index][1], self.layout.separator)
-        return " ".join(cells[i] for i in self.label_columns if i < len(cells) and cells[i])
+        cells = self._cells(index)
+        return " ".join(cells[i] for i in self.label_columns if cells[i])
 
-    def _row(self, index: int) -> _Row:
-        cells = split(self.body[index][1], self.layout.separator)
-        return _Row(self.points[index], np.array([_rounding(cells[i]) for i in self.layout.columns]))
+    def _roundings(self, rows: Sequence[int]) -> np.ndarray:
+        return np.array(
+            [[_rounding(cells[i]) for i in self.layout.columns] for cells in map(self._cells, rows)]
+        )
 
-
-class _Statistics:
-    """What a summary row might say of some points."""
-
-    def __init__(self, points: np.ndarray) -> None:
-        self.points = points
-        self.sum, self.low, self.high = points.sum(0), points.min(0), points.max(0)
-        self.mean = self.sum / len(points)
-
-    def outside(self, values: np.ndarray) -> np.ndarray:
-        return np.maximum(values - self.high, self.low - values).clip(0)
-
-    def include(self, row: _Row) -> bool:
-        """Whether each cell is a usual statistic of its column."""
+    def _are_statistics(self, rows: Sequence[int], others: np.ndarray) -> np.ndarray:
+        """Return whether each cell of a row is a usual statistic of its column in the others."""
+        values, rounding, n = self.points[rows], self._roundings(rows), len(others)
         # Sums of rounded cells are off by more than one rounding.
-        slack = row.rounding * min(3.0, math.sqrt(len(self.points)))
-        found = (
-            _near(row, self.sum, slack) | _near(row, self.mean) | _near(row, self.low) | _near(row, self.high)
-        )
-        variances = [self.points.var(0, ddof=min(ddof, len(self.points) - 1)) for ddof in (0, 1)]
-        for value in (*variances, *np.sqrt(variances), len(self.points)):
-            found |= _near(row, value)
-        return bool(
-            found.all() or (found | _near(row, np.quantile(self.points, [0.25, 0.5, 0.75], 0)).any(0)).all()
-        )
+        found = _near(values, others.sum(0), rounding * min(3.0, math.sqrt(n)))
+        variances = [others.var(0, ddof=min(ddof, n - 1)) for ddof in (0, 1)]
+        quartiles = np.quantile(others, [0, 0.25, 0.5, 0.75, 1], axis=0)
+        for statistic in (others.mean(0), *variances, *np.sqrt(variances), *quartiles, n):
+            found |= _near(values, statistic, rounding)
+        return np.asarray(found.all(1))
 
-    def chance(self, row: _Row) -> float:
-        """Return how likely a true point is to match the sums or the means as well as this row does."""
-        is_sum, is_mean = _near(row, self.sum), _near(row, self.mean)
-        if not (is_sum | is_mean).all():
-            return 1.0
-        if len(self.points) <= 3 and _is_grid(np.sort(np.vstack([self.points, row.values]), axis=0)):
-            return 1.0  # 0, 1, 2, 3
-        if (self.points == row.values).all(1).any():
-            return 1.0
-        spread, outside = self.high - self.low, self.outside(row.values)
+    def _chances(self, rows: Sequence[int], others: np.ndarray) -> np.ndarray:
+        """Return how likely a true point is to match the others' sums or means as well as each row does."""
+        values, rounding = self.points[rows], self._roundings(rows)
+        total, low, high = others.sum(0), others.min(0), others.max(0)
+        spread, outside = high - low, _outside(values, others)
         # A design that is symmetric about its centre often lists the centre too.
-        telling = (spread > 0) & ~_near(row, self.low / 2 + self.high / 2)
+        telling = (spread > 0) & ~_near(values, low / 2 + high / 2, rounding)
         # The density of true points is about 1 / spread among the others, and falls off quickly beyond.
         density = 1 / (spread + outside) / (1 + (outside / spread) ** 2)
-        odds = np.where(telling, 2 * row.rounding * density, np.where(outside > 0, _SUSPECT / 2, 1.0)).clip(
-            max=1
-        )
+        odds = np.where(telling, 2 * rounding * density, np.where(outside > 0, _SUSPECT / 2, 1.0)).clip(max=1)
         # Equal columns are one piece of evidence.
-        distinct = np.unique(self.points[:100], axis=1, return_index=True)[1]
-        return float(odds[distinct].prod())
+        distinct = np.unique(others[:100], axis=1, return_index=True)[1]
+        match = (_near(values, total, rounding) | _near(values, total / len(others), rounding)).all(1)
+        match[match] = [not _belongs(point, others) for point in values[match]]
+        return np.where(match, odds[:, distinct].prod(1), 1.0)
 
 
-def _near(row: _Row, values: np.ndarray | float, slack: np.ndarray | None = None) -> np.ndarray:
+def _outside(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.maximum(values - others.max(0), others.min(0) - values).clip(0)
+
+
+def _near(values: np.ndarray, statistic: np.ndarray | float, slack: np.ndarray) -> np.ndarray:
     # Arithmetic in float32 leaves seven digits.
-    return np.abs(row.values - values) <= (row.rounding if slack is None else slack) + 1e-6 * np.abs(values)
+    return np.abs(values - statistic) <= slack + 1e-6 * np.abs(statistic)
 
 
-def _is_grid(points: np.ndarray) -> bool:
-    steps = np.diff(points, axis=0)
-    return bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+def _belongs(point: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the point is one of the others, or makes a short grid with them, such as 0, 1, 2, 3."""
+    steps = np.diff(np.sort(np.vstack([others[:3], point]), axis=0), axis=0)
+    is_grid = len(others) <= 3 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
+    return bool(is_grid or (others == point).all(1).any())
 
 
 def _has_word(text: str) -> bool:
@@ -211,6 +185,7 @@ def _kind(cell: str) -> str:
 
 
 def _rounding(cell: str) -> float:
+    """Return half a unit of the last digit that the cell shows."""
     match = re.search(r"(?:[.,](\d+))?(?:[eE]([-+]?\d{1,3}))?$", cell)
     decimals, exponent = match.groups() if match else (None, None)
     return 0.5 * 10.0 ** min(300, int(exponent or 0) - len(decimals or ""))

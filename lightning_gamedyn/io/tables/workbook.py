@@ -1,17 +1,16 @@
 """Excel workbooks, read as the text of one sheet."""
 
 import io
-import itertools
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.errors import InputError, InputWarning
+from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io.tables.cells import is_number, split
 from lightning_gamedyn.io.tables.header import matches
-from lightning_gamedyn.io.tables.layout import MAX_TITLE_LINES
+from lightning_gamedyn.io.tables.layout import MAX_TITLE_LINES, Warn
 
 SEPARATOR = "\t"
 
@@ -21,7 +20,7 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in data
 
 
-def sheet_text(data: bytes, names: Sequence[str] | None, most_bytes: int, source: str) -> str:
+def sheet_text(data: bytes, names: Sequence[str] | None, most_bytes: int, warn: Warn) -> str:
     """Return the sheet that holds the points, with a line for each of its rows."""
     sheets = _sheets(data, most_bytes)
     if not sheets:
@@ -32,11 +31,9 @@ def sheet_text(data: bytes, names: Sequence[str] | None, most_bytes: int, source
     headed = [title for title, lines in sheets.items() if names and _names_all(lines, names)]
     chosen, *others = headed or sheets
     if others:
-        warnings.warn(
-            f"{source}: the points are those of the sheet {shown(chosen)}, and not of {shown(others)}. "
-            "To use another sheet, move it to the front.",
-            InputWarning,
-            stacklevel=2,
+        warn(
+            f"the points are those of the sheet {shown(chosen)}, and not of {shown(others)}. "
+            "To use another sheet, move it to the front."
         )
     return "\n".join(sheets[chosen])
 
@@ -82,6 +79,5 @@ def _has_number(line: str) -> bool:
     return any(map(is_number, split(line, SEPARATOR)))
 
 
-def _names_all(lines: Iterable[str], names: Sequence[str]) -> bool:
-    top = itertools.islice(lines, MAX_TITLE_LINES + 1)
-    return any(set(names) <= set(matches(split(line, SEPARATOR), names)) for line in top)
+def _names_all(lines: list[str], names: Sequence[str]) -> bool:
+    return any(set(names) <= set(matches(split(line, SEPARATOR), names)) for line in lines[:MAX_TITLE_LINES])
