@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_gamedyn.arguments import device_of, positive, shown, whole
 from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.diagnostics import validation
+from lightning_gamedyn.diagnostics import sources, validation
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
@@ -247,9 +247,9 @@ class GameDynamics(LightningModule):
     def _summarise_sources(self) -> None:
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, WandbLogger):
-                density, steps = self.solution.sources()
-                draws = f"map, then {steps} steps of the SDE" if steps else "map"
-                logger.experiment.summary.update({"source/density": density or "none", "source/draws": draws})
+                logger.experiment.summary.update(
+                    {f"source/{name}": words for name, words in sources.of_run(self.solution).items()}
+                )
 
     def _shows_density_error(self) -> bool:
         # Finding the density can take longer than the fit, so it waits unless someone is to be told.

@@ -101,6 +101,12 @@ def test_the_offline_wandb_run_reads_back(first_run):
     assert list(pictures) == [0, 0.4, 0.8, 1.2, 1.6, 2]
     assert all((file.parent / "files" / path).read_bytes()[1:4] == b"PNG" for path in pictures.values())
     assert records["config"][0]["update"] == yaml.safe_load((folder / "config.yaml").read_text())
+    summary = {key: value for entry in records["summary"] for key, value in entry["update"].items()}
+    # The game is linear, but a uniform start leaves it no closed form.
+    assert summary["source/density"].endswith("(method grid)")
+    assert summary["source/draws"] == "the fitted map alone"
+    told = "The draws come from {source/draws}. The density comes from {source/density}.".format(**summary)
+    assert told in first_run[1].out and told in (folder / "report.html").read_text(encoding="utf-8")
     assert [entry["exit_code"] for entry in records["exit"]] == [0]
 
 

@@ -94,6 +94,7 @@ def test_the_page_is_written_again_without_the_users_class(wells, tmp_path):
     again = write_report(folder).read_text()
     assert (text_of(again), data_of(again)) == (text_of(first), data_of(first))
     assert "can be trusted, in its draws and in its density" in again
+    assert "solved on a grid (method grid)" in again
     # A quarter of the start lies left of the watershed at 0.
     attracts = dict(re.findall(r"E\d (-?[01]) \w+ \w+ [\d.]+% ([\d.]+)%", text_of(again)))
     assert {point: float(share) for point, share in attracts.items()} == pytest.approx(
@@ -116,6 +117,7 @@ def test_the_closing_lines_say_where_how_close_and_where_to_look(wells):
     assert f"{rows[-1]['w2/exact']:.3g} (W2, " in text
     assert f"chance alone gives {rows[-1]['w2/floor']:.3g}" in text
     assert (text.count("W2"), text.count("SDE"), text.count("change with time")) == (1, 1, 0)
+    assert "draws come from the fitted map alone" in text and "(method grid)" in text
     assert str(folder / "snapshots") in text and str(folder / "report.html") in text
     assert "can be trusted, in its draws" in "\n".join(summary_lines(solution, [], folder / "absent"))
 

@@ -5,12 +5,16 @@ import errno
 import io
 import math
 import os
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy.stats import multivariate_normal, norm
+
+import lightning_gamedyn as gd
 
 T = 0.6
 LAW = multivariate_normal([math.cos(T), math.sin(T)], 0.2**2 + 0.1**2 * T)
@@ -83,6 +87,37 @@ def test_density_appends_the_log_density(gamedyn, run):
     np.testing.assert_allclose(table[:, 2], LAW.logpdf(table[:, :2]), atol=0.02)
 
 
+@pytest.mark.parametrize(("asked", "used"), [("auto", "closed_form"), ("grid", "grid"), ("map", "map")])
+def test_density_comes_from_the_method_and_names_it(gamedyn, run, asked, used):
+    points = np.array([[0.8, 0.5], [1.0, 0.4]])
+    np.save("points.npy", points)
+    result = gamedyn("density", run, "--t", T, "--points", "points.npy", "--method", asked)
+    np.testing.assert_allclose(numbers(result)[:, 2], LAW.logpdf(points), atol=0.03)
+    assert f"(method {used})." in result.err
+
+
+def test_under_map_the_draws_and_the_means_are_the_maps_alone(gamedyn):
+    game = ("--model.game.payoffs", "[-x1^2, -x2^2]", "--model.game.lower", 0, "--model.solver.form", "weak")
+    flags = ("--model.t_end", 0.2, "--model.tolerance", 0.05, "--trainer.default_root_dir", "run")
+    told = gamedyn("fit", "--config", "rotation", "--config", "minimal", *game, *flags).ok().out
+    assert re.search(r"draws come from the fitted map, then \d+ steps? of the SDE", told)
+    assert "density comes from a method that is chosen when" in told
+    for command in (["sample", "run", "--n", 5], ["summary", "run"]):
+        assert gamedyn(*command, "--method", "map").ok().out != gamedyn(*command).ok().out
+    expected = gd.load("run").at(0.2, "map").sample((5,), torch.Generator().manual_seed(0))
+    np.testing.assert_allclose(numbers(gamedyn("sample", "run", "--n", 5, "--method", "map")), expected)
+
+
+@pytest.mark.parametrize("command", [["sample"], ["summary"], ["density", "--points", "points.csv"]])
+def test_a_method_that_does_not_suit_is_refused_with_its_reason(gamedyn, run, command):
+    Path("points.csv").write_text("1,0\n")
+    with pytest.raises(gd.InputError, match="gibbs") as refusal:
+        gd.load(run).at(T, "gibbs")
+    result = gamedyn(*command, run, "--t", T, "--method", "gibbs").refused(str(refusal.value))
+    assert (result.status, result.out) == (2, "")
+    gamedyn(*command, run, "--method", "grids").refused("--method", "grids", "closed_form")
+
+
 def test_push_follows_the_flow_and_owns_up_to_the_noise(gamedyn, run):
     start = np.array([[1.0, 0.0], [1.2, -0.1]])
     np.save("start.npy", start)
@@ -104,9 +139,8 @@ def test_without_noise_push_is_exact_and_a_point_has_no_density(gamedyn):
         "--model.t_end",
         0.1,
     )
-    gamedyn(
-        "fit", "--config", "rotation", "--config", "minimal", *still, "--trainer.default_root_dir", "run"
-    ).ok()
+    fit = ("fit", "--config", "rotation", "--config", "minimal", *still, "--trainer.default_root_dir", "run")
+    assert "this law has none" in gamedyn(*fit).ok().out
     Path("points.csv").write_text("1.1,0\n")
     result = gamedyn("push", "run", "--points", "points.csv")
     np.testing.assert_allclose(numbers(result), [[1.1 * math.cos(0.1), 1.1 * math.sin(0.1)]], atol=1e-3)

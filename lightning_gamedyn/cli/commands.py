@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.cli.settings import Settings, paired
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.method_names import METHODS
 
 _OVERVIEW = """examples:
   gamedyn fit --config kopel_2 --trainer.default_root_dir runs/duopoly
@@ -24,6 +25,12 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "--ckpt_path": {"metavar": "RUN", "help": "the same as RUN"},
     "--t": {"help": "the model time (default: the end of the run)"},
+    "--method": {
+        "default": "auto",
+        "choices": METHODS,
+        "help": "where the density comes from (default: auto, the best that suits the game). Under map the "
+        "draws too are the fitted map's alone",
+    },
     "--n": {"default": 10_000, "help": "how many points to draw (default: 10000)"},
     "--h": {"help": "the Euler-Maruyama step (default: 0.001, or one that suits the game's speed)"},
     "--seed": {"default": 0, "help": "equal seeds give equal draws (default: 0)"},
@@ -47,17 +54,17 @@ _COMMANDS = {
     "sample": (
         "draw strategies from the fitted law",
         "runs/duopoly --t 0.6 --n 100000 --out x.npy",
-        ["run", "--t", "--n", "--seed", "--out"],
+        ["run", "--t", "--method", "--n", "--seed", "--out"],
     ),
     "summary": (
         "give the mean and the standard deviation of each strategy and payoff",
         'runs/duopoly --t 0.6 --of "x1 > x2"',
-        ["run", "--t", "--of", "--out"],
+        ["run", "--t", "--method", "--of", "--out"],
     ),
     "density": (
         "give the log-density at your points, as the last column",
         "runs/duopoly --t 0.6 --points points.csv",
-        ["run", "--t", "--points", "--out"],
+        ["run", "--t", "--method", "--points", "--out"],
     ),
     "push": (
         "carry your starting points through the map, with no noise. With sigma > 0 this only approximates "

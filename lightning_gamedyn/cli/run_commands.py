@@ -14,6 +14,7 @@ from lightning_gamedyn.arguments import number, whole
 from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.settings import Settings
+from lightning_gamedyn.diagnostics import sources
 from lightning_gamedyn.errors import AccuracyWarning, InputError
 from lightning_gamedyn.games import rebuild
 from lightning_gamedyn.io import checkpoint
@@ -25,14 +26,14 @@ from lightning_gamedyn.solution import Solution
 def sample(options: Namespace) -> None:
     count, seed = whole("--n", options.n), whole("--seed", options.seed, minimum=0)
     solution, t, output = _open(options)
-    law, generator = solution.at(t), torch.Generator().manual_seed(seed % 2**64)
+    law, generator = solution.at(t, options.method), torch.Generator().manual_seed(seed % 2**64)
     blocks = _in_blocks(count, solution.dim, lambda rows: law.sample((rows.stop - rows.start,), generator))
     output.write_numbers(solution.names, count, blocks)
 
 
 def summary(options: Namespace) -> None:
     solution, t, output = _open(options, has_words=True)
-    averages, asked = solution.at(t).averages, []
+    averages, asked = solution.at(t, options.method).averages, []
     for text in options.of or []:
         # A spreadsheet would compute a cell that starts with a sign.
         values, name = averages.of_formula(text), re.sub(r"^[-+].*", r"(\g<0>)", " ".join(text.split()))
@@ -55,11 +56,12 @@ def _by_player(name: str, values: Tensor) -> list[tuple[str, Tensor]]:
 
 def density(options: Namespace) -> None:
     solution, t, output = _open(options)
-    law, points = solution.at(t), _points(options, solution)
+    law, points = solution.at(t, options.method), _points(options, solution)
     blocks = _in_blocks(
         len(points), solution.dim, lambda rows: torch.column_stack([points[rows], law.log_prob(points[rows])])
     )
     output.write_numbers([*solution.names, "log_prob"], len(points), blocks)
+    note(f"note: the density comes from {sources.of_density(law.method)}.")
 
 
 def push(options: Namespace) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 
+from lightning_gamedyn.diagnostics import sources
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
 from lightning_gamedyn.diagnostics.means import MEAN, PAYOFF, Means
 from lightning_gamedyn.diagnostics.measurements import times_until
@@ -56,6 +57,7 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
         run=folder.resolve().name.encode(errors="replace").decode(),
         solution=solution,
         verdict=judge(solution),
+        sources=sources.told(solution),
         data=history.for_browser(),
         tracker=history.tracker,
         equilibria=_table(history, attracted),

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from lightning_gamedyn.diagnostics import sources
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
 from lightning_gamedyn.diagnostics.measurements import share_key
 from lightning_gamedyn.diagnostics.verdict import judge
@@ -26,7 +27,7 @@ _COORDINATES = 5
 
 
 def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.PathLike) -> list[str]:
-    """Return where the mass went, how far that is from the SDE, the verdict, and where to look."""
+    """Return where the mass went, its distance from the SDE, the verdict, the sources, and where to look."""
     folder = Path(run_folder)
     lines = _where(solution, rows, _notes(folder))
     for row in rows_with("w2/exact", rows)[-1:]:
@@ -44,6 +45,7 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
         for check in verdict.findings
         if check.status in told or check.kind in ("rest", "density")
     ]
+    lines.append(sources.told(solution))
     if note := transfer_note(solution, rows):
         lines.append(note)
     places = {"Pictures": folder / PICTURES, "Report": folder / PAGE}
