@@ -8,6 +8,7 @@ from typing import IO, Any, Self
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelSummary
 from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor, nn
 
@@ -23,6 +24,7 @@ from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import checkpoint, resuming, schema
 from lightning_gamedyn.loop import clock, refusals, requeue, restoring
+from lightning_gamedyn.loop.live_segment import LiveSegment
 from lightning_gamedyn.solution import Solution
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
@@ -30,6 +32,7 @@ from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
 _TOLERANCES = 1e-5, 0.2
 _FEWEST_SAMPLES = 64
 _EXTRA_STATE = "_extra_state"  # where torch puts get_extra_state() in a state dict
+_ANCHOR = "anchor"  # a number in a checkpoint's state dict. It means nothing, but format 2 has it.
 
 
 class GameDynamics(LightningModule):
@@ -91,8 +94,7 @@ class GameDynamics(LightningModule):
         self._stored: dict[str, Any] | None = None
         self._in_step = False
         self._restore_trainer: Callable[[], None] | None = None
-        # DDP wants a parameter. The map's own grow with each segment, so they are the extra state.
-        self.anchor = nn.Parameter(torch.zeros(1, dtype=torch.float32))
+        self.segment = LiveSegment(self._field[1])
         self.save_hyperparameters(self._described(), logger=False)
 
     @property
@@ -146,10 +148,6 @@ class GameDynamics(LightningModule):
         for listener in self.listeners:
             listener(row)
 
-    def double(self) -> Self:
-        """Leave the anchor in float32, as Apple's GPUs need. The solver is float64 in any case."""
-        return self
-
     def setup(self, stage: str) -> None:
         clock.silence_leaf_spec()
         if self._restore_trainer:
@@ -162,6 +160,9 @@ class GameDynamics(LightningModule):
             # Apple's GPUs have no float64.
             self.group = Group.world("cpu" if device.type == "mps" else device, self.trainer.num_nodes == 1)
             self._solution, self._stored, self._fit = self.solution, self._state(), None
+        if stage == "fit" and (network := self._field[1]):
+            # Each process has built the user's module, perhaps with other random weights.
+            network.module.load_state_dict(self.group.agreed(network.module.state_dict))
 
     def teardown(self, stage: str) -> None:
         if self._restore_trainer:
@@ -187,11 +188,21 @@ class GameDynamics(LightningModule):
         problem = Problem(SDE.of(asked.game), *settings, network, self.solver, self.group)
         self._fit = Fit(problem, asked, stored, field)
         self._as_begun = resuming.Likeness(self.game, self.initial, asked.domain)
+        self._show_parameters()
+
+    def _show_parameters(self) -> None:
+        self.segment.show(self.solution.path.chain, self.solution.path.network)
 
     def train_dataloader(self) -> clock.Ticks:
         return clock.Ticks(endless=clock.has_own_epochs(self.trainer))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        summarised = self._trainer and any(isinstance(each, ModelSummary) for each in self.trainer.callbacks)
+        if summarised and self.t == 0 and self._field[0] is None:
+            # The summary comes next, and the built-in field has no θ until its first features are chosen.
+            if self._fit is None:
+                self._begin(self._stored)
+            self.segment.show(self.current_fit.solver.look_ahead().chain, None)
         return clock.NaturalGradient(self.parameters())
 
     def on_train_start(self) -> None:
@@ -217,6 +228,7 @@ class GameDynamics(LightningModule):
         try:
             self._as_begun.check(self.game, self.initial)
             self.last_metrics = self.current_fit.step() | {"t": self.t}
+            self._show_parameters()
             self.record(self.last_metrics, self.t)
             self._observe()
         finally:
@@ -335,16 +347,22 @@ class GameDynamics(LightningModule):
         with recording(), checkpoint.undamaged("The checkpoint"):
             self._begin(stored)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        state.pop(prefix + _ANCHOR, None)
+        super()._load_from_state_dict(state, prefix, *args)
+
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+        state = content.setdefault("state_dict", {})
+        state[_ANCHOR] = torch.zeros(1, dtype=torch.float32)
         if self.finished and not self.solution.stand_in.is_portable:
             # Whoever loads this will not have the game's code, which finding a density takes.
             self.solution.check_density()
-            content["state_dict"][_EXTRA_STATE] = self.get_extra_state()
+            state[_EXTRA_STATE] = self.get_extra_state()
         # Lightning would import the classes that these name.
         content.pop("hyper_parameters", None)
         content.pop("hparams_name", None)
         # One object under two keys, which the file holds once.
-        content[checkpoint.KEY] = content.get("state_dict", {}).get(_EXTRA_STATE) or self.get_extra_state()
+        content[checkpoint.KEY] = state.get(_EXTRA_STATE) or self.get_extra_state()
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:
         content["state_dict"][_EXTRA_STATE] = checkpoint.entry(content, "The checkpoint")

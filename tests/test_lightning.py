@@ -5,6 +5,7 @@ import io
 import pickle
 from datetime import timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import lightning as L
 import pytest
@@ -14,6 +15,7 @@ from fitting import QUIET, gaussian
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.loggers import CSVLogger
 from own_classes import Wells
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, TensorDataset
 from watching import Recorder
 
@@ -316,8 +318,19 @@ def test_predict_gives_the_log_density(fitted, data):
 
 def test_nothing_in_float64_is_left_for_lightning_to_move():
     """Apple's GPUs refuse it, and Lightning moves parameters, buffers and batches to the device."""
+    sent = set()
+
+    class AppleGpu(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func is torch.Tensor.to and torch.device("mps") in args[1:]:
+                sent.add(args[0].dtype)
+                return SimpleNamespace(device=torch.device("mps"))
+            return func(*args, **kwargs or {})
+
     model = decay(0.1)
     fit(model, precision="64-true")
-    assert [tensor.dtype for tensor in (*model.parameters(), *model.buffers())] == [torch.float32]
+    with AppleGpu():
+        model.to("mps")
+    assert sent == {torch.float32}
     assert model.transfer_batch_to_device(POINTS, torch.device("meta"), 0) is POINTS
     assert model.solution.at(0.1).sample().dtype == torch.float64

@@ -1,6 +1,6 @@
 """The main loop: θ += Δt·Ĝ†b on the last segment of the chain, and a new segment when that one is full."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import torch
@@ -19,6 +19,8 @@ from lightning_gamedyn.solver.state import State
 class Solver:
     def __init__(self, problem: Problem, restarts: Restarts, control: StepControl, state: State) -> None:
         self.problem, self.restarts, self.control, self.state = problem, restarts, control, state
+        self._ahead: State | None = None
+        self._precisely = without_tf32 if problem.rounds else nullcontext
 
     @classmethod
     def of(cls, problem: Problem, start: BaseDistribution, state: State | None = None) -> "Solver":
@@ -29,11 +31,19 @@ class Solver:
         return cls(problem, restarts, control, state or restarts.first_state())
 
     @torch.no_grad()
+    def look_ahead(self) -> State:
+        """Begin the segment that the next step needs, and return that state. A failure waits for the step."""
+        with suppress(termination.Stall), self._precisely():
+            self._ahead = self.restarts.restart(self.state)
+        return self._ahead or self.state
+
+    @torch.no_grad()
     def step(self) -> dict[str, float]:
         """Take one training step, in as many parts as it needs, and return its figures."""
-        state, rejected = self.state, 0
-        monitor = termination.Monitor(self.problem, state)
-        with monitor.explaining(), without_tf32() if self.problem.rounds else nullcontext():
+        state, rejected = self._ahead or self.state, 0
+        self._ahead = None
+        monitor = termination.Monitor(self.problem, self.state)
+        with monitor.explaining(), self._precisely():
             while True:
                 if state.needs_segment:
                     state = self.restarts.restart(state)  # T ← T_θ ∘ T, and θ ← 0
