@@ -19,7 +19,9 @@ from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.cli.run_folder import Plan, RunFolder
+from lightning_gamedyn.flow import scheme
 from lightning_gamedyn.io.run_files import read_rows
+from lightning_gamedyn.solver import linear
 
 QUICK = ("fit", "--config", "rotation", "--config", "minimal", "--model.t_end", 0.1, "--model.dt", 0.05)
 
@@ -81,8 +83,8 @@ def test_metrics_have_one_row_a_time_in_order(first_run):
     assert {"w2/exact", "w2/floor", "w2/sliced", "equilibrium/distance", "escaped"} <= rows[-1].keys()
 
 
-def test_the_offline_wandb_run_reads_back(first_run):
-    folder = first_run[0]
+def wandb_records(folder):
+    """Return the file of a folder's offline run, and its records by type."""
     (file,) = folder.glob("wandb/offline-run-*/*.wandb")
     command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
     scratch = {"WANDB_CACHE_DIR": str(folder / "wandb"), "WANDB_DIR": str(folder)}
@@ -91,7 +93,12 @@ def test_the_offline_wandb_run_reads_back(first_run):
     records = {}
     for record in map(json.loads, lines):
         records.setdefault(record["type"], []).append(record[record["type"]])
+    return file, records
 
+
+def test_the_offline_wandb_run_reads_back(first_run):
+    folder = first_run[0]
+    file, records = wandb_records(folder)
     assert any(entry.get("glob_name") == "*" and entry["step_metric"] == "t" for entry in records["metric"])
     history = [entry["item"] for entry in records["history"]]
     for name in ("w2/exact", "solver/dt", "equilibrium/distance"):
@@ -108,6 +115,32 @@ def test_the_offline_wandb_run_reads_back(first_run):
     told = "The draws come from {source/draws}. The density comes from {source/density}.".format(**summary)
     assert told in first_run[1].out and told in (folder / "report.html").read_text(encoding="utf-8")
     assert [entry["exit_code"] for entry in records["exit"]] == [0]
+
+
+def test_the_network_goes_through_torchdiffeq_and_logs_its_solves(gamedyn, monkeypatch):
+    odeint, solves = mock.Mock(wraps=scheme.odeint), {}
+
+    def watched(product, b, precondition, guess, tolerance, limit, least):
+        counted = mock.Mock(wraps=product)
+        solve = linear.conjugate_gradient(counted, b, precondition, guess, tolerance, limit, least)
+        left = b - product(solve.value)
+        residual = (left @ precondition(left) / max(b @ precondition(b), least**2)).sqrt()
+        solves[float(solve.residual)] = counted.call_count - (guess is not None), float(residual)
+        return solve
+
+    monkeypatch.setattr(scheme, "odeint", odeint)
+    monkeypatch.setitem(linear.SOLVERS, "cg", watched)
+    brief = ("--model.t_end", 0.02, "--model.samples", 128, "--trainer.default_root_dir", "run")
+    configs = ("--config", "kopel_2", "--config", "network", "--config", "minimal")
+    gamedyn("fit", *configs, *brief, "--trainer.logger", "WandbLogger").ok()
+    assert {call.kwargs["method"] for call in odeint.call_args_list} == {"midpoint"}
+    history = [entry["item"] for entry in wandb_records(Path("run").resolve())[1]["history"]]
+    steps = [row for row in history if "solver/dt" in row]
+    assert steps[-1]["t"] == 0.02
+    for row in steps:
+        products, residual = solves[row["solver/cg_residual"]]
+        assert row["solver/cg_iterations"] == products > 1
+        assert row["solver/cg_residual"] == pytest.approx(residual, rel=0.01) and residual > 0
 
 
 def test_online_goes_online_and_never_prompts(gamedyn, monkeypatch):

@@ -75,7 +75,7 @@ def total_variation(law, log_weight):
 
 
 def test_every_shipped_file_has_a_test():
-    assert set(shipped("configs")) == {*PAPER_TIMES, *STABLE_POINTS, "five_firms", "paper_recipe"}
+    assert set(shipped("configs")) == {*PAPER_TIMES, *STABLE_POINTS, "five_firms", "paper_recipe", "network"}
     assert set(shipped("callbacks")) == {"fine_baseline", "minimal", "trajectories"}
 
 

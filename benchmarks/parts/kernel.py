@@ -37,7 +37,7 @@ def run(session: Session) -> list[Table]:
     metric, rate = Table("One metric product"), Table("One whole evaluation of the rate")
     network = {"field": gd.MLP()}
     double = gd.SolverOptions(products="float64")
-    midpoint = gd.SolverOptions(products="float32", ode_method="midpoint")
+    midpoint = gd.SolverOptions(ode_method="midpoint")
     for label, case, settings in (
         ("default field, duopoly", cases.duopoly(t), {}),
         ("default field, ring of 20", cases.ring(20, t), {}),

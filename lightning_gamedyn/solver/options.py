@@ -21,8 +21,8 @@ class SolverOptions:
         new_segments: Whether a deformed map is frozen, and continued by a new one on fresh samples.
         ode_steps: The steps of a segment's Neural ODE, when the field is a module.
         ode_method: The rule for those steps: euler, midpoint or rk4.
-        products: The precision of the products over samples. auto is float32 for MLP in Euler steps, and
-            otherwise float64. Sums and solves are always float64.
+        products: The precision of the products over samples. auto is float32 for MLP, and otherwise float64.
+            Sums and solves are always float64.
     """
 
     integrator: Literal["runge_kutta", "euler"] = "runge_kutta"

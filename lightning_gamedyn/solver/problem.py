@@ -37,7 +37,7 @@ class Problem:
     def rounds(self) -> bool:
         """Whether the products over samples are float32."""
         if self.options.products == "auto":
-            return bool(self.network and self.network.mlp) and self.options.ode_method == "euler"
+            return bool(self.network and self.network.mlp)
         return self.options.products == "float32"
 
     def working(self, segment: Segment) -> Segment:
