@@ -18,6 +18,7 @@ from lightning_gamedyn.flow.scheme import Scheme
 from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
 
 Weights = list[Tensor]  # each layer's matrix, and then its bias
+_MOST_SUMMED = 4  # columns. With so few, float32 BLAS is slower than a pass over the memory for each.
 
 
 class Pass:
@@ -42,7 +43,7 @@ class Pass:
         return [*found, inner]
 
     def push(self, step: Weights) -> Tensor:
-        change = torch.addmm(step[1][:, None], step[0], self.inputs[0])
+        change = _thin_product(step[0], self.inputs[0]).add_(step[1][:, None])
         for k, h in enumerate(self.inputs[1:], start=1):
             own = torch.addmm(step[2 * k + 1][:, None], step[2 * k], h)
             change = own.addmm_(self.matrices[k], _times_slope(change, h))
@@ -68,7 +69,7 @@ class Pass:
         """From cotangents of the output and of its gradient, give those of each layer before its tanh."""
         for k in range(len(self.matrices) - 1, 0, -1):
             yield k, v, on_gradient
-            v = _times_slope(self.matrices[k].T @ v, self.inputs[k])
+            v = _times_slope(_thin_product(self.matrices[k].T, v), self.inputs[k])
             if on_gradient is not None:
                 on_gradient = torch.tensordot(self.matrices[k].T, on_gradient, 1)
                 # tanh'' = -2 tanh tanh', and the gradient already holds tanh'.
@@ -244,6 +245,10 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     for j in range(1, len(b)):
         total.addcmul_(a[:, j, None], b[j])
     return total
+
+
+def _thin_product(matrix: Tensor, points: Tensor) -> Tensor:
+    return _product(matrix, points) if len(points) <= _MOST_SUMMED else matrix @ points
 
 
 def _times_slope(v: Tensor, tanh: Tensor) -> Tensor:
