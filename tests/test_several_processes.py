@@ -52,11 +52,10 @@ def check_same(run, alone):
 
 def test_two_processes_come_to_rest_together(gamedyn, python, tmp_path):
     command = ("fit", "--config", "cournot", "--config", "minimal", "--model.t_end", "inf")
-    command += ("--model.tolerance", 0.1)
     two = ("--trainer.devices", 2, "--trainer.default_root_dir", "two")
     python("-m", "lightning_gamedyn", *command, *two, cwd=tmp_path, env=ON_LOOPBACK).ok()
     mean = gd.load("two").at(float("inf")).mean
-    assert mean.tolist() == pytest.approx([4.5, 3.5, 2.5], abs=0.03)
+    assert mean.tolist() == pytest.approx([4.5, 3.5, 2.5], abs=0.005)
 
 
 def test_two_devices_give_one_run_and_the_same_answer(gamedyn, python, tmp_path):
