@@ -99,10 +99,9 @@ class Fit:
         cloud, state = self.solution.even_cloud(_REST_DRAWS), self.solver.state
 
         def judged() -> tuple[Any, ...]:
-            criterion, law = self.criterion, lambda t: cloud.at(t).cpu()
-            outcome = criterion.judge(law, state.t, state.advances)
+            outcome = self.criterion.judge(cloud.at, state.t, state.advances)
             ends = outcome.status in ("rest", "doubtful")
-            return outcome, criterion.duration(law, state.t) if ends else None, criterion.state
+            return outcome, self.criterion.duration(cloud.at, state.t) if ends else None, self.criterion.state
 
         outcome, took, self.criterion.state = self.problem.group.agreed(judged)
         if took is not None:

@@ -1,5 +1,6 @@
 import itertools
 import math
+from types import SimpleNamespace
 
 import ot
 import pytest
@@ -7,19 +8,18 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_gamedyn.diagnostics.metrics import (
-    EscapedShare,
-    ExactWasserstein,
-    Proximity,
-    RelativeWasserstein,
-    SlicedWasserstein,
-    sliced_w2,
-)
+from lightning_gamedyn.diagnostics import measurements
+from lightning_gamedyn.diagnostics.metrics import Wasserstein, sliced_w2
 from lightning_gamedyn.diagnostics.transport import exact_w2
+from lightning_gamedyn.group import ALONE
 
 
 def normal(n, dim, seed):
     return torch.randn(n, dim, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def every_form():
+    return Wasserstein(least=torch.zeros(2))
 
 
 def measure(metric, samples, reference):
@@ -58,13 +58,15 @@ def test_nan_is_not_taken_for_a_perfect_match():
     assert math.isnan(exact_w2(torch.tensor([[math.nan], [1.0]]), torch.tensor([[0.0], [1.0]])))
 
 
-@pytest.mark.parametrize("kind", [ExactWasserstein, SlicedWasserstein, RelativeWasserstein])
 @pytest.mark.parametrize(("scale", "origin"), [(1e-6, 0.0), (1e6, 0.0), (1.0, 1e9), (1e-6, 1e2)])
-def test_units_and_origin_do_not_matter(kind, scale, origin):
+def test_units_and_origin_do_not_matter(scale, origin):
     a, b = 1.2 * normal(300, 2, 0), normal(300, 2, 1)
-    factor = 1.0 if kind is RelativeWasserstein else scale
-    expected = {name: factor * value for name, value in measure(kind(), a, b).items()}
-    assert measure(kind(), origin + scale * a, origin + scale * b) == pytest.approx(expected, rel=1e-5, abs=0)
+    plain = measure(every_form(), a, b)
+    expected = {name: value if "relative" in name else scale * value for name, value in plain.items()}
+    assert len(expected) == 6
+    assert measure(every_form(), origin + scale * a, origin + scale * b) == pytest.approx(
+        expected, rel=1e-5, abs=0
+    )
 
 
 @pytest.mark.parametrize("dim", [1, 3, 70])
@@ -86,39 +88,39 @@ def test_the_sliced_floor_is_what_independent_samples_score(gap):
 
 def test_the_exact_floor_compares_two_parts_of_the_reference():
     reference = torch.tensor([[0.0], [1.0], [3.0], [4.0]])
-    assert measure(ExactWasserstein(), reference + 10, reference) == pytest.approx({"exact": 10, "floor": 3})
+    assert measure(Wasserstein(), reference + 10, reference) == pytest.approx({"exact": 10, "floor": 3})
 
 
 def test_a_strategy_in_small_units_counts_in_the_relative_distance():
     units = torch.tensor([1e6, 1e-6])
     reference = normal(2000, 2, 0)
-    result = measure(RelativeWasserstein(), (reference + torch.tensor([0.0, 1.0])) * units, reference * units)
+    result = measure(every_form(), (reference + torch.tensor([0.0, 1.0])) * units, reference * units)
     assert result["relative"] == pytest.approx(1 / math.sqrt(2), rel=0.03)
 
 
-@pytest.mark.parametrize("kind", [ExactWasserstein, SlicedWasserstein, RelativeWasserstein])
-def test_escaped_rows_and_empty_updates_leave_no_mark(kind):
+def test_escaped_rows_and_empty_updates_leave_no_mark():
     a, b = normal(100, 2, 0), normal(100, 2, 1)
     lost = torch.tensor([[math.nan, 0.0], [1.0, math.inf]], dtype=torch.float64)
-    metric = kind()
+    metric = every_form()
     metric.update(a[:0], b[:0])
     metric.update(torch.cat([lost, a[:30]]), b[:70])
-    assert measure(metric, a[30:], torch.cat([b[70:], lost])) == measure(kind(), a, b)
-    assert all(math.isnan(value) for value in measure(kind(), lost, b).values())
-    assert all(math.isnan(value) for value in measure(kind(), a, lost).values())
+    assert measure(metric, a[30:], torch.cat([b[70:], lost])) == measure(every_form(), a, b)
+    assert all(math.isnan(value) for value in measure(every_form(), lost, b).values())
+    assert all(math.isnan(value) for value in measure(every_form(), a, lost).values())
 
 
 def test_escaped_rows_are_counted():
-    metric = EscapedShare()
-    for rows in ([[0.0], [math.nan], [1.0]], [], [[-math.inf], [2.0]]):
-        metric.update(torch.tensor(rows).reshape(-1, 1))
-    assert metric.compute() == 0.4
+    rows = torch.tensor([[0.0], [math.nan], [1.0], [-math.inf], [2.0]])
+    assert measurements.escaped(ALONE, rows) == 0.4
 
 
-def test_shares_are_of_all_the_mass_and_the_distance_of_what_remains():
-    metric = Proximity(3)
-    metric.update(torch.tensor([1.0, 2.0, math.nan, 6.0]), torch.tensor([2, 2, 0, 1]))
-    metric.update(torch.empty(0), torch.empty(0, dtype=torch.int64))
-    result = metric.compute()
-    assert result["distance"] == 3
-    assert result["shares"].tolist() == [0, 0.25, 0.5]
+def test_shares_are_of_all_the_mass_and_the_distance_of_what_remains(monkeypatch):
+    found = torch.tensor([1.0, 2.0, math.nan, 6.0]), torch.tensor([3, 3, 1, 2])
+    monkeypatch.setattr(measurements, "nearest", lambda *_: found)
+    rest_points = [SimpleNamespace(number=number) for number in (1, 2, 3)]
+    assert measurements.proximity(ALONE, normal(4, 1, 0), rest_points, None) == {
+        "equilibrium/distance": 3,
+        "equilibrium/share_1": 0,
+        "equilibrium/share_2": 0.25,
+        "equilibrium/share_3": 0.5,
+    }

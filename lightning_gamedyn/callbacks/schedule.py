@@ -161,7 +161,7 @@ class Schedule:
         if count <= module.current_fit.monte_carlo.paths.count:
             return module.current_fit.monte_carlo.mapped(module.solution.path, t)[:count]
         self._cloud = self._cloud or module.solution.cloud(count, module.seed, module.group.rows(count))
-        return module.group.gather(self._cloud.at(t, module.solution.path)).cpu()
+        return module.group.gather(self._cloud.at(t, module.solution.path))
 
     def catch_up(self, trainer: Trainer) -> None:
         """Visit every time that the fit has passed since the last call."""
@@ -206,7 +206,7 @@ class Moment:
     @cached_property
     def _samples(self) -> list[Tensor]:
         clouds = [self._schedule.mapped(self.t), *self._schedule.simulated(self.t)]
-        return self.module.sde.domain.observed(clouds, self._schedule.state)
+        return [x.cpu() for x in self.module.sde.domain.observed(clouds, self._schedule.state)]
 
     @property
     def mapped(self) -> Tensor:

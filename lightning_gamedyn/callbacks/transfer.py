@@ -62,7 +62,7 @@ class Transfer(Observer):
         start = self._initial.draw(_COMPARED, sde.domain, torch.Generator().manual_seed(module.seed))
         mine = sde.domain.to_strategies(start[module.group.rows(_COMPARED)])
         pushed = sde.domain.to_coordinates(module.group.gather(module.solution.push(mine, moment.t).cpu()))
-        pushed, simulated = sde.domain.observed([pushed, self._own_paths.at(moment.t)], self._notes)
+        pushed, simulated = sde.domain.observed([pushed, self._own_paths.at(moment.t).cpu()], self._notes)
         self._notes["paths"] = self._own_paths.state_dict()
         moment.row |= measurements.transfer(module.group, pushed, simulated, _DRAWN)
         note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."

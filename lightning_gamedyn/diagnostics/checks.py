@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.dynamics import SDE, preflight
+from lightning_gamedyn.dynamics import SDE, Box, preflight
 from lightning_gamedyn.solution import Check
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
@@ -55,14 +55,14 @@ def of_rest(outcome: Outcome, took: float, t: float) -> Check:
     return Check("rest", "passed", outcome.change, t, text)
 
 
-def of_escape(t: float, mapped: float, simulated: float, walled: bool = False) -> Check:
+def of_escape(t: float, mapped: float, simulated: float, domain: Box | None = None) -> Check:
     """Judge the shares of the map's draws and of the SDE's paths that have escaped at time t."""
     most = max(mapped, simulated)
     outcome = partial(Check, "escape", value=most, t=t)
     shares = (
         f"by t = {t:.4g}, {percent(simulated)} of the SDE's paths and {percent(mapped)} of the map's draws"
     )
-    remedy = preflight.bounds_remedy(walled)
+    remedy = preflight.bounds_remedy(domain)
     if most > _MOST_ESCAPED:
         text = (
             f"Much mass escapes: {shares} have run off, or left the region where the payoffs are defined. "
@@ -103,13 +103,8 @@ def of_wasserstein(rows: Sequence[Row]) -> Check | None:
             text = f"At t = {row['t']:.6g} no mass was left to compare with a direct simulation."
             return outcome("failed", None, message=text)
     worst = max(compared, key=lambda row: (_gap(row), row["w2/relative"]))
-    gap, figures = (
-        _gap(worst),
-        (
-            f"{percent(worst['w2/relative'])} of the law's spread, at t = {worst['t']:.6g}, "
-            f"where chance alone gives {percent(worst['w2/relative_floor'])}"
-        ),
-    )
+    gap, distance, floor = _gap(worst), percent(worst["w2/relative"]), percent(worst["w2/relative_floor"])
+    figures = f"{distance} of the law's spread, at t = {worst['t']:.6g}, where chance alone gives {floor}"
     if gap > _NOTICEABLE_GAP:
         text = (
             f"The fit and a direct simulation differ by {figures}. Fit again with a smaller tolerance. If "
@@ -119,9 +114,8 @@ def of_wasserstein(rows: Sequence[Row]) -> Check | None:
     if worst["w2/relative_floor"] > _COARSE_FLOOR:
         text = f"The W2 distance is too coarse to tell: {figures}. Give Wasserstein more paths."
         return outcome("skipped", None, message=text)
-    return outcome(
-        "passed", gap, message=f"The fit agrees with a direct simulation. Its worst gap is {figures}."
-    )
+    text = f"The fit agrees with a direct simulation. Its worst gap is {figures}."
+    return outcome("passed", gap, message=text)
 
 
 def _gap(row: Row) -> float:

@@ -3,11 +3,14 @@
 Samples are whole on every rank, with NaN in the rows that escaped. All ranks must make each call.
 """
 
+import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
-from torchmetrics import Metric
+from torchmetrics import MeanMetric, Metric
 
 from lightning_gamedyn.diagnostics import metrics
 from lightning_gamedyn.equilibria.field import Field
@@ -30,26 +33,20 @@ def times_until(t_end: float, given: Sequence[float] | None, intervals: int) -> 
 
 
 def escaped(group: Group, samples: Tensor) -> float:
-    return _reduced(metrics.EscapedShare(), group, samples).item()
+    return _mean(group, ~samples.isfinite().all(1))
 
 
 def distances(
     group: Group, mapped: Tensor, simulated: Tensor, points: int, least: Tensor
 ) -> dict[str, float]:
     """Compare the map's draws with the SDE's paths. ``least`` is the least spread of each strategy."""
-    row: dict[str, float] = {}
-    for metric in (
-        metrics.ExactWasserstein(points),
-        metrics.SlicedWasserstein(),
-        metrics.RelativeWasserstein(least),
-    ):
-        found = _reduced(metric, group, mapped, simulated)
-        row |= {f"w2/{name}": value.item() for name, value in found.items()}
+    found = _reduced(metrics.Wasserstein(points, least), group, mapped, simulated)
+    row = {f"w2/{name}": value.item() for name, value in found.items()}
     return row | {"escaped": escaped(group, mapped), "escaped_sde": escaped(group, simulated)}
 
 
 def transfer(group: Group, pushed: Tensor, simulated: Tensor, points: int) -> dict[str, float]:
-    gap = _reduced(metrics.ExactWasserstein(points), group, pushed, simulated)
+    gap = _reduced(metrics.Wasserstein(points), group, pushed, simulated)
     row = {"transfer/w2": gap["exact"].item(), "transfer/floor": gap["floor"].item()}
     if (spread := metrics.spread(simulated)) > 0:
         row["transfer/spread_ratio"] = metrics.spread(pushed) / spread
@@ -57,12 +54,13 @@ def transfer(group: Group, pushed: Tensor, simulated: Tensor, points: int) -> di
 
 
 def proximity(group: Group, samples: Tensor, rest_points: list[RestPoint], field: Field) -> dict[str, float]:
-    numbers = sorted({rest.number for rest in rest_points})
-    result = _reduced(metrics.Proximity(numbers[-1] + 1), group, *nearest(samples, rest_points, field))
-    row = {"equilibrium/distance": result["distance"].item()}
-    shares = result["shares"].reshape(-1)  # torchmetrics squeezes a single share.
-    for number in numbers:
-        row[share_key(number)] = row.get(share_key(number), 0.0) + shares[number].item()
+    """Return the mean distance to the nearest rest point, and the share of all the mass nearest to each."""
+    gaps, closest = nearest(samples, rest_points, field)
+    remaining = gaps.isfinite()
+    row = {"equilibrium/distance": _mean(group, gaps[remaining])}
+    counts = Counter(closest[remaining].tolist())
+    for number in sorted({rest.number for rest in rest_points}):
+        row[share_key(number)] = row.get(share_key(number), 0.0) + counts[number] / len(samples)
     return row
 
 
@@ -71,9 +69,12 @@ def share_key(number: int) -> str:
     return f"equilibrium/share_{name}"
 
 
+def _mean(group: Group, values: Tensor) -> float:
+    return _reduced(MeanMetric(), group, values.double()).item() if len(values) else math.nan
+
+
 def _reduced(metric: Metric, group: Group, *samples: Tensor) -> Any:
-    """Update the metric with this rank's rows, and return its value over all ranks."""
-    if group.size > 1:
-        metric = metric.to(group.device)
-    metric.update(*(x[group.rows(len(x))] for x in samples))
+    """Update the metric with this rank's rows, on its device, and return its value over all ranks."""
+    metric = metric.to(group.device).set_dtype(torch.float64)
+    metric.update(*(x[group.rows(len(x))].to(group.device) for x in samples))
     return metric.compute()

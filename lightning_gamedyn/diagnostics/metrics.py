@@ -1,12 +1,7 @@
-"""torchmetrics metrics on samples of a law.
-
-Each rank updates with its own rows, which may be none. A row that is not finite has escaped: it is
-counted, and left out of every distance.
-"""
+"""Wasserstein distances between samples of two laws, as a torchmetrics metric."""
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +11,9 @@ from torchmetrics.utilities import dim_zero_cat
 
 from lightning_gamedyn.diagnostics.transport import exact_w2
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows, median
+from lightning_gamedyn.dynamics.escape import finite_rows, median, ordered
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.placement import placed
 
 _DIRECTIONS = 64
 _PAIRS, _RESAMPLES = 128, 64  # for the floor, which they give to about 4%
@@ -35,38 +31,32 @@ def sliced_w2(samples: Tensor, reference: Tensor, tail: float = 0.0) -> tuple[fl
     count = min(len(samples), len(reference))
     if count == 0:
         return math.nan, math.nan
-    centre = median(reference.double())
-    directions = _directions(reference.shape[1])
-    ours, theirs = (directions @ (x[:count].double() - centre).numpy().T for x in (samples, reference))
-    ours.sort()
-    theirs.sort()
+    centre = median(reference)
+    directions = placed(_directions(reference.shape[1]), reference)
+    ours, theirs = (ordered(directions @ (x[:count] - centre).T) for x in (samples, reference))
     kept = slice(int(tail * count), count - int(tail * count))
-    ranks, floors = _resampled_ranks(count)[:, kept], []
+    ranks, floors = placed(_resampled_ranks(count), reference, torch.int32)[:, kept].unbind(), []
     for pair, line in enumerate([*theirs] * math.ceil(_PAIRS / len(theirs))):
         other = pair + 1 + pair // _RESAMPLES % (_RESAMPLES - 1)
-        floors.append(
-            _mean_square(line.take(ranks[pair % _RESAMPLES]) - line.take(ranks[other % _RESAMPLES]))
-        )
-    distances = [_mean_square(one[kept] - other[kept]) for one, other in zip(ours, theirs, strict=True)]
-    return math.sqrt(np.mean(distances)), math.sqrt(np.mean(floors))
-
-
-def _mean_square(gaps: np.ndarray) -> float:
-    return gaps @ gaps / len(gaps)
+        gaps = torch.sub(*(line.index_select(0, ranks[k % _RESAMPLES]) for k in (pair, other)))
+        floors.append(gaps @ gaps / len(gaps))
+    distance = ours.sub_(theirs)[:, kept].square_().mean()
+    return math.sqrt(distance), math.sqrt(torch.stack(floors).mean())
 
 
 @lru_cache(maxsize=1)
-def _resampled_ranks(count: int) -> np.ndarray:
+def _resampled_ranks(count: int) -> Tensor:
     """Return sorted draws from ``range(count)``, a resample a row. They serve every slice."""
-    return np.sort(np.random.default_rng(0).integers(count, size=(_RESAMPLES, count), dtype=np.int32))
+    draws = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count), dtype=np.int32)
+    return torch.from_numpy(np.sort(draws))
 
 
 @lru_cache(maxsize=1)
-def _directions(dim: int) -> np.ndarray:
+def _directions(dim: int) -> Tensor:
     """Return whole orthonormal bases, so that no direction of space counts for more than another."""
-    random = np.random.default_rng(0)
     bases = 1 if dim == 1 else math.ceil(_DIRECTIONS / dim)
-    return np.concatenate([np.linalg.qr(random.standard_normal((dim, dim)))[0] for _ in range(bases)])
+    normal = np.random.default_rng(0).standard_normal((bases, dim, dim))
+    return torch.from_numpy(np.linalg.qr(normal)[0]).flatten(0, 1)
 
 
 def spread(samples: Tensor) -> float:
@@ -83,21 +73,29 @@ def least_spread(sde: SDE, initial: Initial, simulated: Tensor) -> Tensor:
     """
     if sde.domain.populations:
         return torch.full_like(simulated[0], _LEAST_SHARE_SPREAD)
-    start = initial.draw(256, sde.domain, torch.Generator().manual_seed(0))
+    start = initial.draw(256, sde.domain, torch.Generator().manual_seed(0)).to(simulated)
     journey = (start - finite_rows(simulated).mean(0)).square().mean(0).sqrt()
-    return (_SHARE_OF_JOURNEY * journey).where(~sde.diffusion.noisy, 0.0)
+    return (_SHARE_OF_JOURNEY * journey).masked_fill(sde.diffusion.noisy.to(journey.device), 0.0)
 
 
-class _Comparison(Metric):
-    """Collects samples of the map and of the reference that they are held against."""
+class Wasserstein(Metric):
+    """W2 between samples and a reference, in three forms, each with the floor that sampling alone gives.
+
+    Each rank updates with its own rows, which may be none. A row that is not finite has escaped, and is left
+    out. The exact distance takes ``points`` samples a side, and is found on the CPU. The sliced one takes
+    them all. The relative one is sliced too, with each strategy measured in the reference's own spread, or
+    in ``least`` if that is more. It leaves out the outer 0.5% of each slice, since a few paths on their way
+    to escaping would decide it. Without ``least``, only the exact one is computed.
+    """
 
     higher_is_better = False
     full_state_update = False
     samples: list[Tensor]
     reference: list[Tensor]
 
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(self, points: int = 1000, least: Tensor | None = None) -> None:
+        super().__init__()
+        self.points, self.least = points, least
         self.add_state("samples", [], dist_reduce_fx="cat")
         self.add_state("reference", [], dist_reduce_fx="cat")
 
@@ -105,99 +103,22 @@ class _Comparison(Metric):
         self.samples.append(samples.to(self.device, torch.float64))
         self.reference.append(reference.to(self.device, torch.float64))
 
-    def _remaining(self) -> tuple[Tensor, Tensor]:
-        return finite_rows(dim_zero_cat(self.samples).cpu()), finite_rows(dim_zero_cat(self.reference).cpu())
-
-
-class ExactWasserstein(_Comparison):
-    """W2 on ``points`` samples of each set, and as its floor W2 between two such samples of the reference."""
-
-    def __init__(self, points: int = 1000, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.points = points
-
     def compute(self) -> dict[str, Tensor]:
-        samples, reference = self._remaining()
+        samples, reference = (finite_rows(dim_zero_cat(x)) for x in (self.samples, self.reference))
         count = min(self.points, len(samples), len(reference) // 2)
-        first, second = reference[:count], reference[count : 2 * count]
-        return _tensors(exact=exact_w2(samples[:count], first), floor=exact_w2(second, first))
+        ours, first, second = (x[:count].cpu() for x in (samples, reference, reference[count:]))
+        found = {"exact": exact_w2(ours, first), "floor": exact_w2(second, first)}
+        if self.least is not None:
+            found["sliced"], found["sliced_floor"] = sliced_w2(samples, reference)
+            found["relative"], found["relative_floor"] = _relative_w2(samples, reference, self.least)
+        return {name: torch.tensor(value, dtype=torch.float64) for name, value in found.items()}
 
 
-class SlicedWasserstein(_Comparison):
-    """Sliced W2 on all the samples, with its floor."""
-
-    def compute(self) -> dict[str, Tensor]:
-        distance, floor = sliced_w2(*self._remaining())
-        return _tensors(sliced=distance, sliced_floor=floor)
-
-
-class RelativeWasserstein(_Comparison):
-    """Sliced W2 with each strategy measured in the reference's own spread, with its floor.
-
-    A strategy in small units counts as much as any other. The outer 0.5% of each slice is left out, since
-    a few paths on their way to escaping would decide it. ``least_spread`` stands in where a strategy's
-    spread is smaller.
-    """
-
-    def __init__(self, least_spread: Tensor | float = 0.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.least_spread = least_spread
-
-    def compute(self) -> dict[str, Tensor]:
-        samples, reference = self._remaining()
-        distance = floor = math.nan
-        if len(reference):
-            centre = median(reference)
-            # The map holds a strategy that never moves only to rounding.
-            unit = reference.std(0, correction=0).clamp(min=self.least_spread).maximum(1e-12 * centre.abs())
-            unit = unit.where(unit > 0, 1.0)
-            distance, floor = sliced_w2((samples - centre) / unit, (reference - centre) / unit, _TAIL)
-        return _tensors(relative=distance, relative_floor=floor)
-
-
-class EscapedShare(Metric):
-    """The share of the rows that are not finite."""
-
-    higher_is_better = False
-    full_state_update = False
-    counts: Tensor
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.add_state("counts", torch.zeros(2, dtype=torch.int64), dist_reduce_fx="sum")
-
-    def update(self, samples: Tensor) -> None:
-        self.counts += self.counts.new_tensor([len(samples) - len(finite_rows(samples)), len(samples)])
-
-    def compute(self) -> Tensor:
-        escaped, total = self.counts.double()
-        return escaped / total
-
-
-class Proximity(Metric):
-    """The mean distance to the nearest of ``targets`` places, and the share of all mass nearest to each."""
-
-    full_state_update = False
-    counts: Tensor
-    distance: Tensor
-    total: Tensor
-
-    def __init__(self, targets: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.add_state("counts", torch.zeros(targets, dtype=torch.int64), dist_reduce_fx="sum")
-        self.add_state("distance", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("total", torch.zeros((), dtype=torch.int64), dist_reduce_fx="sum")
-
-    def update(self, distances: Tensor, nearest: Tensor) -> None:
-        """Take each sample's distance, not finite if it escaped, and the index of its nearest target."""
-        remaining = distances.isfinite()
-        self.counts += nearest[remaining].bincount(minlength=len(self.counts)).to(self.device)
-        self.distance += distances[remaining].sum().to(self.device)
-        self.total += len(distances)
-
-    def compute(self) -> dict[str, Tensor]:
-        return {"distance": self.distance / self.counts.sum(), "shares": self.counts.double() / self.total}
-
-
-def _tensors(**values: float) -> dict[str, Tensor]:
-    return {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
+def _relative_w2(samples: Tensor, reference: Tensor, least: Tensor) -> tuple[float, float]:
+    if len(reference) == 0:
+        return math.nan, math.nan
+    centre = median(reference)
+    # The map holds a strategy that never moves only to rounding.
+    unit = reference.std(0, correction=0).maximum(least.to(centre)).maximum(1e-12 * centre.abs())
+    unit = unit.where(unit > 0, 1.0)
+    return sliced_w2((samples - centre) / unit, (reference - centre) / unit, _TAIL)

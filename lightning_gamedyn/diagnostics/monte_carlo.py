@@ -12,14 +12,14 @@ from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Check, Solution
-from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
+from lightning_gamedyn.stationary.change import oblique_directions
 
 # Enough to see 3.5% of the mass misplaced, at a small share of a fit's cost.
-PATHS, TIMES, _SLICES = 10_000, 8, 12
+PATHS, TIMES = 10_000, 8
 # In Kolmogorov's units. Chance passes it about once in 100,000 slices.
 _SURE = 2.5
 _SLACK = 3.0  # in tolerances
-_FINEST = 0.01  # the paths cannot vouch for a tighter tolerance
 # A very stiff game would make the paths cost far more than the fit, and then they are left behind.
 _FREE_STEPS, _STEPS_AN_ADVANCE = 3000, 300
 
@@ -27,7 +27,7 @@ _FREE_STEPS, _STEPS_AN_ADVANCE = 3000, 300
 class MonteCarloCheck:
     """Compares the map with the SDE at a few times. The callbacks look at the same ``paths``.
 
-    ``state`` is plain data, equal on all ranks.
+    Both samples stay on the device. ``state`` is plain data on the CPU, equal on all ranks.
     """
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
@@ -47,7 +47,7 @@ class MonteCarloCheck:
 
     def mapped(self, path: MapPath, t: float) -> Tensor:
         """Return the map's draws, which are compared with the paths."""
-        return self._group.gather(self._cloud.at(t, path)).cpu()
+        return self._group.gather(self._cloud.at(t, path))
 
     def follow(self, solution: Solution, extent: Tensor, advances: int, last: bool) -> Iterator[Check]:
         """Catch up with the solution if a comparison is due. ``extent`` is each coordinate's scale."""
@@ -71,19 +71,20 @@ class MonteCarloCheck:
         samples = paths.sde.domain.blank_escaped(samples, state, self._group)
         state.update(checked_at=t, steps=state["steps"] + paths.state.steps - before)
         claimed, true = map(finite_rows, samples)
-        escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS, paths.sde.domain.walled)
+        escape = checks.of_escape(t, 1 - len(claimed) / PATHS, 1 - len(true) / PATHS, paths.sde.domain)
         if (escape.value or 0) >= state.get("escaped", 0):
             state["escaped"] = escape.value
             yield escape
         if undefined := checks.of_undefined(paths.sde, t, claimed):
             yield undefined
         if min(len(true), len(claimed)) > 100:
-            yield self._compared(t, true, claimed, extent.cpu(), path.blur.cpu())
+            yield self._compared(t, true, claimed, extent.to(true), path.blur.to(true))
 
     def _compared(self, t: float, true: Tensor, claimed: Tensor, extent: Tensor, blur: Tensor) -> Check:
-        travelled = self.state["travelled"].cpu().maximum((median(true, self._group) - self._origin).abs())
+        travelled = self.state["travelled"].maximum((median(true, self._group).cpu() - self._origin).abs())
+        tolerance = max(self._tolerance, DEFAULT_TOLERANCE)  # The paths cannot vouch for a tighter one.
         # The paths' own bias grows with the way that they have come, however narrow the law.
-        tolerance, least = max(self._tolerance, _FINEST), 0.01 * extent + 0.2 * travelled
+        least = 0.01 * extent + 0.2 * travelled.to(true)
         # Until a noise sets in, the map stands in for a single point with a narrow bell.
         least = least + (true == true[0]).all(0) * blur / tolerance
         gap = misplaced(true, claimed, tolerance, least, self._group)
@@ -106,15 +107,12 @@ def misplaced(true: Tensor, claimed: Tensor, tolerance: float, least: Tensor, gr
     Each may first slide sideways by a little (Lévy's distance), so that a narrow peak just off its place is
     no disagreement. ``least`` is the smallest spread that each coordinate is taken to have.
     """
-    centre, d = median(true, group), true.shape[1]
+    centre = median(true, group)
     scale = torch.maximum((true - centre).abs().mean(0) * 1.25, least)
-    slices = torch.randn(
-        _SLICES * (d > 1), d, generator=torch.Generator().manual_seed(0), dtype=torch.float64
-    )
-    directions = torch.cat([torch.eye(d, dtype=torch.float64), torch.nn.functional.normalize(slices, dim=1)])
+    directions = torch.cat([torch.ones_like(centre).diag(), oblique_directions(true).T])
 
     def excess(first: Tensor, second: Tensor) -> Tensor:
-        rows = torch.arange(0, first.shape[1], 16)
+        rows = torch.arange(0, first.shape[1], 16, device=first.device)
         below = torch.searchsorted(second, first[:, rows] + _SLACK * tolerance, right=True)
         return ((rows + 1) / first.shape[1] - below / second.shape[1]).amax(1)
 

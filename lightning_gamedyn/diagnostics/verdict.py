@@ -13,6 +13,7 @@ _DRAWS = {
     "skipped": "This run's draws were not checked against a direct simulation",
     "caution": "Use this run's draws with care",
 }
+_DENSITY = {"passed": "passed its check", "skipped": "was not checked"}
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,7 @@ class Verdict:
             return "This run can be trusted, in its draws and in its density"
         if self.draws == "passed" and self._density_in_doubt:
             return f"{_DRAWS['passed']}, but its density cannot"
-        density = {"passed": "passed its check", "skipped": "was not checked"}.get(
-            self.density, "is in doubt"
-        )
-        return f"{_DRAWS[self.draws]}; its density {density}"
+        return f"{_DRAWS[self.draws]}; its density {_DENSITY.get(self.density, 'is in doubt')}"
 
     @property
     def _density_in_doubt(self) -> bool:
@@ -53,9 +51,8 @@ def judge(solution: Solution) -> Verdict:
     compared = max((check.t for check in deciding if check.kind in _COMPARISONS), default=0.0)
     draws = [check.status for check in deciding if check.about == "draws"]
     if compared < solution.t_end * (1 - 1e-9) and "failed" not in draws:
-        text = (
-            f"Nothing{f' after t = {compared:.6g}' * (compared > 0)} was compared with a direct simulation."
-        )
+        since = f" after t = {compared:.6g}" * (compared > 0)
+        text = f"Nothing{since} was compared with a direct simulation."
         findings.append(Check("coverage", "skipped", None, compared, text))
         draws.append("skipped")
     density = [check.status for check in deciding if check.about == "density"]

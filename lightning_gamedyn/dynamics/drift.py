@@ -70,10 +70,9 @@ class GradientPlay:
 
     def undefined(self, x: Tensor, t: float) -> Tensor:
         """Return at which finite points a payoff is NaN. Its slope may be finite there, as for log(x)."""
-        finite = x.isfinite().all(1)
-        result = torch.zeros_like(finite)
-        if finite.any():
-            result[finite] = self.payoffs(x[finite].double(), t).isnan().any(1)
+        result = x.isfinite().all(1)
+        if len(rows := result.nonzero()[:, 0]):
+            result[rows] = self.payoffs(x[rows].double(), t).isnan().any(1)
         return result
 
     @property

@@ -53,11 +53,9 @@ class Bulk:
         points = points.detach()
         finite = finite_rows(points).T
         if finite.shape[1] == 0:
-            low = points.new_full(points.shape[1:], math.inf)
-            high = -low
-        else:
-            low, high = group.by_rows(_ends, finite).T.contiguous()
-        return cls(low, high)
+            far = points.new_full(points.shape[1:], math.inf)
+            return cls(far, -far)
+        return cls(*group.by_rows(_ends, finite).T.contiguous())
 
     def escaped(self, points: Tensor) -> Tensor:
         """Return which of ``(n, dim)`` points are not finite, or far outside the bulk."""
@@ -95,11 +93,12 @@ def _reach(distances: Tensor) -> Tensor:
 def blank_escaped(samples: list[Tensor], memory: dict[str, Any], group: Group = ALONE) -> list[Tensor]:
     """Return sets of points at one time with NaN in their escaped rows, by one bulk for all.
 
-    ``memory`` is plain data, which keeps where the bulk has been at earlier times.
+    ``memory`` is plain data on the CPU, which keeps where the bulk has been at earlier times.
     """
     now = Bulk.of(torch.cat(samples), group)
-    low, high = memory.get("bulk", (now.low, now.high))
-    memory["bulk"] = low, high = [low.minimum(now.low), high.maximum(now.high)]
+    corners = torch.stack([now.low, now.high]).cpu()
+    low, high = memory.get("bulk", corners)
+    memory["bulk"] = low, high = [low.minimum(corners[0]), high.maximum(corners[1])]
     # A laggard where the law once was has not escaped. That ground gets half the margin of the present
     # bulk, or else a law that has contracted would count paths well on their way to infinity.
     past = Bulk(low.lerp(high, 0.25), low.lerp(high, 0.75))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
+from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.dynamics.sde import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.independence import ROWS, check_rows_independent
@@ -84,9 +85,9 @@ def noise_remedy(sde: SDE, point: Tensor) -> str:
     return f"{wall_remedy(sde, point)} Or bound the formula, as in sqrt(max(x1, 0))."
 
 
-def bounds_remedy(walled: bool) -> str:
+def bounds_remedy(domain: Box | None) -> str:
     """Return how walls could keep mass from running off."""
-    if walled:
+    if domain and domain.walled:
         return "The walls do not hold it: close the open sides, and leave out where the payoffs fail."
     return "Bound the strategies with the walls lower and upper."
 

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
 from lightning_gamedyn.dynamics.diffusion import ConstantNoise, Diffusion
 from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.dynamics.drift import GradientPlay, play_of
@@ -13,7 +16,6 @@ from lightning_gamedyn.games import Game, Replicator
 class SDE:
     """All that the solver, the simulator and the search for equilibria know of a game.
 
-    >>> import torch
     >>> from lightning_gamedyn.games import Formula
     >>> sde = SDE.of(Formula(["-x1^2 / 2"], sigma=0.5, lower=0))
     >>> sde.drift(torch.tensor([[2.0]]), 0.0).item(), sde.diffusion.is_constant, sde.domain.walled
@@ -48,3 +50,7 @@ class SDE:
     def autonomous(self) -> bool:
         """Whether both the drift and the noise are known not to depend on time."""
         return self.drift.autonomous and self.diffusion.autonomous
+
+    def coefficients(self, x: Tensor, t: float) -> Tensor:
+        """Return the drift and σ at ``(n, dim)`` points, stacked."""
+        return torch.stack([self.drift(x, t), self.diffusion.strength(x, t).expand_as(x)])

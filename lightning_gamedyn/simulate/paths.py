@@ -30,6 +30,12 @@ class Paths:
     the times at which they are looked at, or on a resume. It is drawn on the device, so a GPU has other paths
     than a CPU.
 
+    Args:
+        count: The number of paths over all ranks.
+        h: A fixed step. By default the step follows the game's pace.
+        horizon: The last time of interest, if known. It informs the choice of step.
+        group: The ranks that share the work, and the device.
+
     >>> from lightning_gamedyn.games import Quadratic
     >>> from lightning_gamedyn.initial import Point
     >>> decay = Paths(SDE.of(Quadratic([[-1]], offset=0, sigma=0)), Point(1.0), count=1)
@@ -52,18 +58,6 @@ class Paths:
         horizon: float | None = None,
         group: Group | None = None,
     ) -> None:
-        """Draw the starting points.
-
-        Args:
-            sde: The equation.
-            initial: The law at t = 0.
-            count: The number of paths over all ranks.
-            h: A fixed step. By default the step follows the game's pace.
-            seed: Decides the starting points and the noise.
-            scheme: How a step is taken.
-            horizon: The last time of interest, if known. It informs the choice of step.
-            group: The ranks that share the work, and the device.
-        """
         self.sde, self.count, self.seed, self.scheme, self.horizon = sde, count, seed, scheme, horizon
         self._group, self._fixed_step = group or ALONE, h
         self._total = count
@@ -82,7 +76,7 @@ class Paths:
 
     @torch.no_grad()
     def at(self, t: float) -> Tensor:
-        """Return the ``(count, dim)`` paths at exactly t, on the CPU. All ranks must call it.
+        """Return the ``(count, dim)`` paths at exactly t, on the device. All ranks must call it.
 
         Those that escaped may be non-finite. A time that the paths have left behind makes them start again.
         """
@@ -99,14 +93,13 @@ class Paths:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state at the last look. It is whole on every rank, so saving it needs no collective."""
-        return self._seen
+        return {key: value.cpu() if torch.is_tensor(value) else value for key, value in self._seen.items()}
 
     def load_state_dict(self, seen: Mapping[str, Any]) -> None:
         """Go on from a state of any number of ranks. That of other paths is ignored, and these catch up."""
         if seen.get("settings") == self._settings:
-            self.state = PathState(
-                self._own(seen["points"], seen["pilots"]), seen["t"], seen["steps"], seen["h"]
-            )
+            x = self._own(seen["points"], seen["pilots"])
+            self.state = PathState(x, seen["t"], seen["steps"], seen["h"])
             self._seen = dict(seen)
 
     def _first_points(self, initial: Initial) -> Tensor:
@@ -127,15 +120,16 @@ class Paths:
         return x.to(self._group.device).T.contiguous().T
 
     def _gathered(self, state: PathState) -> Tensor:
-        return self._group.gather(_packed(state.x[: len(self._rows)])).cpu()
+        return self._group.gather(_packed(state.x[: len(self._rows)]))
 
     def _pilots(self, state: PathState) -> Tensor:
-        return _packed(state.x[len(self._rows) :]).cpu()
+        return _packed(state.x[len(self._rows) :])
 
     def _length(self, sde: SDE, state: PathState) -> float:
         if self._fixed_step or not is_reviewed(state.steps):
             return self._fixed_step or state.h
-        return choose_step(sde, self._pilots(state), state.t, self.horizon, state.h or None, self.scheme)
+        pilots = self._pilots(state).cpu()  # They are too few for a GPU.
+        return choose_step(sde, pilots, state.t, self.horizon, state.h or None, self.scheme)
 
     def _noise(self, sde: SDE, state: PathState) -> Noise:
         first, last, device = self._rows.start, self._rows.stop, self._group.device

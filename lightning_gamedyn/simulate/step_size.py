@@ -59,7 +59,7 @@ def choose_step(
     h = _step_for(_pace(sde, x, t, rates, horizon), horizon)
     for _ in range(_MOST_SHRINKS):
         too_far = (current is None or h > current) and _overshoots(sde, x, t, h, horizon)
-        if not too_far and (sde.autonomous or not _skips(sde, x, t, h)):
+        if not too_far and not _skips(sde, x, t, h):
             break
         h = _rounded(h / 2)
     # Time must go on, even at a singularity.
@@ -69,9 +69,8 @@ def choose_step(
 
 def _step_for(rate: float, horizon: float | None) -> float:
     if horizon is None:
-        if rate == 0:
-            return DEFAULT_STEP
-        return DEFAULT_STEP if _WASTEFUL <= DEFAULT_STEP * rate <= _COARSE else _rounded(4 * _FINE / rate)
+        serves = rate == 0 or _WASTEFUL <= DEFAULT_STEP * rate <= _COARSE
+        return DEFAULT_STEP if serves else _rounded(4 * _FINE / rate)
     too_long = DEFAULT_STEP * rate > _COARSE or horizon < _FEW_STEPS * DEFAULT_STEP
     too_short = DEFAULT_STEP * rate < _WASTEFUL and horizon > _MANY_STEPS * DEFAULT_STEP
     if not too_long and not too_short:
@@ -82,19 +81,16 @@ def _step_for(rate: float, horizon: float | None) -> float:
 
 
 def _heun_step(sde: SDE, x: Tensor, t: float, rates: Tensor, of_euler: float, horizon: float) -> float:
-    limits = torch.minimum(
-        _HEUN_COARSE / rates.abs(), (_HEUN_PHASE / (rates.imag.abs() ** 3 * horizon)).sqrt()
-    )
+    limits = (_HEUN_COARSE / rates.abs()).minimum((_HEUN_PHASE / (rates.imag.abs() ** 3 * horizon)).sqrt())
     h = min(float(limits.amin(1).quantile(0.1, interpolation="lower")), _SMOOTH_FACTOR * of_euler)
+    rough = _ROUGH_FACTOR * of_euler
     if sde.domain.walled:
         pace = max(float(rates.abs().amax(1).quantile(0.9)), between_walls(sde, x, t), 1e-300)
-        h = min(h, max(_HEUN_AT_WALLS / pace, _ROUGH_FACTOR * of_euler))
+        h = min(h, max(_HEUN_AT_WALLS / pace, rough))
     if not (sde.autonomous and sde.diffusion.is_constant):
         h = min(h, _VARYING_FACTOR * of_euler, _HEUN_NOISE / max(noise_rate(sde, x, t), 1e-300))
-    if h > _ROUGH_FACTOR * of_euler and (
-        _kinked(sde, x, t, h) or (not sde.autonomous and _skips(sde, x, t, h))
-    ):
-        h = _ROUGH_FACTOR * of_euler
+    if h > rough and (_skips(sde, x, t, h) or _kinked(sde, x, t, h)):
+        h = rough
     return max(of_euler, to_figures(h, 2))
 
 
@@ -165,10 +161,11 @@ def _kinked(sde: SDE, x: Tensor, t: float, h: float) -> bool:
 
 def _skips(sde: SDE, x: Tensor, t: float, h: float) -> bool:
     """Whether one step sees much of what many do of the equation's change in time, and so skips seasons."""
+    if sde.autonomous:
+        return False
     # Uneven multiples, which no period divides.
     times = [t + (k + part) * h for k in (0, 7.39, 17.7, 31.4, 54.6) for part in (0, 0.618)]
-    terms = [torch.cat([sde.drift(x, s), sde.diffusion.strength(x, s).expand_as(x)], 1) for s in times]
-    values = torch.stack(terms).nan_to_num(0.0, 0.0, 0.0)
-    in_a_step = (values[1::2] - values[::2]).abs().amax((0, 1))
-    in_many = (values.amax(0) - values.amin(0)).amax(0)
-    return bool((in_a_step > _SEASON_SHARE * in_many + 1e-9 * values.abs().amax((0, 1))).any())
+    values = torch.stack([sde.coefficients(x, s).mT for s in times]).nan_to_num(0.0, 0.0, 0.0)
+    in_a_step = (values[1::2] - values[::2]).abs().amax((0, 3))
+    in_many = (values.amax(0) - values.amin(0)).amax(2)
+    return bool((in_a_step > _SEASON_SHARE * in_many + 1e-9 * values.abs().amax((0, 3))).any())

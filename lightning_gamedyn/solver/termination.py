@@ -89,7 +89,7 @@ def _reason(problem: Problem, stall: Stall) -> str:
         )
         return (
             "just after it, part of the mass runs off to infinity. "
-            f"{bounds_remedy(problem.sde.domain.walled)} Or check {suspects}, or shorten t_end."
+            f"{bounds_remedy(problem.sde.domain)} Or check {suspects}, or shorten t_end."
         )
     return (
         "the law changes too abruptly to follow, as it does where a payoff's slope jumps or has no bound. "

@@ -1,7 +1,7 @@
 """How far two sets of points are from having one law, beyond what sampling explains."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -18,17 +18,13 @@ _STEADY = 0.7, 1.5  # the range of a motion's speed over its speed just before
 class Ruler:
     """Units taken from a law's points, in which no spread counts as less than ``least``."""
 
-    def __init__(self, points: Tensor, least: Tensor) -> None:
-        points, d = finite_rows(points), points.shape[1]
+    def __init__(self, points: Tensor, least: Tensor | float = 0.0) -> None:
+        points = finite_rows(points)
         self.centre = median(points)
         self.scale = spread(points).maximum(least + 1e-12 * self.centre.abs() + 1e-300)
-        slices = torch.randn(
-            d, _SLICES * (d > 1), generator=torch.Generator().manual_seed(0), dtype=points.dtype
-        )
-        slices = normalize(slices, dim=0)
+        slices = oblique_directions(points)
         # A thin direction counts for more, but not without bound.
-        slices /= spread(self.standard(points) @ slices).clamp(min=0.25)
-        self._slices = slices
+        self._slices = slices / spread(self.standard(points) @ slices).clamp(min=0.25)
 
     def standard(self, x: Tensor) -> Tensor:
         return (x - self.centre) / self.scale
@@ -38,6 +34,13 @@ class Ruler:
         u = self.standard(x)
         u = torch.cat([u, u @ self._slices], dim=1).float()
         return ((u[:, :, None] - u.new_tensor(_LEVELS)) / _WIDTH).sigmoid_().flatten(1).nan_to_num_(0)
+
+
+def oblique_directions(points: Tensor) -> Tensor:
+    """Return unit columns along which to compare laws, beside the axes. They are the same on any device."""
+    d, generator = points.shape[1], torch.Generator().manual_seed(0)
+    normal = torch.randn(d, _SLICES * (d > 1), generator=generator, dtype=points.dtype)
+    return normalize(normal, dim=0).to(points.device)
 
 
 def spread(points: Tensor) -> Tensor:
@@ -50,10 +53,10 @@ def beyond_chance(differences: Tensor) -> Tensor:
     return (differences.mean(0).abs() - _SURE * differences.std(0) / len(differences) ** 0.5).clamp(min=0)
 
 
-def moved_mass(ruler: Ruler, last: Tensor, earlier: Sequence[Tensor]) -> list[float]:
+def moved_mass(ruler: Ruler, last: Tensor, earlier: Iterable[Tensor]) -> list[float]:
     """Return for each earlier set the largest net share of the mass that has crossed a plane since."""
     now = ruler.steps(last)
-    return [float(beyond_chance(now - ruler.steps(x)).max()) for x in earlier]
+    return torch.stack([beyond_chance(now - ruler.steps(x)).max() for x in earlier]).tolist()
 
 
 def steady_motion(ruler: Ruler, times: Sequence[float], clouds: Sequence[Tensor]) -> Tensor:

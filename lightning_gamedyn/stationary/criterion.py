@@ -11,7 +11,6 @@ from torch import Tensor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows, median
 from lightning_gamedyn.dynamics.preflight import bounds_remedy
-from lightning_gamedyn.stationary import messages
 from lightning_gamedyn.stationary.change import Ruler, moved_mass, spread, steady_motion
 from lightning_gamedyn.stationary.forcing import settling_time
 from lightning_gamedyn.stationary.mixing import Mixing, mixing
@@ -43,7 +42,7 @@ class Outcome(NamedTuple):
 
 
 class Criterion:
-    """``state`` is plain data, which holds what earlier horizons have shown."""
+    """It works on the device of the law's points. ``state`` is plain data: what earlier horizons showed."""
 
     def __init__(self, sde: SDE, tolerance: float, seed: int) -> None:
         self.sde, self.limit, self.seed = sde, max(tolerance, _FINEST), seed
@@ -60,13 +59,14 @@ class Criterion:
         raw = [law(s) for s in times]
         clouds, points = [sde.domain.to_strategies(x) for x in raw], finite_rows(raw[-1])
         if len(points) < len(raw[-1]) / 2:
-            return _never(1.0, f"most of the mass runs off. {bounds_remedy(sde.domain.walled)}")
+            return _never(1.0, f"most of the mass runs off. {bounds_remedy(sde.domain)}")
         ruler = self._ruler(clouds)
         change = max(moved_mass(ruler, clouds[-1], clouds[:-1]))
         state["history"] = [*state["history"], (t, work, change, _motion(clouds, state["extent"]))]
         settled = settling_time(sde, points, times[0], self.limit / 4)
         if settled == math.inf:
-            return _never(change, messages.DRIVEN)
+            remedy = "Give a finite t_end, or let that change fade."
+            return _never(change, f"the payoffs or the noise keep changing with t. {remedy}")
         is_still = self._is_still(change) and not self._creeps(ruler, times, clouds)
         if settled == 0 and is_still and t >= state["not_before"]:
             return self._confirmed(raw, ruler, t, change)
@@ -75,24 +75,23 @@ class Criterion:
     @torch.no_grad()
     def duration(self, law: Course, t: float) -> float:
         """Return from about when the law has stayed as it is at t."""
-        last = self.sde.domain.to_strategies(law(t))
-        ruler = self._ruler([last])
-        earlier = [t * k / _TIMES for k in range(_TIMES)]
-        changes = [moved_mass(ruler, last, [self.sde.domain.to_strategies(law(s))])[0] for s in earlier]
+        shown = self.sde.domain.to_strategies
+        last = shown(law(t))
+        changes = moved_mass(self._ruler([last]), last, (shown(law(t * k / _TIMES)) for k in range(_TIMES)))
         return max(
-            (s + t / _TIMES for s, c in zip(earlier, changes, strict=True) if c > self.limit), default=0.0
+            (t * k / _TIMES for k, change in enumerate(changes, 1) if change > self.limit), default=0.0
         )
 
     def _ruler(self, clouds: list[Tensor]) -> Ruler:
         state, noise = self.state, self.sde.diffusion
-        first, last = finite_rows(clouds[0]), finite_rows(clouds[-1])
-        origin = state["origin"] = state.get("origin", median(first)).cpu()
-        extent = torch.stack([spread(first), spread(last), (median(last) - origin).abs()]).amax(0)
-        state["extent"] = extent = extent.maximum(state.get("extent", extent).cpu())
-        is_spread = (
-            noise.noisy if noise.is_constant and not self.sde.domain.populations else torch.tensor(False)
-        )
-        return Ruler(last, _FLOOR * extent * ~is_spread)
+        ends = finite_rows(clouds[0]), finite_rows(clouds[-1])
+        centres, spreads = (torch.stack([figure(x) for x in ends]).cpu() for figure in (median, spread))
+        extent = spreads.amax(0).maximum((centres[1] - state.setdefault("origin", centres[0])).abs())
+        state["extent"] = extent = extent.maximum(state.get("extent", extent))
+        least = _FLOOR * extent
+        if noise.is_constant and not self.sde.domain.populations:
+            least = least * ~noise.noisy
+        return Ruler(ends[1], least.to(ends[1].device))
 
     def _is_still(self, change: float) -> bool:
         before = [entry[2] for entry in self.state["history"][-4:-1]]
@@ -104,7 +103,7 @@ class Criterion:
 
     def _creeps(self, ruler: Ruler, times: list[float], clouds: list[Tensor]) -> bool:
         """Whether a slow mode shows that paths with noise, in a fixed population, could not reveal."""
-        motion, sde = steady_motion(ruler, times, clouds), self.sde
+        motion, sde = steady_motion(ruler, times, clouds).cpu(), self.sde
         quiet = torch.tensor(sde.diffusion.vanishes) if sde.domain.populations else ~sde.diffusion.noisy
         least = _CREEP_POPULATION if sde.drift.interacting else math.inf
         return bool((motion > torch.where(quiet, _CREEP_QUIET, least)).any())
@@ -120,21 +119,28 @@ class Criterion:
         # In a cycle the work grows in proportion to the time, and the motion does not fade.
         lasts = work > max(_CYCLING_WORK, 1.7 * earlier_work) and motion > 0.9 * earlier_motion
         if may_cycle and lasts and change > _WAVERING * self.limit:
-            return _never(change, messages.CYCLES.format(change=change, since=t / 2))
+            moved = f"{change:.0%} of the mass has moved since t = {t / 2:.6g}"
+            return _never(change, f"it keeps cycling, and {moved}. Give a finite t_end, or more noise.")
         if work < max(_MOST_WORK / sde.dim, _LEAST_MOST_WORK):
             return Outcome("changing", change)
-        return Outcome("doubtful", 1.0, messages.SLOW.format(work=work, t=t, change=change))
+        text = (
+            f"The law may not be at rest: after {work:.0f} steps, at t = {t:.6g}, it still changes slowly, "
+            f"and {change:.1%} of the mass has moved since half that time. To go on, give a later, finite "
+            "t_end."
+        )
+        return Outcome("doubtful", 1.0, text)
 
     def _unheld(self, points: Tensor, t: float) -> str | None:
         if t < self.state["held_until"]:
             return None
-        domain, least = self.sde.domain, _FLOOR * self.state["extent"].max()
-        strategy = unheld_strategy(self.sde, points, spread(points).maximum(least + 1e-300), t)
+        domain, least = self.sde.domain, _FLOOR * float(self.state["extent"].max())
+        strategy = unheld_strategy(self.sde, points, spread(points).clamp(min=least + 1e-300), t)
         if strategy is None:
             self.state["held_until"] = _FIRST_LOOK_AHEAD**2 * t
             return None
-        remedy = "Add exploration." if domain.populations else bounds_remedy(domain.walled)
-        return messages.SPREADS.format(name=domain.names[strategy], remedy=remedy)
+        remedy = "Add exploration." if domain.populations else bounds_remedy(domain)
+        spreads = f"nothing holds {domain.names[strategy]}, so it spreads or moves off without end"
+        return f"{spreads}. {remedy} Or give a finite t_end."
 
     def _confirmed(self, raw: list[Tensor], ruler: Ruler, t: float, change: float) -> Outcome:
         """Judge a law that looks still by the SDE's own paths, which are cheap to follow for much longer."""
@@ -149,13 +155,16 @@ class Criterion:
             self.state["not_before"] = t + found.relaxation * math.log(2 * found.gap / self.limit)
             return Outcome("changing", found.gap)
         if found.gap > 2 * self.limit:
-            return Outcome("doubtful", found.gap, messages.MISPLACED.format(t=t, gap=found.gap))
+            text = (
+                f"The law has stopped changing by t = {t:.6g}, but paths of the SDE that set out from it "
+                f"move on: at least {found.gap:.0%} of the mass ends up elsewhere. Try a smaller tolerance."
+            )
+            return Outcome("doubtful", found.gap, text)
         # A population may rest in many ways, and its players' own noise never takes it from one to another.
         if not self.sde.drift.interacting and (well := unreached_well(sde, points, t)) is not None:
             point = ", ".join(f"{value:.4g}" for value in sde.domain.to_strategies(well).tolist()[:8])
-            return Outcome(
-                "doubtful", 1.0, messages.UNREACHED.format(t=t, point=point + ", ..." * (sde.dim > 8))
-            )
+            missed = f"it has not reached the stable rest point at ({point}{', ...' * (sde.dim > 8)})"
+            return _too_slow(t, f"{missed}. Mass passes there")
         return Outcome("rest", change)
 
     def _unmixed(self, sde: SDE, points: Tensor, found: Mixing, t: float, change: float) -> Outcome:
@@ -167,27 +176,35 @@ class Criterion:
             self.state["not_before"] = _SETTLING / slowest
             return Outcome("rest" if t >= _SETTLING / slowest else "changing", change)
         name = sde.domain.strategies.names[found.strategy]
-        return Outcome("doubtful", 1.0, messages.UNMIXED.format(t=t, further=found.time, name=name))
+        memory = f"over a further {found.time:.3g} units of time, paths do not forget their {name}"
+        return _too_slow(t, f"{memory}. Mass passes between wells")
 
 
 def _never(change: float, reason: str) -> Outcome:
     return Outcome("never", change, f"The law does not come to rest: {reason}")
 
 
+def _too_slow(t: float, exchange: str) -> Outcome:
+    text = (
+        f"The law has stopped changing by t = {t:.6g}, but may not be at rest: {exchange} too slowly to "
+        "follow, so the wells have the weights that the start gave them. More noise would speed the exchange."
+    )
+    return Outcome("doubtful", 1.0, text)
+
+
 def _motion(clouds: list[Tensor], extent: Tensor) -> float:
     """Return how far the means and the spreads range, in a unit that does not shrink with the law."""
     figures = torch.stack([torch.stack([x.mean(0), spread(x)]) for x in map(finite_rows, clouds)])
-    return float(((figures.amax(0) - figures.amin(0)) / extent).nan_to_num(0).max())
+    return float(((figures.amax(0) - figures.amin(0)).cpu() / extent).nan_to_num(0).max())
 
 
 def _dies_out(sde: SDE, raw: list[Tensor]) -> bool:
     """Whether shares are still only since their log-ratios run off. Nothing comes back from there."""
-    ruler = Ruler(raw[-1], torch.zeros_like(raw[-1][0]))
-    return bool(sde.domain.populations) and moved_mass(ruler, raw[-1], raw[:1])[0] > 0.1
+    return bool(sde.domain.populations) and moved_mass(Ruler(raw[-1]), raw[-1], raw[:1])[0] > 0.1
 
 
 def _between(points: Tensor) -> Tensor:
     """Return points on lines between draws, which cross any barrier between two wells."""
     count = min(max(2**16 // points.shape[1] ** 2, 16), 512, len(points) // 2)
-    along = torch.linspace(0, 1, count, dtype=points.dtype)[:, None]
+    along = torch.linspace(0, 1, count, dtype=points.dtype, device=points.device)[:, None]
     return points[:count].lerp(points[count : 2 * count], along)

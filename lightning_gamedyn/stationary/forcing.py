@@ -19,13 +19,11 @@ def settling_time(sde: SDE, points: Tensor, t: float, tolerance: float) -> float
     if sde.autonomous:
         return 0.0
     x, times = points[:_POINTS], [t * factor for factor in (*_NEAR, *_FAR)]
-    terms = torch.stack(
-        [torch.stack([sde.drift(x, s), sde.diffusion.strength(x, s).expand_as(x)]) for s in times]
-    )
+    terms = torch.stack([sde.coefficients(x, s) for s in times])
     terms = terms[:, :, terms[0].isfinite().all(2).all(0)]
     changes = (terms - terms[-1]).abs().mean(2)
     # What fades to nothing, as exp(-t) does, is measured against its size at the start.
-    first = torch.stack([sde.drift(x, 0.0), sde.diffusion.strength(x, 0.0).expand_as(x)]).nan_to_num(0, 0, 0)
+    first = sde.coefficients(x, 0.0).nan_to_num(0, 0, 0)
     size = terms[-1].abs().mean(1).maximum(tolerance * first.abs().mean(1).maximum(terms[0].abs().mean(1)))
     changing = ~(changes <= tolerance * size).flatten(1).all(1)
     if changing[-_LATE:].any():

@@ -18,12 +18,12 @@ _EVEN_GROWTH = 1.75
 def unheld_strategy(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | None:
     """Return a strategy that nothing holds, if the drift far out and paths far ahead agree on that."""
     domain = sde.domain
-    free = (domain.lower.isinf() | domain.upper.isinf()).nonzero()[:, 0]
-    if len(free) == 0:
+    free = domain.widths.isinf().nonzero()[:, 0].tolist()
+    if not free:
         return None
-    generator, is_linear = torch.Generator().manual_seed(0), True
+    centre, generator, is_linear = median(points), torch.Generator(points.device).manual_seed(0), True
     for widening in _WIDENINGS:
-        slopes, doubt, noise = _affine_fit(sde, median(points), scale * widening, free, t, generator)
+        slopes, doubt, noise = _affine_fit(sde, centre, scale * widening, free, t, generator)
         rates, modes = torch.linalg.eig(slopes)
         rounding = _ROUNDING * float(slopes.abs().max())
         # At this width the drift would draw the law in faster than the noise spreads it.
@@ -38,11 +38,11 @@ def unheld_strategy(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | 
 
 
 def _affine_fit(
-    sde: SDE, centre: Tensor, scale: Tensor, free: Tensor, t: float, generator: torch.Generator
+    sde: SDE, centre: Tensor, scale: Tensor, free: list[int], t: float, generator: torch.Generator
 ) -> tuple[Tensor, float, float]:
     """Return the drift's slopes on a normal cloud, in its units, their doubt, and the noise's rate."""
     domain, count = sde.domain, max(_FEWEST_POINTS, _POINTS_A_STRATEGY * sde.dim)
-    u = torch.randn(count, sde.dim, dtype=centre.dtype, generator=generator)
+    u = torch.randn(count, sde.dim, dtype=centre.dtype, device=centre.device, generator=generator)
     # Seen in a wall's mirror, a drift towards the wall is a slope like any other.
     x, sign = domain.reflect(centre + scale * u)
     drift = (sign * sde.drift(x, t) / scale)[:, free]
@@ -54,7 +54,7 @@ def _affine_fit(
     drift = drift - drift.mean(0)
     slopes = torch.linalg.solve(u.T @ u, u.T @ drift).T
     doubt = 3 * float((drift - u @ slopes.T).std(0).norm()) / len(u) ** 0.5
-    return slopes, doubt, float((sde.diffusion.spread(x, t, 1.0) / scale)[free].max()) ** 2 / 2
+    return slopes.cpu(), doubt, float((sde.diffusion.spread(x, t, 1.0) / scale)[free].max()) ** 2 / 2
 
 
 def _still_growing(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | None:
@@ -64,15 +64,15 @@ def _still_growing(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | N
     for _ in range(_ROUNDS):
         state = driver.advance(state, steps=_STEPS_A_ROUND)
         gaps = (state.x - centre).abs().nan_to_num(torch.inf, torch.inf)
-        seen.append((state.t, gaps.quantile(0.75, dim=0, interpolation="lower") / scale))
-        if seen[-1][0] > _FAR_AHEAD * t or seen[-1][1].max() > _FAR_AHEAD**2:
+        last = (gaps.quantile(0.75, dim=0, interpolation="lower") / scale).cpu()
+        seen.append((state.t, last))
+        if last.max() > _FAR_AHEAD**2:
+            return None if sde.domain.populations else int(last.argmax())
+        if state.t > _FAR_AHEAD * t:
             break
-    end, last = seen[-1]
-    if last.max() > _FAR_AHEAD**2:
-        return None if sde.domain.populations else int(last.argmax())
     # The largest so far, since a cycle comes and goes.
-    earlier = [size for time, size in seen if time <= end / 2]
-    if end < 8 * t or not earlier:
+    earlier = [size for time, size in seen if time <= state.t / 2]
+    if state.t < 8 * t or not earlier:
         return None
     growth = last / torch.stack(earlier).amax(0).clamp(min=1)
     # A log-ratio that moves off at an even speed is an action that dies out, and the shares do come to rest.

@@ -11,11 +11,8 @@ from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.multistart import find_roots
 from lightning_gamedyn.stationary.change import Ruler
 
-_BOXES = (
-    8.0,
-    64.0,
-    512.0,
-)  # half-widths, in spreads. Small noise makes a law narrow beside the gaps between wells.
+# Half-widths, in spreads. Small noise makes a law narrow beside the gaps between wells.
+_BOXES = 8.0, 64.0, 512.0
 _STARTS, _MOST_ROOTS = 64, 32
 _REACHED = 1.5  # spreads for each strategy, from the nearest draw
 _LINES, _NODES = 16, 128
@@ -23,20 +20,18 @@ _NEGLIGIBLE = 1e-3  # of the mass
 
 
 def unreached_well(sde: SDE, points: Tensor, t: float) -> Tensor | None:
-    """Return such a point, if a search around the law's points finds one."""
-    ruler = Ruler(points, torch.zeros_like(points[0]))
+    """Return such a point, if a search around the law's points finds one. That is small, and on the CPU."""
+    ruler = Ruler(points)
+    centre, scale, few = ruler.centre.cpu(), ruler.scale.cpu(), points[:_LINES].cpu()
     for size in _BOXES:
-        field = Field(
-            sde, t, *(sde.domain.clamp(ruler.centre + sign * size * ruler.scale) for sign in (-1, 1))
-        )
-        found = find_roots(field, _STARTS)
-        for root, radius in (
-            zip(found.roots.points[:_MOST_ROOTS], found.roots.radii, strict=False) if found else ()
-        ):
+        field = Field(sde, t, *(sde.domain.clamp(centre + side * scale) for side in (-size, size)))
+        if not (found := find_roots(field, _STARTS)):
+            continue
+        for root, radius in zip(found.roots.points[:_MOST_ROOTS], found.roots.radii, strict=False):
             if (
-                ((points - root) / ruler.scale).square().mean(1).min() > _REACHED**2
+                ((points - root.to(points)) / ruler.scale).square().mean(1).min() > _REACHED**2
                 and Neighbourhood(field, root, float(radius)).stability()[0] == "stable"
-                and not _log_weight(sde, points[:_LINES], root, t) < math.log(_NEGLIGIBLE)
+                and not _log_weight(sde, few, root, t) < math.log(_NEGLIGIBLE)
             ):
                 return root
     return None
