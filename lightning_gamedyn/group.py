@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from lightning_gamedyn.local_sockets import LocalSockets
+
+T = TypeVar("T")
 
 _MOST_UNSHARED = 5e4  # entries. Fewer cost less to sort or to factorise than a collective does.
 
@@ -72,12 +74,22 @@ class Group:
         dist.all_gather(pieces, padded)
         return torch.cat([piece[:count] for piece, count in zip(pieces, counts, strict=True)]).to(x.device)
 
-    def agreed(self, compute: Callable[[], Any]) -> Any:
-        """Return what rank 0 computes. Machines that round differently might otherwise decide differently."""
-        result = [compute() if self.rank == 0 else None]
-        if self.size > 1:
-            dist.broadcast_object_list(result)
-        return result[0]
+    def agreed(self, compute: Callable[[], T]) -> T:
+        """Return what rank 0 computes, or raise what it raises. Its tensors must be on the CPU.
+
+        Machines that round differently might otherwise decide differently.
+        """
+        if self.size == 1:
+            return compute()
+        outcome: list[Any] = [None, None]
+        try:
+            outcome[0] = compute() if self.rank == 0 else None
+        except Exception as error:
+            outcome[1] = error
+        dist.broadcast_object_list(outcome)
+        if outcome[1] is not None:
+            raise outcome[1]
+        return outcome[0]
 
     def _reduce(self, x: Tensor, op: "dist.ReduceOp.RedOpType", pairwise: Callable[..., Tensor]) -> Tensor:
         if self.sockets:

@@ -1,6 +1,6 @@
 """A second device on a machine that has only a CPU.
 
-Its tensors hold real numbers, say that they are on ``meta``, and refuse to mix with CPU tensors.
+Its tensors hold real numbers, say that they are on ``meta``, and refuse what a CUDA tensor refuses.
 """
 
 import torch
@@ -12,8 +12,10 @@ _READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__
 # The host must learn the size of the result.
 _SIZED_BY_VALUES = {"nonzero", "unique", "masked_select"}
 _NONDETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "bincount", "put_", "cumsum"}
+_TO_NUMPY = {"numpy", "__array__"}
+_INDEXING = {"__getitem__", "__setitem__"}
 # A GPU tensor takes CPU indices, and copies from anywhere.
-_MAY_MIX = {"__getitem__", "copy_", "new_tensor", "_has_compatible_shallow_copy_type", "__set__"}
+_MAY_MIX = {"__getitem__", "copy_", "new_tensor", "_has_compatible_shallow_copy_type"}
 
 
 def _is_device(value):
@@ -47,7 +49,7 @@ class _Generator(torch.Generator):
 class PretendDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
-        self.host_reads = self.numbers_sent = 0
+        self.host_reads = self.longest_read = self.numbers_sent = 0
         self.nondeterministic = set()
 
     def __enter__(self):
@@ -58,26 +60,38 @@ class PretendDevice(TorchFunctionMode):
         torch.Generator = self._generator
         return super().__exit__(*error)
 
+    def run(self, func, args, kwargs, on_device):
+        return func(*args, **kwargs)
+
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        if name == "_parse_to":  # by which Module.to reads its arguments
+            return func(*args, **kwargs)
         leaves = tree_leaves((args, kwargs))
         tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
         far = any(map(_is_far, tensors))
         if name == "__get__" and far and func.__self__.__name__ in ("device", "is_cpu"):
             return DEVICE if func.__self__.__name__ == "device" else False
-        if name == "numpy" and far:
-            raise TypeError("numpy() on a tensor that is not on the CPU")
+        if name == "__set__" and func.__self__.__name__ == "data":
+            args[0].far = _is_far(args[1])
+            return func(*args)
+        if name in _TO_NUMPY and far:
+            raise TypeError("NumPy cannot read a tensor that is not on the CPU")
+        if name in _INDEXING and not _is_far(args[0]) and any(map(_is_far, tree_leaves(args[1]))):
+            raise RuntimeError("a CPU tensor is indexed by one on another device")
         # With deterministic=True, these raise on CUDA.
         if far and name in _NONDETERMINISTIC:
             self.nondeterministic.add(name)
-        masked = name in ("__getitem__", "__setitem__") and any(
+        masked = name in _INDEXING and any(
             _is_far(index) and index.dtype == torch.bool for index in tree_leaves(args[1])
         )
         self.host_reads += masked or far and name in _READS | _SIZED_BY_VALUES
         asked = [torch.device(leaf) == DEVICE for leaf in leaves if _is_device(leaf)]
         if name in ("to", "cpu"):
             far = asked[0] if asked else name == "to" and _is_far(tensors[-1])
-            self.host_reads += _is_far(tensors[0]) and not far
+            if _is_far(tensors[0]) and not far:
+                self.host_reads += 1
+                self.longest_read = max(self.longest_read, 1, *tensors[0].shape)
             self.numbers_sent += tensors[0].numel() * (far and not _is_far(tensors[0]))
         elif asked:
             far = asked[0]
@@ -86,7 +100,7 @@ class PretendDevice(TorchFunctionMode):
         if kwargs.get("generator") and _is_far(kwargs["generator"]) != far:
             raise RuntimeError(f"{name} has a generator of another device")
         args, kwargs = tree_map(lambda leaf: "cpu" if _is_device(leaf) else leaf, (args, kwargs))
-        result = func(*args, **kwargs)
+        result = self.run(func, args, kwargs, far and name != "to")
         if name in ("to", "cpu") and result is tensors[0] and far != _is_far(result):
             result = result.clone()
         if far and name != "copy_":

@@ -1,6 +1,7 @@
 import copy
 
 import lightning as L
+import numpy as np
 import pytest
 import torch
 from fitting import QUIET, begin, finish, solve
@@ -26,9 +27,24 @@ CASES = {
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
-def test_the_pretend_device_refuses_to_mix():
-    with PretendDevice(), pytest.raises(RuntimeError, match="two devices"):
-        torch.ones(2, device=DEVICE) + torch.ones(2)
+@pytest.mark.parametrize(
+    "misuse",
+    [
+        lambda far: far + torch.ones(2),
+        lambda far: torch.ones(2)[far.long()],
+        lambda far: torch.ones(2).__setitem__(far > 0, 0),
+        np.asarray,
+        lambda far: torch.nn.Linear(2, 1)(far),
+        lambda far: torch.nn.Linear(2, 1).to(DEVICE)(far.cpu()),
+        lambda far: torch.nn.Linear(2, 1).to(DEVICE).cpu()(far),
+    ],
+)
+def test_the_pretend_device_refuses_what_cuda_does(misuse):
+    with PretendDevice():
+        far = torch.ones(2, device=DEVICE)
+        assert torch.nn.Linear(2, 1).to(DEVICE)(far)[torch.tensor([0])].device == DEVICE
+        with pytest.raises((RuntimeError, TypeError), match="device|not on the CPU"):
+            misuse(far)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -66,6 +82,49 @@ def test_shares_and_populations_stay_on_the_device(game, start):
         assert law.sample((3,)).device == DEVICE
         found = law.push(expected.mean), law.mean.cpu(), law.payoffs.cpu()
     torch.testing.assert_close(found, (expected.push(expected.mean), expected.mean, expected.payoffs))
+
+
+THREE = Formula(["-x1^4 + x1*x2", "x2*(x1 + x3) - 2*x2^2", "x3*(x2 - x3)"], 0.5, lower=[None, None, 0])
+
+
+def work_of(solution, method):
+    law = solution.at(solution.t_end, method)
+    x = law.sample((500,), generator=torch.Generator(solution.path.device).manual_seed(0))
+    return x, law.log_prob(x), law.score(x), law.mean, law.expect("x1 > 0"), law.entropy()
+
+
+@pytest.mark.parametrize(
+    ("game", "start", "method", "settings"),
+    [
+        (THREE, Samples([[0.1, 0.2, 0.3], [0.5, 0.1, 0.9]]), "paths", {}),
+        (Formula(["x1*E(x1') - x1^4", "-x2^2"], 0.5), Normal(0.5, 0.2), "paths", {}),
+        (Kopel(2, 0.3, lower=0), Uniform(0, 1), "grid", {}),
+        (Quadratic([[-1, 1], [0, -1]], 0, 0.3), Normal(0, 1), "closed_form", {}),
+        (Kopel(2, 0.3), Normal(0.5, 0.2), "map", {"field": gd.MLP(8, 2)}),
+        (Kopel(2, 0.0), Normal(0.5, 0.2), "map", {}),
+    ],
+)
+def test_each_method_answers_on_the_device_as_on_the_cpu(game, start, method, settings, monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    settings |= {"tolerance": 0.1, "samples": 128}
+    expected = work_of(solve(game, start, 0.1, **settings), method)
+    with PretendDevice() as device:
+        found = work_of(solve(game, start, 0.1, device=DEVICE, **settings), method)
+        assert {answer.device for answer in found} == {DEVICE}
+        found = [answer.cpu() for answer in found]
+    assert device.nondeterministic == set()
+    # The stand-in draws the CPU's numbers, but in larger batches.
+    torch.testing.assert_close(found[3:], expected[3:], atol=0.05, rtol=0)
+    assert abs(found[1].mean() - expected[1].mean()) < 0.2
+
+
+def test_the_paths_behind_a_density_never_come_to_the_host():
+    with PretendDevice() as device:
+        solution = solve(THREE, Normal(0.5, 0.2), 0.1, tolerance=0.1, samples=128, device=DEVICE)
+        device.longest_read = 0
+        assert solution.at(0.1, "paths").density_error < 0.1
+    # The closed form is tried on the 2,048 rows of the snapshots. The paths are ten times as many.
+    assert 0 < device.longest_read <= 2048
 
 
 def test_conjugate_gradient_reads_only_its_stopping_test():

@@ -1,6 +1,7 @@
 """The one place that chooses: a method for the density, and how draws are made."""
 
 import math
+from functools import partial
 
 from lightning_gamedyn.density.closed_form.method import ClosedForm
 from lightning_gamedyn.density.gibbs import Gibbs
@@ -31,7 +32,7 @@ class Auto(Method):
         own, product = MapDensity(problem.path, problem.t), best_product(problem)
         if product is None:
             return own.measured(own_error(problem, own, None))
-        if product.error <= problem.tolerance:
+        if problem.group.agreed(lambda: product.error <= problem.tolerance):
             return product
         map_error, error = errors_beside(problem, own, product)
         return own.measured(map_error) if map_error < error else Product(product.factors, error)
@@ -55,7 +56,7 @@ def _best_factor(problem: DensityProblem, block: list[int]) -> Factor | None:
         if not method.objection_to(problem, block) and (factor := method.factor(problem, block)):
             found.append(method.with_mean_field_error(problem, factor))
             # No later method would escape the mean field's error.
-            if factor.error <= max(problem.goal(block), _BEST_OF_PATHS):
+            if problem.group.agreed(partial(float, factor.error)) <= max(problem.goal(block), _BEST_OF_PATHS):
                 break
     return min(found, key=lambda factor: factor.error, default=None)
 

@@ -15,17 +15,17 @@ def independent_blocks(problem: DensityProblem) -> list[list[int]]:
     sde, d = problem.sde, problem.sde.dim
     if len(problem.start.anchors) > 1 or not problem.start.separable:
         return [list(range(d))]
-    linked, generator = torch.eye(d, dtype=torch.bool), problem.generator()
+    linked, generator = torch.eye(d, dtype=torch.bool, device=problem.device), problem.generator()
     for t, x in reversed(_trials(problem)):
         x = x[: max(4, _ENTRIES // d**2)]
-        shock = torch.randn(x.shape, dtype=x.dtype, generator=generator)
+        shock = torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
         drift, noise = sde.drift(x, t), sde.diffusion.increment(x, t, 1.0, shock)
         for j in range(d):
             y, other = x.clone(), shock.clone()
             y[:, j], other[:, j] = x[:, j].roll(1), -shock[:, j]
             linked[j] |= _differs(sde.drift(y, t), drift)
             linked[j] |= _differs(sde.diffusion.increment(y, t, 1.0, other), noise)
-        count, labels = connected_components(linked.numpy(), directed=False)
+        count, labels = connected_components(linked.cpu().numpy(), directed=False)
         if count == 1:
             break
     return [(labels == label).nonzero()[0].tolist() for label in range(count)]

@@ -11,6 +11,7 @@ from lightning_gamedyn.density.mixture import NormalMixture, fit_mixture
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.product import Factor
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.placement import batch_size, placed
 
 _MOST_STRATEGIES = 50  # a point costs a call of the payoffs for each
 _LINES, _NODES = 64, 512  # at a kink the midpoint rule errs by about 1 / nodes
@@ -32,16 +33,16 @@ class Potential:
 
     @classmethod
     def of(cls, problem: DensityProblem, block: list[int]) -> "Potential":
-        return cls(problem.sde, block, problem.snapshots[-1].x[0], problem.t)
+        return cls(problem.sde, block, problem.snapshots[-1].x[0].cpu(), problem.t)
 
     @property
     def weights(self) -> Tensor:
         return 2 / self.sde.diffusion.strength(self.origin[None], self.t).flatten()[self.block] ** 2
 
     def __call__(self, x: Tensor) -> Tensor:
-        drift, point, total = self.sde.drift, self.origin.expand(len(x), -1), x.new_zeros(len(x))
+        drift, point, total = self.sde.drift, placed(self.origin, x).expand(len(x), -1), x.new_zeros(len(x))
         before = drift.payoffs(point[:1], self.t)
-        for j, column, weight in zip(self.block, x.T, self.weights, strict=True):
+        for j, column, weight in zip(self.block, x.T, self.weights.tolist(), strict=True):
             point = torch.cat([point[:, :j], column[:, None], point[:, j + 1 :]], dim=1)
             after = drift.payoffs(point, self.t)
             total, before = total + weight * (after - before)[:, drift.owners[j]], after
@@ -90,7 +91,7 @@ class Gibbs(BlockMethod):
             except torch.linalg.LinAlgError:
                 return None
             draws = draws[domain.contains(draws)]
-            values = torch.cat([potential(part) for part in draws.split(_CHUNK)])
+            values = torch.cat([potential(part) for part in draws.split(batch_size(draws.device, _CHUNK))])
             values = values.nan_to_num(-1e300, -1e300, -1e300)
             excess = values - proposal.log_prob(draws)
             shares = excess.softmax(0)
@@ -111,7 +112,7 @@ def _mismatch(problem: DensityProblem, block: list[int]) -> float:
     a, b = problem.snapshots[-1].x[: 2 * _LINES, block].chunk(2)
     along = (torch.arange(_NODES).to(a)[:, None, None] + 0.5) / _NODES
     drift = problem.sde.drift(problem.embedded(a.lerp(b, along).flatten(0, 1), block), problem.t)[:, block]
-    integral = (drift.view(_NODES, _LINES, -1).mean(0) * (b - a)) @ potential.weights
+    integral = (drift.view(_NODES, _LINES, -1).mean(0) * (b - a)) @ potential.weights.to(a)
     return float((potential(b) - potential(a) - integral).abs().mean())
 
 
@@ -122,5 +123,8 @@ def _proposed(x: Tensor, generator: torch.Generator) -> tuple[NormalMixture, Ten
     u = torch.linalg.solve_triangular(root, (x - centre).T, upper=False).T
     count = min(max(n // (_POINTS_A_PARAMETER * (d + 1) * (d + 2) // 2), 1), _MOST_COMPONENTS)
     white = fit_mixture(u.float(), count).with_tails(_TAIL_SHARE, _TAIL_SPREAD)
-    mixture = NormalMixture(white.weights, centre + white.means @ root.T, root @ white.covariances @ root.T)
-    return mixture, centre + white.draw(_DRAWS, generator).double() @ root.T
+    draws = centre + white.draw(_DRAWS, generator).double() @ root.T
+    centre, root = centre.cpu(), root.cpu()
+    return NormalMixture(
+        white.weights, centre + white.means @ root.T, root @ white.covariances @ root.T
+    ), draws

@@ -27,7 +27,7 @@ def mean_field_error(problem: DensityProblem) -> float:
     following, start, generator = problem.sde, problem.start, problem.generator()
     interacting = replace(following, drift=play_of(following.drift.game))
     cube = SobolEngine(start.columns, scramble=True, seed=problem.seed).draw(_MOST_PAIRS, dtype=torch.float64)
-    cube, goal = cube + 2.0**-31, _STEP_SHARE * problem.tolerance
+    cube, goal = cube.to(problem.device) + 2.0**-31, _STEP_SHARE * problem.tolerance
     grids = [
         time_grid(sde, start.sample(cube[:PILOT_PATHS]), problem.t, goal, generator)
         for sde in (following, interacting)

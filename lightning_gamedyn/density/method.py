@@ -15,6 +15,7 @@ from lightning_gamedyn.density.mean_field import mean_field_error
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.product import Factor, Product
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow.rounded import without_tf32
 
 
 class Density(Protocol):
@@ -100,7 +101,7 @@ def plain_torch() -> Iterator[None]:
     # Setting a default device slows every operation.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     try:
-        with torch.inference_mode(False), torch.no_grad(), on_cpu:
+        with torch.inference_mode(False), torch.no_grad(), on_cpu, without_tf32():
             yield
     finally:
         torch.set_default_dtype(dtype)

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtri
 
+from lightning_gamedyn.placement import batch_size, placed
+
 _ENTRIES = 2**19  # worked on at once, which stays in the cache
 _LEAST_EXPONENT = -60.0  # below it, float32 turns subnormal and slow
 # EM need only come close, since features mend the rest. The last steps are averaged against their noise.
@@ -18,6 +20,8 @@ _EM_STEPS, _EM_AVERAGED, _EM_BATCH = 32, 8, 12_288
 @dataclass(frozen=True, eq=False)
 class NormalMixture:
     """Components with ``(k,)`` weights, ``(k, d)`` means and ``(k or 1, d, d)`` covariances, in float64.
+
+    They are held on the CPU, and the methods answer on the device of their points.
 
     >>> bell = NormalMixture(*(torch.ones(shape, dtype=torch.float64) for shape in [1, (1, 1), (1, 1, 1)]))
     >>> round(bell.log_prob(torch.ones(1, 1)).exp().item(), 4)
@@ -42,7 +46,7 @@ class NormalMixture:
 
     def _joint(self, x: Tensor) -> Tensor:
         """Return the ``(k, n)`` logarithms of each component's weight times its density."""
-        inverse, means, peaks = (part.to(x) for part in self._whitened)
+        inverse, means, peaks = (placed(part, x) for part in self._whitened)
         gaps = (inverse.flatten(0, 1) @ x.T).view(len(inverse), x.shape[1], len(x)) - means
         return peaks - gaps.square().sum(1) / 2
 
@@ -51,7 +55,7 @@ class NormalMixture:
         return self.means.numel()
 
     def _split(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.split(max(16, _ENTRIES // self.size))
+        return x.split(max(16, batch_size(x.device, _ENTRIES) // self.size))
 
     def log_prob(self, x: Tensor) -> Tensor:
         parts = []
@@ -67,13 +71,15 @@ class NormalMixture:
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Return Sobol draws in float32, with each component's share exact, and in random order."""
-        seed = int(torch.randint(2**31, (), generator=generator))
+        device = generator.device
+        seed = int(torch.randint(2**31, (), generator=generator, device=device))
         cube = SobolEngine(self.means.shape[1], scramble=True, seed=seed).draw(count, dtype=torch.float32)
         ends = (self.weights.cumsum(0)[:-1] * count).round().long()
-        parts = ndtri(cube.clamp_(2**-24, 1 - 2**-24)).tensor_split(ends)
-        factors = self.factors.float().expand(len(parts), -1, -1)
-        x = torch.cat([m + z @ f.T for m, z, f in zip(self.means.float(), parts, factors, strict=True)])
-        return x[torch.randperm(count, generator=generator)]
+        normal = ndtri(cube.to(device).clamp_(2**-24, 1 - 2**-24))
+        factors = self.factors.to(normal).expand(len(self.means), -1, -1)
+        parts = zip(self.means.to(normal), normal.tensor_split(ends.tolist()), factors, strict=True)
+        x = torch.cat([mean + z @ factor.T for mean, z, factor in parts])
+        return x[torch.randperm(count, generator=generator, device=device)]
 
     def with_tails(self, share: float, spread: float) -> "NormalMixture":
         """Return the mixture with one more component, round and centred at 0."""
@@ -89,22 +95,22 @@ def fit_mixture(x: Tensor, components: int) -> NormalMixture:
     """Fit whitened points by EM, on a new batch at each step."""
     d = x.shape[1]
     round_ones = torch.eye(d, dtype=torch.float64)[None] / 3
-    mixture = NormalMixture(torch.ones(components).double(), x[:components].double(), round_ones)
+    mixture = NormalMixture(torch.ones(components).double(), x[:components].cpu().double(), round_ones)
     batches, moments = x.split(_EM_BATCH), torch.zeros(())
     batches = batches[:-1] or batches
     for done in range(_EM_STEPS if components > 1 else 0):
         batch = batches[done % len(batches)]
         shares, padded = mixture.responsibilities(batch), _padded(batch)
-        new = torch.stack([(padded * share) @ padded.T for share in shares]).double()
+        new = torch.stack([(padded * share) @ padded.T for share in shares]).cpu().double()
         moments = new + moments * (done > _EM_STEPS - _EM_AVERAGED)
         mixture = _from_moments(moments)
-    return mixture if components > 1 else fit_groups(x, torch.zeros(len(x), dtype=torch.int64))
+    return mixture if components > 1 else fit_groups(x, x.new_zeros(len(x), dtype=torch.int64))
 
 
 def fit_groups(x: Tensor, labels: Tensor) -> NormalMixture:
     """Return one component for each label."""
-    groups = x[labels.argsort(stable=True)].double().split(labels.bincount().tolist())
-    return _from_moments(torch.stack([part @ part.T for part in map(_padded, groups) if part.numel()]))
+    groups = x[labels.argsort(stable=True)].double().split(labels.unique(return_counts=True)[1].tolist())
+    return _from_moments(torch.stack([part @ part.T for part in map(_padded, groups)]).cpu())
 
 
 def _padded(x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.method_names import METHODS
+from lightning_gamedyn.placement import batch_size
 
 _ENTRIES = 2**21  # worked on at once, which bounds the memory of the score
 
@@ -34,7 +35,7 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """It takes float64 points inside the walls, and is evaluated on the CPU."""
+    """It takes float64 points inside the walls, on any device. The factors hold their tables on the CPU."""
 
     factors: list[Factor]
     tested_error: float | None = None  # from fresh paths, in place of the factors' own estimates
@@ -60,7 +61,7 @@ class Product:
         # Tables are built on first use, and one made in inference mode could never serve a gradient.
         with torch.inference_mode(False), torch.set_grad_enabled(wanted), torch.device("cpu"):
             parts = [self._log_prob(part.clone()) for part in self._parts(x)]
-        return torch.cat(parts).nan_to_num(-torch.inf, neginf=-torch.inf).to(x.device)
+        return torch.cat(parts).nan_to_num(-torch.inf, neginf=-torch.inf)
 
     def score(self, x: Tensor) -> Tensor:
         wanted, scores = x.requires_grad and torch.is_grad_enabled(), []
@@ -68,10 +69,11 @@ class Product:
             for part in self._parts(x):
                 part = part if wanted else part.detach().clone().requires_grad_()
                 scores.append(torch.autograd.grad(self._log_prob(part).sum(), part, create_graph=wanted)[0])
-        return torch.cat(scores).nan_to_num(0, 0, 0).to(x.device)
+        return torch.cat(scores).nan_to_num(0, 0, 0)
 
     def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.cpu().split(max(16, _ENTRIES // sum(factor.density.size for factor in self.factors)))
+        size = sum(factor.density.size for factor in self.factors)
+        return x.split(max(16, batch_size(x.device, _ENTRIES) // size))
 
     def _log_prob(self, x: Tensor) -> Tensor:
         return torch.stack([factor.density.log_prob(x[:, factor.block]) for factor in self.factors]).sum(0)

@@ -20,14 +20,19 @@ def cell_distance(x: Tensor, y: Tensor, weights: Tensor) -> float:
     gives is measured between the samples' own halves, and taken off.
     """
     both = torch.cat([x, y])
-    signed = torch.cat([torch.full((len(x),), 1 / len(x), dtype=torch.float64), -weights / weights.sum()])
-    flipped = signed * (1 - 2 * (torch.arange(len(both)) % 2))
-    cell, largest = torch.zeros(len(both), dtype=torch.int64), 0.0
+    ones = weights.new_ones(len(both))
+    signed = torch.cat([weights.new_full((len(x),), 1 / len(x)), -weights / weights.sum()])
+    flipped = signed * (1 - 2 * (torch.arange(len(both), device=x.device) % 2))
+    cell, largest = torch.zeros_like(ones, dtype=torch.int64), 0.0
+
+    def sums(values: Tensor, depth: int) -> Tensor:
+        return values.new_zeros(2**depth).index_add_(0, cell, values)
+
     for depth in range(int(math.log2(len(x) / _POINTS_A_CELL))):
         values = both[:, depth % x.shape[1]].double()
-        middles = cell.bincount(values) / cell.bincount()
+        middles = sums(values, depth) / sums(ones, depth)
         cell = 2 * cell + (values > middles[cell])
-        gap, chance = (float(cell.bincount(part).abs().sum()) / 2 for part in (signed, flipped))
+        gap, chance = (float(sums(part, depth + 1).abs().sum()) / 2 for part in (signed, flipped))
         # Each sum has a relative standard error of 0.76 / sqrt(cells).
         largest = max(largest, gap**2 - chance**2 * (1 + _SURE * 2.1 / 2 ** ((depth + 1) / 2)))
     return math.sqrt(largest)
@@ -80,7 +85,7 @@ def errors_of_rivals(log_ratio: Tensor, second_error: float) -> tuple[float, flo
     The second density brings an estimate of its own error. If the two err independently, the likeliest
     mixture of them gives each a weight in proportion to the other's squared error.
     """
-    log_ratio = log_ratio.nan_to_num(0.0).clamp(-50, 50)
+    log_ratio = log_ratio.cpu().nan_to_num(0.0).clamp(-50, 50)
     apart, excess = float(-log_ratio.expm1().clamp(max=0).mean()), log_ratio.expm1()
     weights = torch.linspace(0, 1 - 1e-6, 101, dtype=torch.float64)
     likelihood = (weights[:, None] * excess).log1p().sum(1)

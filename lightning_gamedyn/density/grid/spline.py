@@ -8,6 +8,8 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from lightning_gamedyn.placement import placed
+
 _DEVIATIONS = 6  # about how far a grid reaches from the middle of its law
 _END_RISE = 2.0  # of the logarithm over an outer cell, whose slope is carried on to the grid's end
 
@@ -41,14 +43,14 @@ class LogSpline:
         return torch.from_numpy(table)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        low, high = self.ends
+        low, high = placed(self.ends, x)
         inside = x.clamp(low, high)
-        places, weights = torch.zeros(len(x), 1, dtype=torch.int64), x.new_ones(len(x), 1)
+        places, weights = x.new_zeros(len(x), 1, dtype=torch.int64), x.new_ones(len(x), 1)
         for nodes, column in zip(self.nodes, inside.T, strict=True):
-            entries, basis = _hermite(nodes, column)
+            entries, basis = _hermite(placed(nodes, x), column)
             places = (places[:, :, None] * 2 * len(nodes) + entries[:, None]).flatten(1)
             weights = (weights[:, :, None] * basis[:, None]).flatten(1)
-        return (self._table.take(places) * weights).sum(1) - _fall(x, low, high).sum(1)
+        return (placed(self._table, x).take(places) * weights).sum(1) - _fall(x, low, high).sum(1)
 
     def on_mesh(self, lines: list[np.ndarray]) -> Tensor:
         """Return ``log_prob`` on the product of a line for each axis. One axis at a time is far quicker."""
@@ -76,4 +78,4 @@ def _hermite(nodes: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     first = (u * v * v + (along - u) * v) * width / scales[cell]
     second = ((along - u) * u - u * u * v) * width / scales[cell + 1]
     basis = torch.stack([v * v * (1 + 2 * u), first, u * u * (1 + 2 * v), second], 1)
-    return 2 * cell[:, None] + torch.arange(4), basis
+    return 2 * cell[:, None] + torch.arange(4, device=x.device), basis

@@ -3,6 +3,7 @@
 import copy
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -36,20 +37,23 @@ _STEP_SHARE, _MOST_HALVINGS = 0.3, 5  # the share of the tolerance that is meant
 
 class _Plan(NamedTuple):
     times: list[float]
-    parents: Tensor | None  # the points from which paths set out, if that is later than t = 0
-    error: float  # in total variation, however many paths there are
+    error: float = 0.0  # in total variation, however many paths there are
+    # If the times begin after 0, paths set out from the ends of so many others, which take the early times.
+    parents: int = 0
+    early: Sequence[float] = ()
 
 
 class PathEnds:
-    """Simulates more paths as more are asked for.
+    """Simulates more paths as more are asked for. Each rank takes its share, and then holds all the ends.
 
     Over a long horizon, a few paths cover the early part and are then split into many. That is unbiased, and
     it is done only so early that the copies have all but forgotten their parent.
     """
 
     def __init__(self, problem: DensityProblem) -> None:
-        self.problem, self.generator = problem.on_cpu, problem.on_cpu.generator()
-        self._ends, self._rows = torch.zeros(0, problem.sde.dim), torch.zeros(0, dtype=torch.int64)
+        self.problem, self.generator = problem, _generator(problem, "paths")
+        self._ends = torch.zeros(0, problem.sde.dim, device=problem.device)
+        self._rows = self._ends.new_zeros(0, dtype=torch.int64)
         extra = min(max((DEFAULT_TOLERANCE / problem.tolerance) ** 2, 0.1), _MOST_EXTRA_WORK)
         self._work = _WORK * extra
         self._fitting_work = _FITTING_WORK + _FITTING_WORK_A_STRATEGY * problem.sde.dim
@@ -73,29 +77,41 @@ class PathEnds:
         if count > len(self._ends):
             x, rows = self._fresh(count - len(self._ends))
             self._ends, self._rows = torch.cat([self._ends.to(x), x]), torch.cat([self._rows, rows])
-        from_table = len(self.problem.start.anchors) > 1 and self._plan.parents is None
+        from_table = len(self.problem.start.anchors) > 1 and not self._plan.parents
         return self._ends[:count], self._rows[:count] if from_table else None
 
     def held_out(self, count: int) -> Tensor:
         """Return the ends of paths apart from the first ones, whether or not those have been simulated."""
         apart = copy.copy(self)
-        apart._plan, apart.generator = self._plan, generator_for(self.problem.seed, "held out")
+        apart._plan, apart._parents = self._plan, self._parents
+        apart.generator = _generator(self.problem, "held out")
         return apart._fresh(count)[0]
 
     def _fresh(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the ends of new paths, with NaN for those that escaped, and where each began."""
-        x, rows = self._starts(count, self._plan.parents)
-        x = self._ends_of(x, self._plan.times)
+        x, rows = self._shared(count, self._parents, self._plan.times)
         return x.masked_fill_(Bulk.of(x[:FEWEST_PATHS]).escaped(x)[:, None], torch.nan), rows
 
-    def _ends_of(self, x: Tensor, times: list[float]) -> Tensor:
+    @cached_property
+    def _parents(self) -> Tensor | None:
+        return self._shared(self._plan.parents, None, self._plan.early)[0] if self._plan.parents else None
+
+    def _shared(self, count: int, parents: Tensor | None, times: Sequence[float]) -> tuple[Tensor, Tensor]:
+        group = self.problem.group
+        x, rows = self._starts(len(range(count)[group.rows(count)]), parents)
+        return group.gather(self._ends_of(x, times)), group.gather(rows)
+
+    def _ends_of(self, x: Tensor, times: Sequence[float]) -> Tensor:
         return Driver(self.problem.sde, on_grid(times), Stream(self.generator)).ends(x, times[0])
 
     def _starts(self, count: int, parents: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return points and their rows. Each parent, or row of a table, is taken equally often."""
         start = self.problem.start
         rows = len(start.anchors if parents is None else parents)
-        picked = torch.randperm(max(count, rows), generator=self.generator)[:count] % rows
+        picked = (
+            torch.randperm(max(count, rows), generator=self.generator, device=self.problem.device)[:count]
+            % rows
+        )
         if parents is not None:
             return parents[picked], picked
         cube = uniform_cube(count, start.columns, self.generator)
@@ -116,11 +132,13 @@ class PathEnds:
 
     @cached_property
     def _plan(self) -> _Plan:
+        return self.problem.group.agreed(self._planned) if self.problem.t > 0 else _Plan([0.0])
+
+    def _planned(self) -> _Plan:
         sde, goal = self.problem.sde, _STEP_SHARE * self.problem.tolerance
-        if self.problem.t == 0:
-            return _Plan([0.0], None, 0.0)
         pilot = self._starts(_FEWEST_PAIRS, None)[0].double()
-        times, parents, kinship = self._split(time_grid(sde, pilot, self.problem.t, goal, self.generator))
+        plan, parents = self._split(time_grid(sde, pilot, self.problem.t, goal, self.generator))
+        times = plan.times
         while 2 * len(times) * self._step_work < _CHEAP_STEPS * self._fitting_work:
             times = halved(times)
         for halvings in range(_MOST_HALVINGS + 1):
@@ -129,12 +147,13 @@ class PathEnds:
             if error < goal or self._affordable(2 * len(times)) * error**2 < 10 or halvings == _MOST_HALVINGS:
                 break
             times = halved(times)
-        return _Plan(times, parents, math.hypot(error, kinship))
+        return plan._replace(times=times, error=math.hypot(error, plan.error))
 
-    def _split(self, times: list[float]) -> _Plan:
+    def _split(self, times: list[float]) -> tuple[_Plan, Tensor | None]:
+        """Return the plan with the latest split that is safe, and a few points of the law there."""
         t = times[-1]
         if len(times) * self._step_work < self._fitting_work:
-            return _Plan(times, None, 0.0)
+            return _Plan(times), None
         count = min(max(self._affordable(len(times)) // 4, 4 * _FEWEST_PAIRS), _MOST_PARENTS)
         cuts = sorted(
             {bisect_left(times, t - t / 2**k) for k in range(1, 12)} & set(range(1, len(times) - 32))
@@ -146,10 +165,12 @@ class PathEnds:
             siblings = self._ends_of(state, times[cut:])
             error = TV_PER_RMS * math.sqrt(dependence(states[-1], siblings) / count)
             if error < _STEP_SHARE * self.problem.tolerance:
-                others = self._starts(count - len(state), None)[0]
-                parents = torch.cat([state, self._ends_of(others, times[: cut + 1])])
-                return _Plan(times[cut:], parents, error)
-        return _Plan(times, None, 0.0)
+                return _Plan(times[cut:], error, count, times[: cut + 1]), state
+        return _Plan(times), None
+
+
+def _generator(problem: DensityProblem, purpose: str) -> torch.Generator:
+    return generator_for(problem.seed, purpose, problem.group.rank, device=problem.device)
 
 
 def step_error(sde: SDE, x: Tensor, times: list[float], generator: torch.Generator) -> float:

@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.placement import placed
+
 ORDER = 3
 _POLYNOMIALS = 4
 _WAVE_WIDTH = 1.5  # standard deviations. Wider waves follow the tails better, and sharp fronts worse.
@@ -31,14 +33,18 @@ class Basis:
 
     def __call__(self, x: Tensor, waves: Tensor | None = None) -> Tensor:
         """Return the ``(functions, n)`` values at ``(n, d)`` whitened points, with all waves or some."""
-        u = self.directions.to(x).T @ x.T
+        u = placed(self.directions, x).T @ x.T
         v = u * (1 + (u / _LEVEL_OFF).square().square()).rsqrt().sqrt()
         square = v * v
         polynomials = [u, (u * u - 1) / 2, (square - 3) * v / 2.5, ((square - 6) * square + 3) / 5]
-        waves = torch.arange(self._first_wave, len(self.level)) if waves is None else waves
-        frequencies = math.pi * (self.level[waves, None] - _POLYNOMIALS).to(x)
-        phases = (u / _WAVE_WIDTH).sigmoid().index_select(0, self.direction[waves] - 1) * frequencies
+        direction, k = placed(self._waves if waves is None else waves, x, torch.int64)
+        phases = (u / _WAVE_WIDTH).sigmoid().index_select(0, direction) * (math.pi * k[:, None].to(x))
         return torch.cat([x.new_ones(1, len(x)), *polynomials, phases.cos()])
+
+    @cached_property
+    def _waves(self) -> Tensor:
+        """Two rows: each wave's direction, from 0, and its k."""
+        return torch.stack([self.direction - 1, self.level - _POLYNOMIALS])[:, self._first_wave :]
 
     @property
     def _first_wave(self) -> int:
@@ -48,7 +54,9 @@ class Basis:
         """Return the waves that the features use, and the features as indices into the values with those."""
         is_wave = features >= self._first_wave
         waves, places = features[is_wave].unique(return_inverse=True)
-        return waves, features.masked_scatter(is_wave, places + self._first_wave)
+        return self._waves[:, waves - self._first_wave], features.masked_scatter(
+            is_wave, places + self._first_wave
+        )
 
     @cached_property
     def level(self) -> Tensor:
@@ -72,8 +80,9 @@ class Basis:
 
 def products(values: Tensor, features: Tensor) -> Tensor:
     """Return the ``(features, n)`` values, from those of the basis."""
-    result = values.index_select(0, features[:, 0]) * values.index_select(0, features[:, 1])
-    return result.mul_(values.index_select(0, features[:, 2])) if features[:, 2].any() else result
+    first, second, third = placed(features, values, torch.int64).T
+    result = values.index_select(0, first) * values.index_select(0, second)
+    return result.mul_(values.index_select(0, third)) if features[:, 2].any() else result
 
 
 def directions(x: Tensor, axes: Tensor, generator: torch.Generator) -> Tensor:
@@ -82,7 +91,7 @@ def directions(x: Tensor, axes: Tensor, generator: torch.Generator) -> Tensor:
     Those come from symmetric FastICA. They are where a law splits or has a front that no axis follows.
     """
     d = x.shape[1]
-    turn = torch.linalg.qr(torch.randn(d, d, generator=generator))[0]
+    turn = torch.linalg.qr(torch.randn(d, d, generator=generator, device=x.device))[0]
     for batch in [x[:_ICA_BATCH]] * _ICA_STEPS + [x] * _ICA_POLISH:
         bent = (batch @ turn).tanh_()
         moved = batch.T @ bent / len(batch) - turn * (1 - bent.square().mean(0))
@@ -91,6 +100,7 @@ def directions(x: Tensor, axes: Tensor, generator: torch.Generator) -> Tensor:
     size = (x @ turn).abs_()
     log_cosh = (size + (-2 * size).exp_().log1p_()).mean(0) - math.log(2)
     chance = _SURELY_NOT_NORMAL * _LOG_COSH_STD / len(x) ** 0.5
-    unusual = (log_cosh - _LOG_COSH_MEAN).abs() > max(chance, _LEAST_CONTRAST)
+    turn = turn.cpu()
+    unusual = (log_cosh.cpu() - _LOG_COSH_MEAN).abs() > max(chance, _LEAST_CONTRAST)
     new = (axes.T @ turn).abs().amax(0) < _SAME_DIRECTION
     return torch.cat([axes, turn[:, unusual & new]], dim=1)

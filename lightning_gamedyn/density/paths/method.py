@@ -36,20 +36,19 @@ class FromPaths(BlockMethod):
 
 
 def _fitted(ends: PathEnds, block: list[int], count: int) -> Factor | None:
-    whole, (x, rows) = ends.problem.sde.domain, ends.first(count)
+    whole, group = ends.problem.sde.domain, ends.problem.group
+    x, rows = ends.first(count)
     kept, share = x.isfinite().all(1), len(block) / whole.dim
     if kept.sum() < FEWEST_PATHS / 2:
         return None
     x, mass = x[kept][:, block], float(kept.double().mean()) ** share
-    domain = whole.restricted(block)
+    rows = None if rows is None else rows[kept]
     try:
-        density, error = fit_paths(x, None if rows is None else rows[kept], mass, domain, ends.generator)
+        density, error = fit_paths(x, rows, mass, whole.restricted(block), ends.generator, group)
     except torch.linalg.LinAlgError:  # the ends lie on a surface, or all but
         return None
-    log_prob = torch.cat([density.log_prob(part.double()) for part in x[:_ENTROPY_PATHS].split(2**13)])
-    error, entropy = math.hypot(error, ends.error * math.sqrt(share)), math.log(mass) - float(log_prob.mean())
-    return (
-        Factor(FromPaths.name, block, density, min(error, 1.0), entropy)
-        if math.isfinite(error + entropy)
-        else None
-    )
+    log_prob = group.by_rows(density.log_prob, x[:_ENTROPY_PATHS].double())
+    entropy = math.log(mass) - float(log_prob.mean())
+    error = group.agreed(lambda: math.hypot(error, ends.error * math.sqrt(share)))
+    is_finite = math.isfinite(error + entropy)
+    return Factor(FromPaths.name, block, density, min(error, 1.0), entropy) if is_finite else None

@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.nn.functional import normalize, softplus
 
 from lightning_gamedyn.density.mixture import NormalMixture, fit_groups, fit_mixture
-from lightning_gamedyn.density.paths.contrastive import Candidates, Expansion, Logit, Points
+from lightning_gamedyn.density.paths.contrastive import Candidates, Contrast, Expansion, Logit, Points
 from lightning_gamedyn.density.paths.features import Basis, directions
 from lightning_gamedyn.density.two_sample import cell_distance
 from lightning_gamedyn.dynamics import Box
+from lightning_gamedyn.group import ALONE, Group
+from lightning_gamedyn.placement import batch_size, placed
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
 
 _MOST_COMPONENTS, _PATHS_A_PARAMETER = 32, 40
@@ -55,14 +57,14 @@ class TiltedMixture:
 
     def log_prob(self, x: Tensor) -> Tensor:
         # Features overflow long before the mixture does, and that far out the tilt is of no account.
-        u = (x - self.centre) @ self.whitening
+        u = (x - placed(self.centre, x)) @ placed(self.whitening, x)
         log_g = self.mixture.log_prob(u)
         near = u.clamp(-1e6, 1e6)
         return log_g + _capped(self.logit(Points(near, log_g - self.mean_log_g)), self.cap) + self.constant
 
 
 def fit_paths(
-    x: Tensor, rows: Tensor | None, mass: float, domain: Box, generator: torch.Generator
+    x: Tensor, rows: Tensor | None, mass: float, domain: Box, generator: torch.Generator, group: Group = ALONE
 ) -> tuple[TiltedMixture, float]:
     """Return a density for ``(n, d)`` independent points, and an estimate of its total variation error.
 
@@ -71,24 +73,32 @@ def fit_paths(
         rows: For a start from a table, the row at which each path began.
         mass: What the density is to integrate to.
         domain: The walls.
-        generator: Decides the noise.
+        generator: Decides this rank's noise.
+        group: The ranks that divide the work. All of them hold x.
     """
-    centre, whitening = _whitening(x)
+    centre, whitening = group.agreed(lambda: _whitening(x))
     colouring = torch.linalg.inv(whitening)
-    u = torch.cat([((part - centre) @ whitening).float() for part in x.split(2**16)])
-    mixture, mixture_variance = _mixture(u, rows)
-    v, drawn = _noise(mixture, len(u), lambda v: domain.contains(v.double() @ colouring + centre), generator)
-    log_g = mixture.log_prob(u)
-    mean_log_g = float(log_g.mean())
-    paths, noise = Points(u, log_g - mean_log_g), Points(v, mixture.log_prob(v) - mean_log_g)
-    along = directions(u, normalize(colouring, dim=0).float(), generator)
-    logit, last = _regression(along, paths, noise, math.log(len(u) / drawn), generator)
 
-    cap = float(logit(paths.leading(0.1)).quantile(_CAP_QUANTILE)) + _CAP_MARGIN
-    weights = _capped(logit(noise), cap).double().exp()
+    def inside(v: Tensor) -> Tensor:
+        return domain.contains(v.double() @ colouring.to(v.device) + centre.to(v.device))
+
+    parts = x.split(batch_size(x.device, 2**16))
+    u = torch.cat([((part - centre.to(x.device)) @ whitening.to(x.device)).float() for part in parts])
+    mixture, mixture_variance = group.agreed(lambda: _mixture(u, rows))
+    along = group.agreed(lambda: directions(u, normalize(colouring, dim=0).float(), generator))
+    own = u[group.rows(len(u))]
+    v, drawn = _noise(mixture, len(own), inside, generator)
+    drawn, log_g = int(group.sum(torch.tensor(drawn))), mixture.log_prob(own)
+    mean_log_g = float(group.sum(log_g.sum())) / len(u)
+    paths, noise = Points(own, log_g - mean_log_g), Points(v, mixture.log_prob(v) - mean_log_g)
+    contrast = Contrast(paths, noise, math.log(len(u) / drawn), generator, group)
+    logit, last = _regression(along, contrast)
+
+    cap = float(group.gather(logit(contrast.part(0, 0.1).paths)).quantile(_CAP_QUANTILE)) + _CAP_MARGIN
+    weights = group.gather(_capped(logit(noise), cap).double().exp())
     constant = math.log(mass * drawn / weights.sum()) + float(torch.linalg.slogdet(whitening)[1])
     variance = last.variance() + (1 + float(logit.theta[0])) ** 2 * mixture_variance
-    bias = TV_PER_RMS * math.sqrt(max(last.squared_bias(), 0)), cell_distance(u, v, weights)
+    bias = TV_PER_RMS * math.sqrt(max(last.squared_bias(), 0)), cell_distance(u, group.gather(v), weights)
     error = math.hypot(_UNSEEN * TV_PER_RMS * math.sqrt(variance), max(bias))
     return TiltedMixture(centre, whitening, mixture, mean_log_g, logit, cap, constant), error
 
@@ -101,8 +111,8 @@ def _whitening(x: Tensor) -> tuple[Tensor, Tensor]:
     centre = x.mean(0, dtype=torch.float64)
     gaps = x - centre
     scale = gaps.std(0).clamp(min=1e-300)
-    correlation = torch.atleast_2d(torch.cov((gaps / scale).T)) + 1e-10 * torch.eye(len(scale))
-    return centre, torch.linalg.inv(torch.linalg.cholesky(correlation)).T / scale[:, None]
+    correlation = torch.atleast_2d(torch.cov((gaps / scale).T)).cpu() + 1e-10 * torch.eye(len(scale))
+    return centre.cpu(), torch.linalg.inv(torch.linalg.cholesky(correlation)).T / scale.cpu()[:, None]
 
 
 def _mixture(u: Tensor, rows: Tensor | None) -> tuple[NormalMixture, float]:
@@ -124,43 +134,33 @@ def _noise(
 ) -> tuple[Tensor, int]:
     """Return about ``count`` draws inside the walls, and how many were drawn for that."""
     share = float(inside(mixture.draw(4096, generator)).double().mean())
-    drawn, batches = (
-        math.ceil(count / max(share, 1 / _MOST_NOISE)),
-        math.ceil(0.5 / max(share, 1 / _MOST_NOISE)),
-    )
+    share = max(share, 1 / _MOST_NOISE)
+    drawn, batches = math.ceil(count / share), math.ceil(0.5 / share)
     parts = (mixture.draw(drawn // batches, generator) for _ in range(batches))
     return torch.cat([v[inside(v)] for v in parts]), drawn // batches * batches
 
 
-def _regression(
-    along: Tensor, paths: Points, noise: Points, log_odds: float, generator: torch.Generator
-) -> tuple[Logit, Expansion]:
+def _regression(along: Tensor, contrast: Contrast) -> tuple[Logit, Expansion]:
     """Grow the features and solve. Return the logit, and the expansion from which to judge it."""
-    d = paths.x.shape[1]
+    d = len(along)
     kept = 1 + 2 * d
 
     def grown(logit: Logit, rounds: _Rounds, without_g: bool) -> Logit:
         for share, candidates in rounds:
-            expansion = Expansion(
-                logit, paths.leading(share), noise.leading(share), log_odds, generator, candidates
-            )
-            logit = expansion.improved(kept, without_g)
+            logit = Expansion(logit, contrast.part(0, share), candidates).improved(kept, without_g)
         return logit
 
     # Oblique directions can lure the search from a law that is simple along the axes, so both are tried.
     # At first g is left out. Else its bumps, which features cannot undo one by one, would stay.
     starts = [_polynomial(along[:, :count]) for count in sorted({d, along.shape[1]})]
     rivals = [grown(start, _FIRST_ROUNDS + _EARLY_ROUNDS, without_g=d <= _MOST_CROSSED) for start in starts]
-    unseen = [points.at(slice(len(points.x) * 3 // 4, None)) for points in (paths, noise)]
-    logit = grown(
-        min(rivals, key=lambda rival: rival.loss(unseen[0], unseen[1], log_odds)), _LATE_ROUNDS, False
-    )
+    logit = grown(min(rivals, key=contrast.part(0.75, 1).loss), _LATE_ROUNDS, without_g=False)
     for _ in range(_MOST_NEWTON_STEPS):
-        expansion = Expansion(logit, paths, noise, log_odds, generator, None)
+        expansion = Expansion(logit, contrast, None)
         logit = expansion.improved(kept, without_g=False)
-        if expansion.decrement() < _SOLVED * len(logit.theta):
+        if contrast.group.agreed(expansion.decrement) < _SOLVED * len(logit.theta):
             break
-    return logit, Expansion(logit, paths, noise, log_odds, generator, "half")
+    return logit, Expansion(logit, contrast, "half")
 
 
 def _polynomial(along: Tensor) -> Logit:
