@@ -8,6 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
+_GENERATOR, _NEW_PARAMETER = torch.Generator, torch.nn.Parameter.__new__
 _READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 # The host must learn the size of the result.
 _SIZED_BY_VALUES = {"nonzero", "unique", "masked_select"}
@@ -32,6 +33,11 @@ def _marked(value):
     return value
 
 
+def _parameter(cls, data=None, requires_grad=True):
+    parameter = _NEW_PARAMETER(cls, data, requires_grad)
+    return _marked(parameter) if _is_far(data) else parameter
+
+
 class _Generator(torch.Generator):
     """Draws the CPU's numbers, wherever it says that it is."""
 
@@ -53,11 +59,11 @@ class PretendDevice(TorchFunctionMode):
         self.nondeterministic = set()
 
     def __enter__(self):
-        self._generator, torch.Generator = torch.Generator, _Generator
+        torch.Generator, torch.nn.Parameter.__new__ = _Generator, _parameter
         return super().__enter__()
 
     def __exit__(self, *error):
-        torch.Generator = self._generator
+        torch.Generator, torch.nn.Parameter.__new__ = _GENERATOR, _NEW_PARAMETER
         return super().__exit__(*error)
 
     def run(self, func, args, kwargs, on_device):

@@ -97,7 +97,7 @@ def work_of(solution, method):
     ("game", "start", "method", "settings"),
     [
         (THREE, Samples([[0.1, 0.2, 0.3], [0.5, 0.1, 0.9]]), "paths", {}),
-        (Formula(["x1*E(x1') - x1^4", "-x2^2"], 0.5), Normal(0.5, 0.2), "paths", {}),
+        (Formula(["x1*E(x1') - x1^4", "-x2^2"], 0.5), Normal(0.5, 0.2), "auto", {}),
         (Kopel(2, 0.3, lower=0), Uniform(0, 1), "grid", {}),
         (Quadratic([[-1, 1], [0, -1]], 0, 0.3), Normal(0, 1), "closed_form", {}),
         (Kopel(2, 0.3), Normal(0.5, 0.2), "map", {"field": gd.MLP(8, 2)}),
@@ -109,22 +109,17 @@ def test_each_method_answers_on_the_device_as_on_the_cpu(game, start, method, se
     settings |= {"tolerance": 0.1, "samples": 128}
     expected = work_of(solve(game, start, 0.1, **settings), method)
     with PretendDevice() as device:
-        found = work_of(solve(game, start, 0.1, device=DEVICE, **settings), method)
+        solution = solve(game, start, 0.1, device=DEVICE, **settings)
+        device.longest_read = 0
+        found = work_of(solution, method)
         assert {answer.device for answer in found} == {DEVICE}
+        # A closed form is tried on 2,048 draws. The paths are ten times as many, and never leave the device.
+        assert device.longest_read <= 2048
         found = [answer.cpu() for answer in found]
     assert device.nondeterministic == set()
     # The stand-in draws the CPU's numbers, but in larger batches.
     torch.testing.assert_close(found[3:], expected[3:], atol=0.05, rtol=0)
     assert abs(found[1].mean() - expected[1].mean()) < 0.2
-
-
-def test_the_paths_behind_a_density_never_come_to_the_host():
-    with PretendDevice() as device:
-        solution = solve(THREE, Normal(0.5, 0.2), 0.1, tolerance=0.1, samples=128, device=DEVICE)
-        device.longest_read = 0
-        assert solution.at(0.1, "paths").density_error < 0.1
-    # The closed form is tried on the 2,048 rows of the snapshots. The paths are ten times as many.
-    assert 0 < device.longest_read <= 2048
 
 
 def test_conjugate_gradient_reads_only_its_stopping_test():

@@ -10,19 +10,26 @@ from unittest.mock import patch
 import pytest
 import torch
 import torch.distributed as dist
-from fitting import draws, finish, problem, solve
+from fitting import density_problem, draws, finish, gaussian, problem, solve
 
+from lightning_gamedyn.density.method import plain_torch
+from lightning_gamedyn.density.paths.ends import FEWEST_PATHS
+from lightning_gamedyn.density.paths.method import FromPaths
 from lightning_gamedyn.diagnostics.monte_carlo import misplaced
+from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import blank_escaped, median
 from lightning_gamedyn.fit import Fit, unfitted
-from lightning_gamedyn.games import Formula, Kopel
+from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.group import Group
-from lightning_gamedyn.initial import Uniform
+from lightning_gamedyn.initial import Normal, Uniform
+from lightning_gamedyn.simulate import Paths
+from lightning_gamedyn.simulate.driver import Driver
 from lightning_gamedyn.solver.statistics import quantiles
 
 pytestmark = pytest.mark.skipif(not hasattr(socket, "AF_UNIX"), reason="there are no Unix sockets")
 
 RANKS, LONG = 3, 300_001  # more numbers than a socket's buffer holds
+SPIRAL = Quadratic([[-1, 1, 0], [-1, -1, 1], [0, -1, -1]], 0, 0.5)
 GAMES = {
     "many walls": {"players": 10, "lower": 0.0},
     "some walls": {"players": 7, "lower": [0.0, *[-torch.inf] * 5, 0.0]},
@@ -62,6 +69,22 @@ def fitted(name, group):
     return draws(finish(fit).solution, 0.3, 200)
 
 
+def density_by_paths(group):
+    """Return a normal law's density from paths, its error, and how many paths this rank simulated."""
+    sde = SDE.of(SPIRAL)
+    rough = Paths(sde, Normal(1.0, 0.5), 2048).at(0.5)
+    problem = density_problem(sde, Normal(1.0, 0.5), [(0.5, rough)], tolerance=0.05, group=group)
+    with patch.object(Driver, "ends", autospec=True, side_effect=Driver.ends) as ends, plain_torch():
+        density = FromPaths().solve(problem)
+        return rough, density.log_prob(rough), density.error, sum(len(c.args[1]) for c in ends.call_args_list)
+
+
+def refusal(group):
+    with pytest.raises(ValueError) as raised:
+        group.agreed(lambda: int(f"rank {group.rank}"))
+    return str(raised.value)
+
+
 def be_a_rank(rank, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=RANKS)
@@ -73,6 +96,8 @@ def be_a_rank(rank, folder):
         "linked": [group.sockets is not None for group in groups],
         "collectives": [collectives(group) for group in groups],
         "statistics": [statistics(group) for group in (local, remote)],
+        "density": density_by_paths(local),
+        "refusal": refusal(local),
         "fits": {name: fitted(name, local) for name in GAMES},
     }
     if rank != 1:
@@ -113,6 +138,18 @@ def test_statistics_that_are_shared_out_are_those_of_one_process(seen):
     alone = statistics(Group())
     assert alone[2].flatten().tolist() == [5, 5990] and alone[3] == pytest.approx(0.37, abs=0.03)
     torch.testing.assert_close([rank["statistics"] for rank in seen], [[alone] * 2] * RANKS)
+
+
+def test_ranks_divide_the_paths_and_all_hold_the_same_density(seen):
+    x, log_prob, error, _ = seen[0]["density"]
+    assert all(torch.equal(rank["density"][1], log_prob) and rank["density"][2] == error for rank in seen)
+    assert [rank["density"][3] for rank in seen] == pytest.approx([FEWEST_PATHS / RANKS] * RANKS, abs=1)
+    distance = (gaussian(SPIRAL, 1.0, 0.5, 0.5).log_prob(x) - log_prob).abs().mean() / 2
+    assert distance < 2 * error < 0.06
+
+
+def test_what_rank_0_raises_is_raised_on_all(seen):
+    assert all("'rank 0'" in rank["refusal"] for rank in seen)
 
 
 def test_a_rank_that_is_gone_stops_the_others(seen):
