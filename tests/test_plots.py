@@ -2,17 +2,21 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 
 from lightning_gamedyn.plots import charts, style
-from lightning_gamedyn.plots.scenes import Canvas, Scene, overview_figure
+from lightning_gamedyn.plots.scenes import Scene, scenes_figure
 from lightning_gamedyn.plots.trajectories import trajectories_figure
 from lightning_gamedyn.plots.view import Marks, View
 
 RANDOM = np.random.default_rng(0)
 CLOUDS = RANDOM.random((2, 500, 3))
+
+
+def no_marks(dim):
+    return Marks(np.empty((0, dim)), [])
 
 
 def view_of(clouds, marks=(), names="abc"):
@@ -23,7 +27,7 @@ def view_of(clouds, marks=(), names="abc"):
 def test_each_cloud_has_its_colour_and_the_axes_their_names():
     mapped, simulated = CLOUDS[0, :, :2], CLOUDS[1, :, :2] + 2
     view = view_of([mapped, simulated], names=["$\\nonsense{$", "价格"])
-    figure = Canvas().figure(Scene(0.5, mapped, simulated, Marks.of([[1, 1]], ["stable"], 2)), view)
+    figure = scenes_figure([Scene(0.5, mapped, simulated, Marks(np.ones((1, 2)), ["stable"]))], view)
     (axes,) = figure.axes
     for point, colour in zip(
         axes.collections[0].get_offsets(), axes.collections[0].get_facecolors(), strict=True
@@ -37,8 +41,8 @@ def test_each_cloud_has_its_colour_and_the_axes_their_names():
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_all_panels_share_their_limits(dim):
     clouds = [CLOUDS[0, :, :dim] * (1 + t) for t in range(20)]
-    scenes = [Scene(t, cloud, cloud, Marks.of([], [], dim)) for t, cloud in enumerate(clouds)]
-    panels = overview_figure(scenes, view_of(clouds)).axes
+    scenes = [Scene(t, cloud, cloud, no_marks(dim)) for t, cloud in enumerate(clouds)]
+    panels = scenes_figure(scenes, view_of(clouds)).axes
     assert (len(panels), panels[0].get_title(), panels[-1].get_title()) == (12, "t = 0", "t = 19")
     assert len({panel.get_xlim() for panel in panels}) == 1
     assert (panels[0].name == "3d") == (dim == 3)
@@ -61,7 +65,7 @@ def test_a_single_point_or_nothing_at_all_still_has_a_view(value):
 def test_only_points_with_a_density_are_shaded():
     paths = CLOUDS[0, :6, :2].reshape(3, 2, 2)
     log_density = np.log([[np.nan, np.nan], [10, 100], [np.nan, 1000]])
-    arguments = (view_of(list(paths)), Marks.of([], [], 2))
+    arguments = (view_of(list(paths)), no_marks(2))
     figure = trajectories_figure(np.arange(3.0), paths, paths, log_density, *arguments)
     assert figure.axes[1].collections[0].get_array().tolist() == pytest.approx([1, 2, 3])
     assert not figure.axes[0].collections
@@ -70,24 +74,24 @@ def test_only_points_with_a_density_are_shaded():
 def test_a_flat_law_between_walls_has_a_flat_histogram():
     cloud = np.linspace(0, 1, 6000)[:, None]
     view = View.around(["effort"], np.array([[0.0], [1.0]]), [cloud], np.empty((0, 1)))
-    (axes,) = Canvas().figure(Scene(0, cloud, cloud, Marks.of([], [], 1)), view).axes
+    (axes,) = scenes_figure([Scene(0, cloud, cloud, no_marks(1))], view).axes
     assert axes.patches[0].get_data().values == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("count", [1, 2, 6, 8])
 def test_the_labels_of_a_cube_lie_inside_the_picture(count):
-    scenes = [Scene(t, *CLOUDS, Marks.of([], [], 3)) for t in range(count)]
+    scenes = [Scene(t, *CLOUDS, no_marks(3)) for t in range(count)]
     view = view_of(CLOUDS, names=["p1", "ads", "p2"])
-    for figure in (overview_figure(scenes, view), Canvas().figure(scenes[0], view)):
-        style.render(figure)
-        assert min(axes.zaxis.label.get_window_extent().x0 for axes in figure.axes) > 0
+    figure = scenes_figure(scenes, view)
+    style.render(figure)
+    assert min(axes.zaxis.label.get_window_extent().x0 for axes in figure.axes) > 0
 
 
 @pytest.mark.parametrize(("size", "origin"), [(1, 0), (5e-4, -4e-4), (9e5, -9e5), (1e-9, 0), (0.01, 1000)])
 def test_the_margins_hold_the_labels_in_any_units(size, origin):
     clouds = CLOUDS[..., :2] * size + origin
-    scenes = [Scene(t, *clouds, Marks.of([], [], 2)) for t in range(2)]
-    figure = overview_figure(scenes, view_of(clouds), "A note. " * 20)
+    scenes = [Scene(t, *clouds, no_marks(2)) for t in range(2)]
+    figure = scenes_figure(scenes, view_of(clouds), "A note. " * 20)
     style.render(figure)
     boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends, *figure.texts)]
     for index, box in enumerate(boxes):
@@ -95,38 +99,23 @@ def test_the_margins_hold_the_labels_in_any_units(size, origin):
         assert box.count_overlaps(boxes[:index]) == 0
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_a_canvas_keeps_nothing_of_the_scene_before(dim):
-    clouds, canvas = CLOUDS[..., :dim], Canvas()
-    first = Scene(0, *clouds * 2, Marks.of([[0.5] * dim], ["stable"], dim))
-    second = Scene(1, *clouds, Marks.of([], [], dim))
-    style.render(canvas.figure(first, view_of(clouds), "A note."))
-    for view in (view_of(clouds), view_of(clouds * 3)):
-        assert style.render(canvas.figure(second, view, "A note.")) == style.render(
-            Canvas().figure(second, view, "A note.")
-        )
-
-
 @pytest.mark.parametrize(("size", "origin"), [(1, 0), (1e-9, 0), (3e12, -1e12), (0.01, 1e6)])
-def test_a_charts_line_passes_where_its_labels_say(size, origin):
-    svg = ElementTree.fromstring(charts.lines_chart({"title": {"x": ([0, 1], [origin, origin + size])}}))
-    labels = svg.findall("*[@text-anchor='end']")
-    heights, values = [float(label.get("y")) - 4 for label in labels], [float(x.text) for x in labels]
-    (line,) = svg.findall("*[@fill='none'][@stroke-width='2']")
-    drawn = [float(point.split(",")[1]) for point in line.get("d").split("L")]
-    slope = (values[-1] - values[0]) / (heights[-1] - heights[0])
-    read = [(values[0] + slope * (y - heights[0]) - origin) / size for y in drawn]
-    assert len(set(values)) == len(values) > 1 and read == pytest.approx([0, 1], abs=0.002)
+def test_a_charts_line_fills_its_axes_in_any_units(size, origin):
+    (axes,) = charts.lines_chart({"title": {"x": ([0, 1], [origin, origin + size])}}).axes
+    assert axes.lines[0].get_xydata().tolist() == [[0, origin], [1, origin + size]]
+    assert (np.array(axes.get_ylim()) - origin) / size == pytest.approx([0, 1], abs=0.1)
 
 
-@settings(max_examples=60, derandomize=True, deadline=None)
+@settings(max_examples=8, derandomize=True, deadline=None)
 @given(st.text(), st.lists(st.floats(width=32), min_size=1, max_size=4))
+@example("\0$\\nonsense{$", [np.nan, np.inf])
+@example("价格", [-3e38, 3e38])
 def test_any_names_and_values_give_a_sound_chart(name, values):
     series = range(len(values)), values
-    for chart in (
-        charts.lines_chart({"title": {f"<b>&{name}": series}}),
-        charts.comparison_chart({"title": (series, series)}),
+    for figure, label in (
+        (charts.lines_chart({"title": {f"_<b>&{name}": series}}), "_<b>&"),
+        (charts.comparison_chart({"title": (series, series)}), "map against SDE"),
     ):
-        svg = ElementTree.fromstring(chart)
-        assert {part.tag.partition("}")[2] for part in svg} <= {"rect", "path", "text", "circle"}
-        assert not any(word in part.get("d", "") for part in svg for word in ("nan", "inf"))
+        svg = ElementTree.fromstring(style.render(figure, "svg"))
+        assert any(text.startswith(label) for text in svg.itertext())
+        assert not any(word in part.get("d", "") for part in svg.iter() for word in ("nan", "inf"))

@@ -6,7 +6,7 @@ The SDE only runs forward, and a step of the fit may pass several times that cal
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -243,14 +243,15 @@ class Moment:
         if path := pictures.save(self.trainer, name, figure):
             self.pictures[f"snapshots/{key}"] = path
 
-    def add_to(self, series: SnapshotSeries, initial: Initial, times: list[float], *clouds: Tensor) -> None:
+    def add_to(
+        self, series: SnapshotSeries, start: Initial, times: list[float], clouds: list[Tensor]
+    ) -> None:
         """Draw the map's and the SDE's samples from a start, in a series that has the given times."""
-        rest_points, (mapped, simulated) = self.rest_points, clouds
+        rest_points = self.rest_points
         if not self.trainer.is_global_zero:
             return
-        if not series.has_pilots:
-            series.look_ahead(preview(self.module.sde, initial, times, self.module.seed))
-        self.show(series.name, *series.add(self.t, mapped, simulated, rest_points))
+        pilots = partial(preview, self.module.sde, start, times, self.module.seed)
+        self.show(series.name, *series.add(self.t, clouds, rest_points, pilots))
         # The overview comes last, so it is the one that is logged.
         for name, figure in series.close() if self.is_last else ():
             self.show(f"{series.name}_overview", name, figure)

@@ -9,7 +9,6 @@ from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.callbacks import pictures
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.module import GameDynamics
-from lightning_gamedyn.plots.scenes import Canvas
 from lightning_gamedyn.plots.series import SnapshotSeries
 from lightning_gamedyn.plots.view import Projection
 
@@ -44,13 +43,12 @@ class Snapshots(Observer):
 
     def _check(self, module: GameDynamics) -> None:
         self._projection = Projection(module.sde.domain, self._strategies, most=3)
-        self._canvas = Canvas()
         on_a_line = len(self._projection.columns) == 1
         self._paths = max(self._points, _POINTS_ON_A_LINE) if on_a_line else self._points
 
     def _observe(self, moment: Moment) -> None:
-        clouds = moment.mapped[: self._paths], moment.simulated[: self._paths]
-        moment.add_to(self._series(), moment.module.initial, self._times_in(moment.module), *clouds)
+        clouds = [moment.mapped[: self._paths], moment.simulated[: self._paths]]
+        moment.add_to(self._series(), moment.module.initial, self._times_in(moment.module), clouds)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         # A fit that was stopped early gets its overview too.
@@ -60,4 +58,4 @@ class Snapshots(Observer):
 
     def _series(self) -> SnapshotSeries:
         chosen = [] if self._strategies is None else self._projection.names
-        return SnapshotSeries("_".join(["law", *chosen]), self._notes, self._projection, self._canvas)
+        return SnapshotSeries("_".join(["law", *chosen]), self._notes, self._projection)

@@ -56,9 +56,10 @@ class Trajectories(Observer):
             paths = own(times[1], scheme="heun")
         else:
             paths = own(h)
-        followed = follow(module.solution, paths, times, self._count, shown.columns, moment.mapped)
-        simulated, mapped, log_density = (part.numpy() for part in followed)
-        simulated, mapped = shown.placed(simulated), shown.placed(mapped)
+        *both, shades = follow(module.solution, paths, times, self._count, shown.columns, moment.mapped)
+        simulated, mapped = (shown.placed(each).numpy() for each in both)
         view = shown.around([*simulated, *mapped], marks.points)
-        figure = trajectories_figure(np.array(times), simulated, mapped, log_density, view, marks, shown.note)
+        figure = trajectories_figure(
+            np.array(times), simulated, mapped, shades.numpy(), view, marks, shown.note
+        )
         moment.show("trajectories", "trajectories", figure)

@@ -10,7 +10,6 @@ from lightning_gamedyn.diagnostics import measurements
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.module import GameDynamics
-from lightning_gamedyn.plots.scenes import Canvas
 from lightning_gamedyn.plots.series import SnapshotSeries
 from lightning_gamedyn.plots.view import Projection
 from lightning_gamedyn.simulate import Paths
@@ -66,5 +65,5 @@ class Transfer(Observer):
         self._notes["paths"] = self._own_paths.state_dict()
         moment.row |= measurements.transfer(module.group, pushed, simulated, _DRAWN)
         note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."
-        series = SnapshotSeries("transfer", self._notes, Projection(sde.domain, None, most=3), Canvas(), note)
-        moment.add_to(series, self._initial, self._times_in(module), pushed[:_DRAWN], simulated[:_DRAWN])
+        series = SnapshotSeries("transfer", self._notes, Projection(sde.domain, None, most=3), note)
+        moment.add_to(series, self._initial, self._times_in(module), [pushed[:_DRAWN], simulated[:_DRAWN]])

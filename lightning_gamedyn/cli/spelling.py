@@ -1,6 +1,7 @@
 """Misspelt and misplaced keys, refused before the slow imports. What is in doubt is left to the parser."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 from lightning_gamedyn.cli import declared
@@ -77,6 +78,7 @@ def unknown(key: str, depth: int = 0) -> str:
     return f"{key} is not a setting.{hint}{_home_of(name, section)} {SEE_HELP}"
 
 
+@cache
 def _keys_of(section: str) -> list[str]:
     if section in _SECTIONS:
         return declared.arguments(_SECTIONS[section]) or []

@@ -15,7 +15,7 @@ def follow(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``count`` of the paths, the map's from their starts, and its log-density at a few times.
 
-    The paths are ``(times, count, columns)``. ``law`` holds draws at the last time, to judge escape by.
+    The paths start far apart in ``columns``. ``law`` holds draws at the last time, to judge escape by.
     """
     domain = solution.domain
     simulated = domain.to_strategies(torch.stack([paths.at(t) for t in times]))
@@ -29,7 +29,7 @@ def follow(
         if solution.at(times[index]).has_density:
             x = domain.to_coordinates(mapped[index].double())
             log_density[index] = MapDensity(solution.path, times[index]).log_prob(x) + domain.log_slope(x)
-    return simulated[:, chosen][..., columns], mapped[..., columns], log_density
+    return simulated[:, chosen], mapped, log_density
 
 
 def far_apart(starts: Tensor, remaining: Tensor, count: int) -> list[int]:

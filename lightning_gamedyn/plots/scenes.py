@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.colors import to_rgba_array
@@ -15,11 +14,10 @@ from lightning_gamedyn.plots.view import Marks, View
 
 _BINS = 60
 _MOST_PANELS = 12
-_SIDE, _DOT = 5.8, 9  # of a single scene, in inches and square points
+_SIDE = 5.8  # of a single scene, in inches
 
 
-@dataclass(frozen=True)
-class Scene:
+class Scene(NamedTuple):
     """Equally many samples ``(n, k)`` of the map and of the SDE at one time. Escaped rows are NaN."""
 
     t: float
@@ -28,39 +26,22 @@ class Scene:
     marks: Marks
 
 
-class Canvas:
-    """Draws scene after scene on one figure, since making its axes and ticks takes half the time."""
-
-    def __init__(self) -> None:
-        self._made_for: list[Any] = []
-
-    def figure(self, scene: Scene, view: View, note: str = "") -> Figure:
-        """Return the scene's figure, which is good until the next call."""
-        # The height of a histogram changes, so its axes are made anew.
-        on_a_line = len(view.names) == 1
-        wanted = [view.names, view.walls.tolist(), *view.low, *view.high]
-        if on_a_line or self._made_for != wanted:
-            self._figure = style.new_figure(_SIDE, 4.2 if on_a_line else _SIDE)
-            self._axes = view.add_axes(self._figure, 1, 1, 1)
-            self._frame, self._made_for = set(self._axes.get_children()), wanted
-        for artist in {*self._axes.get_children(), *self._figure.legends} - self._frame:
-            artist.remove()
-        style.arrange(self._figure, view.margins, _draw(self._axes, scene, view, _DOT), note)
-        return self._figure
-
-
-def overview_figure(scenes: Sequence[Scene], view: View, note: str = "") -> Figure:
-    """Put the scenes side by side: all of them, or twelve spread evenly."""
+def scenes_figure(scenes: Sequence[Scene], view: View, note: str = "") -> Figure:
+    """Draw one scene, or several side by side: all of them, or twelve spread evenly."""
     chosen = np.linspace(0, len(scenes) - 1, min(len(scenes), _MOST_PANELS)).round().astype(int)
     columns = min(len(chosen), 4 if len(chosen) in (4, 7, 8) or len(chosen) > 9 else 3)
     rows = math.ceil(len(chosen) / columns)
-    side = 3.7 if len(view.names) == 3 else 3.1
-    figure = style.new_figure(max(side * columns, _SIDE), side * rows + 0.4)
+    if len(chosen) == 1:
+        figure = style.new_figure(_SIDE, 4.2 if len(view.names) == 1 else _SIDE)
+    else:
+        side = 3.7 if len(view.names) == 3 else 3.1
+        figure = style.new_figure(side * columns, side * rows + 0.4)
     entries: dict[object, Line2D] = {}
     for place, index in enumerate(chosen, 1):
-        drawn = _draw(view.add_axes(figure, rows, columns, place), scenes[index], view, size=4)
+        axes = view.add_axes(figure, rows, columns, place)
+        drawn = _draw(axes, scenes[index], view, size=9 if len(chosen) == 1 else 4)
         entries |= {entry.get_label(): entry for entry in drawn}
-    style.arrange(figure, view.margins, list(entries.values()), note)
+    style.caption(figure, list(entries.values()), note)
     return figure
 
 
@@ -79,7 +60,7 @@ def _draw(axes: Any, scene: Scene, view: View, size: float) -> list[Line2D]:
     if max(unseen) >= 0.01:
         text = f"out of view: {unseen[0]:.0%} of the SDE, {unseen[1]:.0%} of the map"
         axes.annotate(text, (0.99, 0.99), xycoords="axes fraction", ha="right", va="top", fontsize=7)
-    style.set_title(axes, f"t = {scene.t:.6g}", 11)
+    style.set_title(axes, f"t = {scene.t:.6g}")
     return [style.dot(style.SDE, "SDE"), style.dot(style.MAP, "map"), *view.draw_marks(axes, scene.marks)]
 
 

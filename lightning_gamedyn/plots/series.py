@@ -1,6 +1,6 @@
 """A series of snapshots on one set of axes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lightning_gamedyn.equilibria.tracker import RestPoint
-from lightning_gamedyn.plots.scenes import Canvas, Scene, overview_figure
+from lightning_gamedyn.plots.scenes import Scene, scenes_figure
 from lightning_gamedyn.plots.view import Marks, Projection, View
 
 # The axes grow once this much more of a cloud would be seen.
@@ -23,36 +23,22 @@ class SnapshotSeries:
     still leaves them they grow, and ``close`` draws the earlier scenes again.
     """
 
-    def __init__(
-        self, name: str, notes: dict[str, Any], projection: Projection, canvas: Canvas, note: str = ""
-    ) -> None:
+    def __init__(self, name: str, notes: dict[str, Any], projection: Projection, note: str = "") -> None:
         self.name, self._notes, self._projection = name, notes, projection
-        self._canvas = canvas
         self._note = f"{note} {projection.note}".strip()
         if notes.get("columns") != projection.columns:
             notes.pop("pilots", None)
             notes.update(columns=projection.columns, scenes={}, limits=None)
 
-    @property
-    def has_pilots(self) -> bool:
-        return "pilots" in self._notes
-
-    def look_ahead(self, pilots: Tensor) -> None:
-        """Note roughly where the law will be."""
-        self._notes["pilots"] = self._projection.placed(pilots[..., self._projection.columns])
-
     def add(
-        self, t: float, mapped: Tensor, simulated: Tensor, rest_points: list[RestPoint]
+        self, t: float, clouds: list[Tensor], rest_points: list[RestPoint], pilots: Callable[[], Tensor]
     ) -> tuple[str, Figure]:
-        count, columns = min(len(mapped), len(simulated)), self._projection.columns
-        marks = self._projection.marks(rest_points)
-        self._notes["scenes"][t] = {
-            "clouds": self._projection.placed(
-                torch.stack([mapped[:count, columns], simulated[:count, columns]])
-            ),
-            "marks": marks.points.tolist(),
-            "kinds": marks.kinds,
-        }
+        """Draw equally many samples of the map and of the SDE."""
+        if "pilots" not in self._notes:
+            self._notes["pilots"] = self._projection.placed(pilots())
+        points, kinds = self._projection.marks(rest_points)
+        placed = self._projection.placed(torch.stack(clouds))
+        self._notes["scenes"][t] = {"clouds": placed, "marks": points.tolist(), "kinds": kinds}
         self._make_room(self._scene(t))
         return self._drawn(t)
 
@@ -62,18 +48,19 @@ class SnapshotSeries:
             if stored.get("drawn") != self._notes["limits"]:
                 yield self._drawn(t)
         if scenes := [self._scene(t) for t in self._notes["scenes"]]:
-            yield f"{self.name}_overview", overview_figure(scenes, self._view(), self._note)
+            yield f"{self.name}_overview", scenes_figure(scenes, self._view(), self._note)
 
     def _drawn(self, t: float) -> tuple[str, Figure]:
         self._notes["scenes"][t]["drawn"] = self._notes["limits"]
         # The number keeps files in order of time, whatever the units.
         name = f"{self.name}_{list(self._notes['scenes']).index(t):03d}_t{t:.6g}"
-        return name, self._canvas.figure(self._scene(t), self._view(), self._note)
+        return name, scenes_figure([self._scene(t)], self._view(), self._note)
 
     def _scene(self, t: float) -> Scene:
         stored = self._notes["scenes"][t]
         mapped, simulated = stored["clouds"].numpy()
-        return Scene(t, mapped, simulated, Marks.of(stored["marks"], stored["kinds"], mapped.shape[1]))
+        marks = Marks(np.reshape(stored["marks"], (-1, mapped.shape[1])), stored["kinds"])
+        return Scene(t, mapped, simulated, marks)
 
     def _view(self) -> View:
         return self._projection.between(*np.array(self._notes["limits"]))

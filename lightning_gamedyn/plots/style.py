@@ -1,12 +1,12 @@
 """The colours and the finish that all pictures share."""
 
 import io
-import math
 import textwrap
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -20,55 +20,27 @@ GREY = "#80858d"
 # Names come from users: a dollar sign in one is not mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-
-class Margins(NamedTuple):
-    """The inches around each panel. The defaults hold a title, labels and ticks of eight characters."""
-
-    left: float = 0.85
-    right: float = 0.15
-    bottom: float = 0.48
-    top: float = 0.35
-
-
-# In inches. Matplotlib's layout engines would measure these, which takes longer than the drawing.
-_LEGEND_ROW, _NOTE_LINE, _EDGE = 0.2, 0.16, 0.08
 _CHARACTERS_AN_INCH = 14
-# Zlib's default level takes twice as long, for files a few per cent smaller.
-_COMPRESSION = 3
+# Zlib's default level takes twice as long, for files a few per cent smaller. A date would make files differ.
+_OPTIONS: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 3}}, "svg": {"metadata": {"Date": None}}}
 
 
 def new_figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=110, facecolor="white")
+    return Figure(figsize=(width, height), dpi=110, facecolor="white", layout="constrained")
 
 
-def arrange(figure: Figure, margins: Margins, entries: Sequence[Line2D] = (), note: str = "") -> None:
-    """Space the figure's grid of panels, with a legend of the ``entries`` below and a note above."""
-    (width, height), below, above = figure.get_size_inches(), 0.0, 0.0
-    if entries:
-        columns = min(len(entries), 4 if width < 7 else 6)
-        spacing = {"handletextpad": 0.3, "columnspacing": 1.0, "borderaxespad": 0.2}
-        figure.legend(
-            handles=entries, loc="lower center", ncols=columns, frameon=False, fontsize=8.5, **spacing
-        )
-        below = _EDGE + _LEGEND_ROW * math.ceil(len(entries) / columns)
-    if lines := textwrap.wrap(note, int(_CHARACTERS_AN_INCH * width)):
-        figure.suptitle("\n".join(lines), y=1 - _EDGE / height, fontsize=9, color=INK, **PLAIN)
-        above = _EDGE + _NOTE_LINE * len(lines)
-    rows, columns = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
-    across, down = margins.left + margins.right, margins.bottom + margins.top
-    figure.subplots_adjust(
-        left=margins.left / width,
-        right=1 - margins.right / width,
-        bottom=(margins.bottom + below) / height,
-        top=1 - (margins.top + above) / height,
-        wspace=across / (width / columns - across),
-        hspace=down / ((height - below - above) / rows - down),
-    )
+def caption(figure: Figure, entries: Sequence[Line2D], note: str = "") -> None:
+    """Put a legend of the ``entries`` below the panels, and a note above them."""
+    width = figure.get_figwidth()
+    look: dict[str, Any] = {"frameon": False, "fontsize": 8.5, "handletextpad": 0.3, "columnspacing": 1.0}
+    figure.legend(handles=entries, loc="outside lower center", ncols=4 if width < 7 else 6, **look)
+    if note:
+        figure.suptitle(textwrap.fill(note, int(_CHARACTERS_AN_INCH * width)), fontsize=9, color=INK, **PLAIN)
 
 
-def set_title(axes: Any, text: str, size: float) -> None:
+def set_title(axes: Any, text: str) -> None:
     # Given its height, Matplotlib does not measure the ticks to place it.
-    axes.set_title(text, fontsize=size, y=1.0)
+    axes.set_title(text, fontsize=11, y=1.0)
 
 
 def finish(axes: Any) -> None:
@@ -85,10 +57,14 @@ def dot(colour: str, label: str, **style: Any) -> Line2D:
     return Line2D([], [], color=colour, label=label, **style)
 
 
-def render(figure: Figure) -> bytes:
+def render(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
         # A name in a script that the font lacks still gives a useful picture.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        figure.savefig(buffer, format="png", dpi="figure", pil_kwargs={"compress_level": _COMPRESSION})
+        if engine := figure.get_layout_engine():
+            # Left in place, it would have the whole figure drawn twice.
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(buffer, format=kind, dpi="figure", **_OPTIONS[kind])
     return buffer.getvalue()

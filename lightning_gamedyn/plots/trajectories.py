@@ -1,7 +1,5 @@
 """The same starting points followed by the SDE and by the map."""
 
-import dataclasses
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
@@ -29,7 +27,7 @@ def trajectories_figure(
     if len(view.names) == 1:
         clock = np.broadcast_to(times[:, None, None], simulated.shape)
         simulated, mapped = (np.concatenate([clock, paths], axis=2) for paths in (simulated, mapped))
-        marks = dataclasses.replace(marks, points=np.insert(marks.points, 0, times[-1], axis=1))
+        marks = Marks(np.insert(marks.points, 0, times[-1], axis=1), marks.kinds)
         low, high = np.insert(view.low, 0, -0.04 * times[-1]), np.insert(view.high, 0, 1.04 * times[-1])
         view = View(["t", *view.names], np.insert(view.walls, 0, np.inf, axis=1), low, high)
     figure = style.new_figure(10.2, 5.0)
@@ -41,10 +39,10 @@ def trajectories_figure(
             axes.plot(*paths[:, index].T, color=colour, linewidth=width, zorder=3)
             axes.plot(*paths[0, index], marker="s", markersize=6, color=colour, zorder=4)
             axes.plot(*paths[-1, index], marker="o", markersize=5, color=colour, zorder=4)
-        style.set_title(axes, title, 11)
+        style.set_title(axes, title)
         entries = view.draw_marks(axes, marks)
     ends = [style.dot(style.GREY, "t = 0", marker="s"), style.dot(style.GREY, f"t = {times[-1]:.6g}")]
-    style.arrange(figure, view.margins, ends + entries, note)
+    style.caption(figure, ends + entries, note)
     shaded = np.isfinite(log_density)
     if shaded.any():
         blues = ListedColormap(colormaps["Blues"](np.linspace(0.12, 0.95, 128)))

@@ -2,24 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from torch import Tensor
 
 from lightning_gamedyn.arguments import is_list, shown
 from lightning_gamedyn.dynamics import Box
-from lightning_gamedyn.equilibria.tracker import RestPoint
+from lightning_gamedyn.equilibria.tracker import RestPoint, positions
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.plots import style, triangle
 
 _MARGIN = 0.08
 _TAIL = 0.005
-# A cube holds its labels within its panel, but that of z stands out on the left.
-_AROUND_A_CUBE = style.Margins(left=0.35, right=0.15, bottom=0.15, top=0.3)
-_AROUND_A_TRIANGLE = style.Margins(left=0.15, right=0.15, bottom=0.1, top=0.3)
-_CHARACTER = 0.07  # inches, in a tick's label
 _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "other": (
         "rest point, not stable",
@@ -30,16 +28,11 @@ _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-@dataclass(frozen=True)
-class Marks:
+class Marks(NamedTuple):
     """Rest points, ``(m, k)``, each of the kind "stable", "continuum" or "other"."""
 
     points: np.ndarray
     kinds: Sequence[str]
-
-    @classmethod
-    def of(cls, points: Sequence[Sequence[float]], kinds: Sequence[str], dim: int) -> Self:
-        return cls(np.array(points, dtype=float).reshape(len(kinds), dim), kinds)
 
 
 class Projection:
@@ -66,18 +59,17 @@ class Projection:
                 f"the game's: {shown(domain.names)}."
             )
         self.columns = [domain.names.index(name) for name in names]
-        self.walls = np.stack([domain.lower.numpy(), domain.upper.numpy()])[:, self.columns]
+        self._dim = domain.dim
+        far = torch.full((domain.dim,), torch.inf, dtype=torch.float64)
+        self.walls = torch.stack(domain.to_walls(-far, far))[:, self.columns].numpy()
         hidden = set(range(domain.dim)) - set(self.columns)
         hidden -= {index for columns in populations if len(hidden & {*columns}) == 1 for index in columns}
         self.note = f"Projected on {len(names)} of the {domain.dim} strategies." * bool(hidden)
 
-    def placed(self, points: Any) -> Any:
-        """Return where the points lie on the axes, from an array or a tensor of the chosen columns."""
-        if not self.is_triangle:
-            return points
-        return points @ (
-            triangle.CORNERS if isinstance(points, np.ndarray) else points.new_tensor(triangle.CORNERS)
-        )
+    def placed(self, points: Tensor) -> Tensor:
+        """Return where ``(..., dim)`` strategies lie on the axes."""
+        points = points[..., self.columns]
+        return points @ points.new_tensor(triangle.CORNERS) if self.is_triangle else points
 
     def around(self, clouds: Sequence[np.ndarray], marks: np.ndarray) -> "View":
         if self.is_triangle:
@@ -90,9 +82,8 @@ class Projection:
         return View(self.names, self.walls, low, high)
 
     def marks(self, rest_points: list[RestPoint]) -> Marks:
-        points = [[rest.point[column] for column in self.columns] for rest in rest_points]
-        marks = Marks.of(points, [rest.kind for rest in rest_points], len(self.columns))
-        return Marks(self.placed(marks.points), marks.kinds)
+        points = positions(rest_points).reshape(-1, self._dim)
+        return Marks(self.placed(points).numpy(), [rest.kind for rest in rest_points])
 
 
 @dataclass(frozen=True)
@@ -121,14 +112,6 @@ class View:
         width = np.where(high - low > 1e-12 * size, high - low, np.where(size > 0, size, 1.0))
         return cls(names, walls, low - _MARGIN * width, high + _MARGIN * width)
 
-    @property
-    def margins(self) -> style.Margins:
-        if self.corners:
-            return _AROUND_A_TRIANGLE
-        if len(self.names) != 2:
-            return _AROUND_A_CUBE if len(self.names) == 3 else style.Margins()
-        return style.Margins(left=0.38 + _CHARACTER * _tick_length(self.low[1], self.high[1]))
-
     def within_walls(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits, cut at the walls. A bin that reached over a wall would show a false dip."""
         lower, upper = self.walls
@@ -152,11 +135,11 @@ class View:
         for letter, name, low, high in zip("xyz", self.names, self.low, self.high, strict=False):
             getattr(axes, f"set_{letter}lim")(low, high)
             getattr(axes, f"set_{letter}label")(name, fontsize=10, **style.PLAIN)
-            crowded = letter == "x" and _tick_length(low, high) > 6
-            axes.locator_params(axis=letter, nbins=4 if solid else 3 if crowded else 6)
+            # Labels of eight characters still fit side by side.
+            axes.locator_params(axis=letter, nbins=4 if solid or letter == "x" else 6)
         if solid:
             axes.view_init(elev=24, azim=28)
-            axes.set_box_aspect((1, 1, 0.95), zoom=0.95)
+            axes.set_box_aspect((1, 1, 0.95), zoom=0.88)
             axes.tick_params(labelsize=7.5, pad=0, grid_color=style.FAINT)
             for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
                 axis.set_pane_color((0.975, 0.978, 0.985))
@@ -189,9 +172,3 @@ class View:
                         [x, x], [y, y], [self.low[2], z], color=style.EQUILIBRIUM, lw=0.7, ls=":", zorder=4
                     )
         return entries[::-1]
-
-
-def _tick_length(low: float, high: float) -> int:
-    """Return the most characters in a label between two limits. Matplotlib factors out longer numbers."""
-    digits = max(np.log10(max(-low, high)), 0) + max(-np.log10((high - low) / 60), 0)
-    return int(min(digits + 2 + (low < 0), 10))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from lightning_gamedyn.diagnostics import sources
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
@@ -18,7 +19,8 @@ from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.equilibria.basins import Attraction
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker
 from lightning_gamedyn.io.run_files import PICTURES
-from lightning_gamedyn.plots.charts import comparison_chart, lines_chart, shares_chart
+from lightning_gamedyn.plots.charts import Series, comparison_chart, lines_chart
+from lightning_gamedyn.plots.style import render
 from lightning_gamedyn.report.history import History
 from lightning_gamedyn.report.places import coordinates, label, one_of_each, rounded
 from lightning_gamedyn.report.summary import transfer_note
@@ -78,7 +80,7 @@ def _comparison_chart(rows: Sequence[Row]) -> str | None:
         for title, (distance, floor) in _DISTANCES.items()
         if rows_with(distance, rows)
     }
-    return _inline(comparison_chart(panels), "svg+xml") if panels else None
+    return _svg(comparison_chart(panels)) if panels else None
 
 
 def _means(solution: Solution, logged: Sequence[Row]) -> dict[str, Any]:
@@ -93,7 +95,7 @@ def _means(solution: Solution, logged: Sequence[Row]) -> dict[str, Any]:
         keys = dict.fromkeys(key for row in source for key in row if key.startswith(prefix))
         if keys:
             panels[title] = {form.format(key.removeprefix(prefix)): _series(key, source) for key in keys}
-    chart = _inline(lines_chart(panels), "svg+xml") if panels else None
+    chart = _svg(lines_chart(panels)) if panels else None
     last = {title: [(name, ys[-1]) for name, (_, ys) in lines.items()] for title, lines in panels.items()}
     return {"means_chart": chart, "last_means": last, "most_coordinates": _MOST_COORDINATES}
 
@@ -101,11 +103,11 @@ def _means(solution: Solution, logged: Sequence[Row]) -> dict[str, Any]:
 def _shares_chart(history: History) -> str | None:
     """Chart the rest points that ever hold most mass, if there is a choice between them."""
     largest = sorted(history.shares.items(), key=lambda item: -max(item[1].values()))[:_MOST_LINES]
-    lines = {label(number): (list(shares), list(shares.values())) for number, shares in sorted(largest)}
-    return _inline(shares_chart(lines), "svg+xml") if len(lines) > 1 else None
+    lines = {label(n): (list(shares), [100 * x for x in shares.values()]) for n, shares in sorted(largest)}
+    return _svg(lines_chart({"Share of the mass nearest, in per cent": lines})) if len(lines) > 1 else None
 
 
-def _series(key: str, rows: Sequence[Row]) -> tuple[list[float], list[float]]:
+def _series(key: str, rows: Sequence[Row]) -> Series:
     return [row["t"] for row in rows_with(key, rows)], [row[key] for row in rows_with(key, rows)]
 
 
@@ -131,6 +133,10 @@ def _pictures(folder: Path) -> list[tuple[str, str]]:
         for pattern, caption in _CAPTIONS.items()
         for path in sorted(folder.glob(pattern))
     ]
+
+
+def _svg(figure: Figure) -> str:
+    return _inline(render(figure, "svg"), "svg+xml")
 
 
 def _inline(content: bytes, kind: str) -> str:
