@@ -172,7 +172,7 @@ def test_a_game_in_the_working_directory(gamedyn):
         ("model: {lower: 0}\n", ["model.lower", "indentation"]),
         ("modle: {t_end: 1}\n", ["Did you mean model?"]),
         ("model:\n\tt_end: 1\n", ["line 2", "tabs"]),
-        ("model:\n  t_end: 1\n  t_end: 2\n", ["t_end twice", "2 and 3"]),
+        ("model:\n  t_end: 1\n  t_end: 2\n", ["error: bad.yaml gives t_end twice", "2 and 3"]),
         ("model: {game: [1, 2}\n", ["line 1"]),
         ("model: !!python/object/apply:os.getcwd []\n", ["line 1"]),
         ("model: " + "[" * 1000, ["too deeply"]),

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from lightning_gamedyn.arguments import Numbers, per_coordinate, shown
+from lightning_gamedyn.arguments import Numbers
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.diagnostics import measurements
-from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.equilibria import corners
+from lightning_gamedyn.equilibria.field import HUGE
 from lightning_gamedyn.module import GameDynamics
 
 
@@ -28,13 +29,8 @@ class EquilibriumProximity(Observer):
         self._region = (low, high)
 
     def _check(self, module: GameDynamics) -> None:
-        named = zip(("low", "high"), self._region, strict=True)
-        corners = [
-            per_coordinate(name, corner, module.solution.dim) for name, corner in named if corner is not None
-        ]
-        if len(corners) == 2 and (corners[0] > corners[1]).any():
-            low, high = map(shown, self._region)
-            raise InputError(f"low is {low}, which is above high, {high}. Swap them.")
+        low, high = self._region
+        corners(module.solution.names, -HUGE if low is None else low, HUGE if high is None else high)
 
     def _observe(self, moment: Moment) -> None:
         group = moment.module.group

@@ -24,11 +24,10 @@ class MetricsCSV(Callback):
 
     def __init__(self) -> None:
         self._by_time: dict[float, dict[str, float]] = {}
-        self._columns = ["t"]
-        self._latest = -1.0
-        self._path: Path | None = None
+        self._header: list[str] = []
+        self._path: Path | None = None  # once rows are being written
         self._claimed: Path | None = None
-        self._behind = False
+        self._is_locked = False
 
     @property
     def rows(self) -> list[dict[str, float]]:
@@ -49,7 +48,7 @@ class MetricsCSV(Callback):
             self._write(self._path)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self._path and self._behind and not self._write(self._path):
+        if self._path and self._is_locked and not self._write(self._path):
             spare = self._path.with_stem(f"{self._path.stem}_complete")
             if write_or_warn(spare, self._whole()):
                 warnings.warn(f"{self._path} is still locked, so all rows are in {spare}.", stacklevel=2)
@@ -65,20 +64,14 @@ class MetricsCSV(Callback):
         return {"rows": [dict(row) for row in self.rows]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._by_time, self._columns, self._latest, self._path = {}, ["t"], -1.0, None
-        for row in state_dict["rows"]:
-            self._add(row)
+        self._by_time = {row["t"]: dict(row) for row in state_dict["rows"]}
 
     def _add(self, given: Mapping[str, float]) -> None:
         row = {str(name): float(value) for name, value in given.items()}
-        t, new_columns = row["t"], [name for name in row if name not in self._columns]
-        at_the_end = t > self._latest and not new_columns
-        self._by_time.setdefault(t, {}).update(row)
-        self._latest = max(t, self._latest)
-        if new_columns:
-            self._columns = ["t", *sorted(self._columns[1:] + new_columns)]
+        is_next = row["t"] > max(self._by_time, default=-1) and row.keys() <= {*self._header}
+        self._by_time.setdefault(row["t"], {}).update(row)
         if self._path:
-            self._write(self._path, row if at_the_end and not self._behind else None)
+            self._write(self._path, row if is_next and not self._is_locked else None)
 
     def _write(self, path: Path, row: Mapping[str, float] | None = None) -> bool:
         """Append a row, or else write the whole table. Return whether the file is up to date."""
@@ -88,17 +81,18 @@ class MetricsCSV(Callback):
                     file.write(self._lines([row]))
             else:
                 atomic.write(path, self._whole())
-            self._behind = False
+            self._is_locked = False
         except PermissionError:
-            if not self._behind:
+            if not self._is_locked:
                 warnings.warn(f"{path} is locked, as by a spreadsheet. The fit goes on.", stacklevel=2)
-            self._behind = True
-        return not self._behind
+            self._is_locked = True
+        return not self._is_locked
 
     def _whole(self) -> bytes:
-        return self._lines([{name: name for name in self._columns}, *self.rows])
+        self._header = ["t", *sorted({name for row in self.rows for name in row} - {"t"})]
+        return self._lines([{name: name for name in self._header}, *self.rows])
 
     def _lines(self, rows: Iterable[Mapping[str, Any]]) -> bytes:
         text = io.StringIO()
-        csv.DictWriter(text, self._columns, lineterminator="\n").writerows(rows)
+        csv.DictWriter(text, self._header, lineterminator="\n").writerows(rows)
         return text.getvalue().encode()

@@ -31,6 +31,7 @@ from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.series import SnapshotSeries
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.simulate.paths import preview
+from lightning_gamedyn.simulate.schemes import SchemeName
 from lightning_gamedyn.stationary import horizons
 
 MOST_TIMES = 10_000
@@ -122,26 +123,22 @@ class Schedule:
     def __init__(self, module: GameDynamics, observers: list[Observer]) -> None:
         self.module, self.observers = module, observers
         self.h = min((observer._h for observer in observers if observer._h is not None), default=None)
-        regions = [observer._region for observer in observers if any(x is not None for x in observer._region)]
-        self.region = regions[0] if regions else (None, None)
+        regions = (each._region for each in observers if any(x is not None for x in each._region))
+        self.region = next(regions, (None, None))
         self.restore({})
 
     def restore(self, state: dict[str, Any]) -> None:
         self.state: dict[str, Any] = {"done": -1.0, "rows": [], "pictures": 0, "paths": {}, "equilibria": {}}
         self.state |= state
-        self._agenda: dict[float, list[Observer]] = {}
-        self._planned_for: tuple[float, bool] | None = None
         self._paths: Paths | None = None
         self._cloud: Cloud | None = None
 
-    def new_paths(self, initial: Initial, count: int, saved: dict[str, Any]) -> Paths:
+    def new_paths(self, start: Initial, count: int, saved: dict[str, Any]) -> Paths:
         """Return paths apart from the fit's own, which go on from a saved state if they can."""
-        module, h = self.module, self.h
-        shared: dict[str, Any] = {
-            "horizon": module.t_end if module.t_end < math.inf else None,
-            "group": module.group,
-        }
-        paths = Paths(module.sde, initial, count, h, module.seed, scheme="euler" if h else "heun", **shared)
+        module, group = self.module, self.module.group
+        end = module.t_end if module.t_end < math.inf else None
+        scheme: SchemeName = "euler" if self.h else "heun"
+        paths = Paths(module.sde, start, count, self.h, module.seed, scheme=scheme, horizon=end, group=group)
         paths.load_state_dict(saved)
         return paths
 
@@ -165,18 +162,15 @@ class Schedule:
 
     def catch_up(self, trainer: Trainer) -> None:
         """Visit every time that the fit has passed since the last call."""
-        if self._planned_for != (end := (self.module.current_fit.horizon, self.module.finished)):
-            self._planned_for, self._agenda = end, {}
-            for observer in self.observers:
-                for t in observer._times_in(self.module):
-                    self._agenda.setdefault(t, []).append(observer)
-        due = {t: each for t, each in self._agenda.items() if self.state["done"] < t <= self.module.t}
-        # A callback that monitors a key reads it after every step, and would take an old value for a new one.
-        watched = [
-            each for each in self.observers if any(k.startswith(each._logs) for k in monitored(trainer))
-        ]
-        if watched and self.module.t > max(self.state["done"], 0):
-            due[self.module.t] = list(dict.fromkeys(due.get(self.module.t, []) + watched))
+        due: dict[float, list[Observer]] = {}
+        for observer in self.observers:
+            times = set(observer._times_in(self.module))
+            # A callback that monitors a key reads it after every step, and would take an old value for a new.
+            if self.module.t > 0 and any(key.startswith(observer._logs) for key in monitored(trainer)):
+                times.add(self.module.t)
+            for t in times:
+                if self.state["done"] < t <= self.module.t:
+                    due.setdefault(t, []).append(observer)
         for t in sorted(due):
             with isolate_rng(include_cuda=False), torch.no_grad():
                 self._visit(Moment(self, trainer, t), due[t])

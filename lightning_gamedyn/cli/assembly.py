@@ -103,21 +103,14 @@ class FitCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         if any(word.partition("=")[0] == "--print_config" for word in args):
             parser.set_defaults({c.key: c.spec() for c in (self.settings.game, self.settings.initial)})
-        elif not self.settings.only_asks:
-            # The parser would say only that t_end is missing, of a bare command or a t_end indented too far.
-            self.settings.game.parameters()
-            if self.settings.initial.class_path:
-                self.settings.initial.parameters()
         self.config = parser.parse_args(args)
         seed, self.config.seed_everything = self.config.seed_everything, False
         if not isinstance(seed, bool) and "model.seed" not in dict(self.settings.given):
             self.config.model.seed = seed
 
-    def before_instantiate_classes(self) -> None:
+    def instantiate_classes(self) -> None:
         # The first weights of a user's own field come from the global generator.
         pl.seed_everything(self.config.model.seed % 2**32, verbose=False)
-
-    def instantiate_classes(self) -> None:
         described = {"game": self.settings.game.build(), "initial": self.settings.initial.build()}
         kept, asked = self._config_to_keep(), self.config.trainer.default_root_dir
         name = next((file.stem for file in self.settings.files if file.stem != "config"), "run")

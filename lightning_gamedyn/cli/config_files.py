@@ -89,8 +89,10 @@ def parse(text: str, origin: str) -> Any:
     from jsonargparse import get_loader  # It takes a while to import, and many commands read no YAML.
 
     try:
-        _refuse_repeated_keys(yaml.compose(text, yaml.SafeLoader), origin, set())
+        yaml.compose(text, _NoRepeats)
         return get_loader("yaml")(with_nulls(text))
+    except InputError as error:
+        raise InputError(f"{origin} gives {error}. Keep one of them.") from None
     except RecursionError:
         raise InputError(f"{origin} nests its lists or sections too deeply to be read. Flatten it.") from None
     except yaml.MarkedYAMLError as error:
@@ -130,21 +132,15 @@ def _keep_backslashes(match: re.Match[str]) -> str:
     return key + "'" + path.replace("'", "''") + "'"
 
 
-def _refuse_repeated_keys(node: yaml.Node | None, origin: str, visited: set[int]) -> None:
-    # The YAML library keeps the last of two equal keys without a word.
-    if not isinstance(node, yaml.CollectionNode) or id(node) in visited:
-        return
-    visited.add(id(node))
-    children = node.value
-    if isinstance(node, yaml.MappingNode):
-        children = [value for _, value in node.value]
+class _NoRepeats(yaml.SafeLoader):
+    """The YAML library keeps the last of two equal keys without a word."""
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
         lines: dict[str, int] = {}
         for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            line = key.start_mark.line + 1
             if key.value in lines:
-                raise InputError(
-                    f"{origin} gives {key.value} twice, on lines {lines[key.value]} and "
-                    f"{key.start_mark.line + 1}. Keep one of them."
-                )
-            lines[key.value] = key.start_mark.line + 1
-    for child in children:
-        _refuse_repeated_keys(child, origin, visited)
+                raise InputError(f"{key.value} twice, on lines {lines[key.value]} and {line}")
+            lines[key.value] = line
+        return node

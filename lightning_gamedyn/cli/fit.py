@@ -27,32 +27,25 @@ def run(settings: Settings) -> None:
     bytes(32_000_000)
     with settings.modules.importable(), _quiet_lightning():
         cli = FitCLI(settings)
-        with cli.run.tracking.session():
-            _fit(cli)
+        try:
+            with cli.run.tracking.session():
+                _fit(cli)
+        except BaseException as error:
+            _end_early(cli, error)
+        else:
+            _summarise(cli)
+            _offer_resume(cli)
+        finally:
+            if cli.run.folder:
+                cli.run.folder.release()
 
 
 def _fit(cli: FitCLI) -> None:
-    trainer, run = cli.trainer, cli.run
-    try:
-        if trainer.num_nodes == 1 and not _launched_from_outside(cli):
-            # No other process waits to hear of a refusal, so it can come before any is launched.
-            run.open()
-        trainer.fit(cli.model, ckpt_path=run.plan.checkpoint, weights_only=True)
-    except BaseException as error:
-        run.tracking.finish(failed=True)
-        _end_early(cli, error)
-    else:
-        run.tracking.finish(failed=False)
-        _summarise(cli)
-        _offer_resume(cli)
-    finally:
-        if run.folder:
-            run.folder.release()
-
-
-def _launched_from_outside(cli: FitCLI) -> bool:
     environment = getattr(cli.trainer.strategy, "cluster_environment", None)
-    return environment is not None and environment.creates_processes_externally
+    if cli.trainer.num_nodes == 1 and not (environment and environment.creates_processes_externally):
+        # No other process waits to hear of a refusal, so it can come before any is launched.
+        cli.run.open()
+    cli.trainer.fit(cli.model, ckpt_path=cli.run.plan.checkpoint, weights_only=True)
 
 
 def _end_early(cli: FitCLI, error: BaseException) -> NoReturn:
@@ -73,15 +66,12 @@ def _end_early(cli: FitCLI, error: BaseException) -> NoReturn:
     if interrupted:
         sys.exit(128 + signal.SIGINT)
     if isinstance(error, DistError) or (type(error) is RuntimeError and "/gloo/" in str(error)):
+        gist = re.sub(r"^\[.*?\] ", "", str(error)).partition("\n")[0].partition(". ")[0]
         raise GameDynError(
-            f"Rank {trainer.global_rank} lost contact with another process ({_gist(error)}). "
+            f"Rank {trainer.global_rank} lost contact with another process ({gist}). "
             "Check that process's output, and resume from last.ckpt."
         ) from None
     raise error
-
-
-def _gist(error: BaseException) -> str:
-    return re.sub(r"^\[.*?\] ", "", str(error)).partition("\n")[0].partition(". ")[0]
 
 
 def _summarise(cli: FitCLI) -> None:

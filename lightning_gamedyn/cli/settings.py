@@ -73,15 +73,6 @@ class Choice:
             raise InputError(f"{problem}, but {module} has no subclass of {self._base} called {name}.")
         return kind
 
-    def parameters(self) -> dict[str, inspect.Parameter]:
-        """Return the class's named parameters, and refuse an argument that it does not take."""
-        kind = self.kind()
-        parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
-        named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
-        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-            spelling.check_arguments(self.key, kind.__name__, self.init_args, list(named))
-        return named
-
     def _choices(self) -> str:
         own = ", or your own class as file_name.ClassName" * (self._base == "Game")
         return f"Use {', '.join(spelling.built_in(self.key))}{own}."
@@ -102,12 +93,15 @@ class Choice:
     def build(self) -> Any:
         from lightning_gamedyn.arguments import number
 
-        named, arguments = self.parameters(), dict(self.init_args)
+        kind, arguments = self.kind(), dict(self.init_args)
+        parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+        named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            spelling.check_arguments(self.key, kind.__name__, arguments, list(named))
         for name, value in arguments.items():
             wants_float = name in named and named[name].annotation in (float, "float")
             if wants_float and not isinstance(value, list | None):
                 arguments[name] = number(name, value, infinite=True)
-        kind = self.kind()
         if missing := [name for name, p in named.items() if p.default is p.empty and name not in arguments]:
             raise InputError(f"{self.key}: {kind.__name__} needs {' and '.join(missing)} under init_args.")
         return kind(**arguments)

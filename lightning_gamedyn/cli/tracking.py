@@ -45,15 +45,18 @@ class Tracking:
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        """Set wandb's environment, which also binds the user's own WandbLogger, and restore it later."""
+        """Set wandb's environment, which also binds the user's own WandbLogger, and then end its run."""
         before = {name: value for name, value in os.environ.items() if name.startswith("WANDB_")}
         os.environ["WANDB_MODE"] = self.mode
         if not self._online:
             os.environ.update(WANDB_SILENT="true", WANDB_ERROR_REPORTING="false")
+        exit_code = 1
         try:
             yield
+            exit_code = 0
         finally:
             if wandb := sys.modules.get("wandb"):
+                wandb.finish(exit_code)
                 wandb.teardown()
             for name in [name for name in os.environ if name.startswith("WANDB_")]:
                 del os.environ[name]
@@ -118,10 +121,6 @@ class Tracking:
                 "--trainer.logger false to do without it."
             ) from None
         run.config.update(dict(config), allow_val_change=True)
-
-    def finish(self, failed: bool) -> None:
-        if wandb := sys.modules.get("wandb"):
-            wandb.finish(exit_code=int(failed))
 
     def _way_out(self) -> str:
         return (

@@ -80,7 +80,7 @@ def search_box(
         raise InputError(f"game is {shown(game)}. Give a game, such as Kopel(players=2, sigma=0.1).")
     refuse_grads(game)
     sde = SDE.of(game).in_strategies
-    field = Field(sde, number("t", t), *map(sde.domain.clamp, _corners(game, low, high)))
+    field = Field(sde, number("t", t), *map(sde.domain.clamp, corners(game.names, low, high)))
     count = field.usual_starts if starts is None else whole("starts", starts)
     if count > MAX_STARTS:
         raise InputError(f"starts is {count:,}, above the limit of {MAX_STARTS:,}. Use fewer.")
@@ -110,11 +110,11 @@ def search_box(
     return sorted(found, key=partial(_rank, field)), list(_caveats(found, shares_kink, lone_hits, count))
 
 
-def _corners(game: Game, low: Numbers, high: Numbers) -> tuple[Tensor, Tensor]:
-    lows, highs = per_coordinate("low", low, game.dim), per_coordinate("high", high, game.dim)
+def corners(names: list[str], low: Numbers, high: Numbers) -> tuple[Tensor, Tensor]:
+    """Return a box to search, as the user gave it."""
+    lows, highs = per_coordinate("low", low, len(names)), per_coordinate("high", high, len(names))
     for i in (lows > highs).nonzero()[:1, 0].tolist():
-        given = f"For {game.names[i]}, low is {lows[i]:.12g} and high is {highs[i]:.12g}."
-        raise InputError(f"{given} Give a low that is below high.")
+        raise InputError(f"For {names[i]}, low is {lows[i]:.12g} and high is {highs[i]:.12g}. Swap them.")
     return lows, highs
 
 

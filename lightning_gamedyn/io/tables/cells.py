@@ -51,11 +51,13 @@ def value_of(cell: str, decimal: str) -> float | None:
     """Return the number that a cell spells with this decimal mark, or None."""
     if len(cell) > MAX_CELL:
         return None
-    if not cell.isascii():
+    if not _NUMBER[decimal].fullmatch(cell):
         cell = cell.translate(_TYPESET).strip()
-    if grouped := _GROUPED[decimal].fullmatch(cell):
-        cell = cell.replace(grouped[1], "")
-    return float(cell.replace(",", ".")) if _NUMBER[decimal].fullmatch(cell) else None
+        if grouped := _GROUPED[decimal].fullmatch(cell):
+            cell = cell.replace(grouped[1], "")
+        if not _NUMBER[decimal].fullmatch(cell):
+            return None
+    return float(cell.replace(",", "."))
 
 
 def is_number(cell: str) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -11,8 +12,6 @@ from lightning_gamedyn.io.tables.cells import is_missing, is_number, split, valu
 from lightning_gamedyn.io.tables.layout import Layout, Warn, find_layout, is_comment
 from lightning_gamedyn.io.tables.lines import Line, numbered_lines
 from lightning_gamedyn.io.tables.summaries import without_summaries
-
-_CELLS_A_CHUNK = 2**16
 
 
 def read_table(
@@ -25,13 +24,9 @@ def read_table(
     if "#" in text:
         body = [line for line in body if not is_comment(line[1])]
     decimal = _decimal_mark(body, layout)
-    size = max(1, _CELLS_A_CHUNK // layout.width)
-    parts = []
-    for begin in range(0, len(body), size):
-        chunk = body[begin : begin + size]
-        plain = _plain_rows(chunk, layout, decimal)
-        parts.append(np.array([_row(line, layout, decimal) for line in chunk]) if plain is None else plain)
-    return without_summaries(np.concatenate(parts), body, layout, warn)
+    rows = (_row(line, layout, decimal) for line in body)
+    points = np.fromiter(chain.from_iterable(rows), float).reshape(len(body), -1)
+    return without_summaries(points, body, layout, warn)
 
 
 def _decimal_mark(body: Sequence[Line], layout: Layout) -> str:
@@ -61,25 +56,6 @@ def _decimal_mark(body: Sequence[Line], layout: Layout) -> str:
     return usual
 
 
-def _plain_rows(chunk: Sequence[Line], layout: Layout, decimal: str) -> np.ndarray | None:
-    """Read rows all at once if there is nothing unusual in them. ``_row`` says what is right."""
-    rows, width = [split(text, layout.separator) for _, text in chunk], layout.width
-    lengths = set(map(len, rows))
-    if min(lengths) < width:
-        return None
-    if (layout.margin or max(lengths) > width) and any(any(r[: layout.margin] + r[width:]) for r in rows):
-        return None
-    text = "\n".join([cells[i].strip('"') for cells in rows for i in layout.columns])
-    # float() knows spellings that no table has, such as 1_0.
-    if not text.isascii() or "_" in text or (decimal == "," and "." in text):
-        return None
-    try:
-        values = np.array(list(map(float, text.replace(decimal, ".").split("\n"))))
-    except ValueError:
-        return None
-    return values.reshape(len(rows), -1) if np.isfinite(values).all() else None
-
-
 def _row(line: Line, layout: Layout, decimal: str) -> list[float]:
     row, text = line
     cells = split(text, layout.separator)
@@ -93,7 +69,7 @@ def _row(line: Line, layout: Layout, decimal: str) -> list[float]:
         )
     values = []
     for column in layout.columns:
-        value = value_of(cells[column], decimal)
+        value = value_of(cells[column].strip('"'), decimal)
         if value is None or not math.isfinite(value):
             raise InputError(f"row {row}, column {column + 1} {_fault(cells[column], value, decimal)}")
         values.append(value)
