@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from numbers import Integral
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from lightning_gamedyn.quoting import shown, unwrapped
 
 Numbers = float | Sequence[float]
 Walls = float | Sequence[float | None] | None
+
+FLOAT32_ROUNDING = 1e-6  # relative. What users compute in float32 is right only to within this.
 
 
 def is_list(value: Any) -> bool:
@@ -77,10 +79,9 @@ def number(name: str, value: Any, infinite: bool = False) -> float:
     """Return a finite float. Text is read too, since YAML 1.1 takes ``1e-3`` for a string."""
     refuse_grad(name, value)
     value = unwrapped(value)
-    try:
+    result = math.nan
+    with suppress(TypeError, ValueError, OverflowError):
         result = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        result = math.nan
     if math.isnan(result):
         raise InputError(f"{name} must be a number, such as 0.5 or 1e-3, but is {shown(value)}.")
     if math.isinf(result) and not infinite:
@@ -99,15 +100,11 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
     """Return an int. ``1e4`` and ``"1e4"`` count as whole."""
     refuse_grad(name, value)
     value = unwrapped(value)
-    problem = InputError(f"{name} must be a whole number of at least {minimum}, but is {shown(value)}.")
-    try:
-        exact = isinstance(value, Integral) and not isinstance(value, bool)
-        result = value if exact else number(name, value)
-    except InputError:
-        raise problem from None
-    if result != int(result) or result < minimum:
-        raise problem
-    return int(result)
+    with suppress(InputError):
+        result = value if type(value) is int else number(name, value)  # A float would lose a seed's digits.
+        if result == int(result) and result >= minimum:
+            return int(result)
+    raise InputError(f"{name} must be a whole number of at least {minimum}, but is {shown(value)}.")
 
 
 def numbers(name: str, value: Any, infinite: bool = False) -> Tensor:
@@ -125,12 +122,23 @@ def numbers(name: str, value: Any, infinite: bool = False) -> Tensor:
 def per_coordinate(name: str, value: Any, dim: int, infinite: bool = False) -> Tensor:
     """Return a ``(dim,)`` tensor from one number for all coordinates, or a list with one for each."""
     result = numbers(name, value, infinite)
-    if result.ndim == 1 and len(result) != dim:
-        raise InputError(
-            f"{name} has {counted(len(result), 'value')}, {shown(value)}, but the game has "
-            f"{counted(dim, 'strategy', 'strategies')}. Give one number for all, or a list of {dim}."
-        )
+    if result.ndim == 1:
+        check_count(name, value, dim, f"Give one number for all, or a list of {dim}.", "value")
     return result.expand(dim).clone()
+
+
+def check_count(name: str, given: Any, dim: int, remedy: str, *noun: str) -> None:
+    """Raise an InputError unless there is one of the given things for each strategy."""
+    if len(given) != dim:
+        raise InputError(
+            f"{name} has {counted(len(given), *noun)}, {shown(given)}, but the game has "
+            f"{counted(dim, 'strategy', 'strategies')}. {remedy}"
+        )
+
+
+def check_limit(name: str, count: int, things: str, limit: int, remedy: str = "Use fewer.") -> None:
+    if count > limit:
+        raise InputError(f"{name} has {count:,} {things}, above the limit of {limit:,}. {remedy}")
 
 
 def device_of(name: str, value: Any) -> torch.device:

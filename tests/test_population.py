@@ -11,7 +11,7 @@ import lightning_gamedyn as gd
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.games import Formula, Game, Population
 from lightning_gamedyn.games.language.parser import MAX_LEVELS
-from lightning_gamedyn.games.quadrature import PlaneTable
+from lightning_gamedyn.games.quadrature import tabulated
 from lightning_gamedyn.initial import Point
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=200)
@@ -129,10 +129,10 @@ def test_a_table_in_the_plane_is_used_only_where_it_is_right(sharpness, is_tabul
         return (-sharpness * (x[0] - x[1]).square() / 4).exp()
 
     values = torch.special.ndtri(uniform(2, 4096))
-    table, x = PlaneTable(f, values), (1.5 * values[:, -500:]).unbind()
-    assert (table.heights is not None) == is_tabulated
+    table, x = tabulated(f, values), (1.5 * values[:, -500:]).unbind()
+    assert (table is not f) == is_tabulated
     torch.testing.assert_close(table(x), f(x), atol=5e-3, rtol=0)
-    assert PlaneTable(f, values * torch.tensor([[0], [1]])).heights is None
+    assert tabulated(f, values * torch.tensor([[0], [1]])) is f
 
 
 def test_players_who_share_a_formula_each_face_their_own_population():

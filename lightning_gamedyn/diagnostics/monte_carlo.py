@@ -32,16 +32,9 @@ class MonteCarloCheck:
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self._group, self._tolerance = problem.group, problem.tolerance
-        self.paths = Paths(
-            problem.sde,
-            solution.initial,
-            PATHS,
-            seed=problem.seed,
-            scheme="heun",
-            horizon=problem.t_end,
-            group=problem.group,
-        )
-        self._cloud = solution.cloud(PATHS, problem.seed, problem.group.rows(PATHS))
+        sde, start, seed, group = problem.sde, solution.initial, problem.seed, problem.group
+        self.paths = Paths(sde, start, PATHS, seed=seed, scheme="heun", horizon=problem.t_end, group=group)
+        self._cloud = solution.cloud(PATHS, seed, group.rows(PATHS))
         self._origin = median(self.paths.start)
         self.state: dict = {"checked_at": 0.0, "steps": 0, "travelled": torch.zeros_like(self._origin)}
 

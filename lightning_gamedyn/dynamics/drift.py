@@ -1,7 +1,6 @@
 """The drift: gradient play against the other players, and against the population if the payoffs read it."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -11,9 +10,8 @@ from torch import Tensor
 
 from lightning_gamedyn.autodiff import row_jacobians
 from lightning_gamedyn.games import Game
-from lightning_gamedyn.games.game import against, is_built_in, reads_population, wants_slopes
+from lightning_gamedyn.games.game import against, reads_population, run, wants_slopes
 from lightning_gamedyn.games.population import Population, Unanimous
-from lightning_gamedyn.games.user_code import MatchTensors, SendOnce
 from lightning_gamedyn.group import Group
 
 _JACOBIAN_ENTRIES_A_PASS = 2**17
@@ -29,7 +27,7 @@ def play_of(game: Game) -> "GradientPlay":
 class GradientPlay:
     """The drift of players who each climb their own payoff. Points are ``(n, dim)``.
 
-    The last four methods say which population the payoffs face. Here they read none, so nothing changes.
+    The last five methods say which population the payoffs face. Here they read none, so nothing changes.
     """
 
     game: Game
@@ -38,26 +36,21 @@ class GradientPlay:
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
         """Return the ``(n, dim)`` drift, in the precision of x."""
-        return self._run(self.game.drift, x, t)
-
-    def _run(self, method: Callable[[Tensor, float], Tensor], x: Tensor, t: float) -> Tensor:
-        try:
-            with nullcontext() if x.is_cpu or is_built_in(type(self.game)) else SendOnce():
-                return method(x, t).to(x.dtype)
-        except RuntimeError:
-            # A user's own closed form may multiply by a matrix of another precision or device.
-            with MatchTensors(precise := x.double()):
-                result = method(precise, t)
-            return result.to(x.dtype)
+        return run(self._facing(x, t), "drift", x, t).to(x.dtype)
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift i in strategy j."""
-        return self._run(self.game.jacobian, x, t)
+        return run(self._facing(x, t), "jacobian", x, t).to(x.dtype)
 
     def rates(self, x: Tensor, t: float) -> Tensor:
-        """Return the Jacobian's complex eigenvalues, a row for each point where it is finite."""
-        jacobians = self.jacobian(x, t)
-        return torch.linalg.eigvals(jacobians[jacobians.isfinite().flatten(1).all(1)])
+        """Return the Jacobian's complex eigenvalues, a row for each point where it is finite.
+
+        Among interacting points, those of a move by all stand beside those of one player's move.
+        """
+        plays = [self, self.unanimous()] if self.interacting else [self]
+        jacobians = torch.stack([play.jacobian(x, t) for play in plays], dim=1)
+        jacobians = jacobians[jacobians[:, 0].isfinite().flatten(1).all(1)].nan_to_num(0.0, 0.0, 0.0)
+        return torch.linalg.eigvals(jacobians).flatten(1)
 
     @cached_property
     def autonomous(self) -> bool:
@@ -66,7 +59,7 @@ class GradientPlay:
 
     def payoffs(self, x: Tensor, t: float) -> Tensor:
         """Return the ``(n, players)`` payoffs, of which the drift holds the slopes."""
-        return self.game.checked_payoffs(x, t)
+        return self._facing(x, t).checked_payoffs(x, t)
 
     def undefined(self, x: Tensor, t: float) -> Tensor:
         """Return at which finite points a payoff is NaN. Its slope may be finite there, as for log(x)."""
@@ -96,32 +89,23 @@ class GradientPlay:
         """Return the payoffs of players who have moved to x, while the population stays at ``origins``."""
         return self.payoffs(x, t)
 
+    def _facing(self, x: Tensor, t: float) -> Game:
+        return self.game
 
-@dataclass(frozen=True, eq=False)
-class _PopulationPlay(GradientPlay):
-    """The drift of McKean and Vlasov, which reads the law. Subclasses say where that comes from."""
 
-    reads_population: ClassVar[bool] = True
+class InteractingPlay(GradientPlay):
+    """The drift of McKean and Vlasov, which reads the law. The rows of each batch are the population."""
 
-    def _population(self, x: Tensor, t: float) -> Population:
-        raise NotImplementedError
+    reads_population = True
+    interacting = True
 
-    def _against(self, population: Population) -> GradientPlay:
-        return GradientPlay(against(self.game, population))
-
-    def __call__(self, x: Tensor, t: float) -> Tensor:
-        return self._against(self._population(x, t))(x, t)
-
-    def jacobian(self, x: Tensor, t: float) -> Tensor:
-        return self._against(self._population(x, t)).jacobian(x, t)
-
-    def payoffs(self, x: Tensor, t: float) -> Tensor:
-        return self._against(self._population(x, t)).payoffs(x, t)
+    def _facing(self, x: Tensor, t: float) -> Game:
+        return against(self.game, Population(x))
 
     @cached_property
     def autonomous(self) -> bool:
         anywhere = torch.ones(1, self.game.dim, dtype=torch.float64, device="cpu")
-        return self._against(Population(anywhere.clamp(self.game.lower, self.game.upper))).autonomous
+        return self.among(anywhere.clamp(self.game.lower, self.game.upper)).autonomous
 
     def among(self, x: Tensor, weight: Tensor | None = None, group: Group | None = None) -> GradientPlay:
         if group is not None and weight is not None and group.size > 1:
@@ -129,7 +113,7 @@ class _PopulationPlay(GradientPlay):
             table = group.gather(torch.column_stack([turns, weight, x]))
             table = table[table[:, 0].argsort()]
             weight, x = table[:, 1], table[:, 2:]
-        return self._against(Population(x, weight))
+        return GradientPlay(against(self.game, Population(x, weight)))
 
     def following(self, course: Callable[[float], Population]) -> GradientPlay:
         return _FollowingPlay(self.game, course)
@@ -138,47 +122,30 @@ class _PopulationPlay(GradientPlay):
         return _UnanimousPlay(self.game)
 
     def payoffs_on_leaving(self, origins: Tensor, x: Tensor, t: float) -> Tensor:
-        return self._against(Unanimous(origins)).payoffs(x, t)
+        return against(self.game, Unanimous(origins)).checked_payoffs(x, t)
 
 
 @dataclass(frozen=True, eq=False)
-class InteractingPlay(_PopulationPlay):
-    """Interacting particles: the rows of each batch are the population, with equal weights."""
-
-    interacting: ClassVar[bool] = True
-
-    def _population(self, x: Tensor, t: float) -> Population:
-        return Population(x)
-
-    def rates(self, x: Tensor, t: float) -> Tensor:
-        """Return the rates of one player's move, and beside them those of a move by all."""
-        jacobians = torch.stack([self.jacobian(x, t), self.unanimous().jacobian(x, t)], dim=1)
-        jacobians = jacobians[jacobians[:, 0].isfinite().flatten(1).all(1)].nan_to_num(0.0, 0.0, 0.0)
-        return torch.linalg.eigvals(jacobians).flatten(1)
-
-
-@dataclass(frozen=True, eq=False)
-class _FollowingPlay(_PopulationPlay):
+class _FollowingPlay(InteractingPlay):
     course: Callable[[float], Population]
+    interacting = False
+    autonomous = False
 
-    def _population(self, x: Tensor, t: float) -> Population:
-        return self.course(t).to(x.device)
-
-    @cached_property
-    def autonomous(self) -> bool:
-        return False
+    def _facing(self, x: Tensor, t: float) -> Game:
+        return against(self.game, self.course(t).to(x.device))
 
 
-@dataclass(frozen=True, eq=False)
-class _UnanimousPlay(_PopulationPlay):
-    def _population(self, x: Tensor, t: float) -> Population:
-        return Unanimous(x)
+class _UnanimousPlay(InteractingPlay):
+    interacting = False
+
+    def _facing(self, x: Tensor, t: float) -> Game:
+        return against(self.game, Unanimous(x))
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
         """Where a payoff has a kink at the population's own strategy, as ``min(x, x')`` has, play rests if a
         step to either side loses. Otherwise it takes the side that gains more."""
         steps = x.new_tensor([0, -1, 1, -8, 8])[:, None, None] * (_ASIDE * x.detach().abs() + _ASIDE**2)
-        drifts = self._against(Unanimous(x.repeat(5, 1)))((x + steps).flatten(0, 1), t)
+        drifts = GradientPlay(self._facing(x.repeat(5, 1), t))((x + steps).flatten(0, 1), t)
         here, left, right, far_left, far_right = drifts.reshape(5, *x.shape)
         # Over a shorter step a smooth drift changes less, and a jump does not.
         jumps = (left - right).abs() > (far_left - far_right).abs() / 2 + 1e-6 * here.abs()

@@ -73,21 +73,15 @@ class Bulk:
 
 def _ends(rows: Tensor) -> Tensor:
     """Return the bulk's lower and upper end for each row of values."""
-    rows = rows.contiguous()
+    rows, n = rows.contiguous(), rows.shape[1]
     centre = median(rows.T)
-    reach = _reach((rows - centre[:, None]).abs())
+    distances = ordered((rows - centre[:, None]).abs())
+    reach = distances[:, -1]
+    if n >= 2 * _LEAST_POINTS:
+        crowd = max(_LEAST_POINTS, math.ceil(_LEAST_SHARE * n))
+        inner, outer = distances[:, : n - crowd + 1], distances[:, crowd - 1 :]
+        reach = torch.where(outer <= 2 * inner, inner, 0).amax(1).maximum(distances[:, n // 2])
     return torch.stack([centre - reach, centre + reach], dim=1)
-
-
-def _reach(distances: Tensor) -> Tensor:
-    """Return how far the bulk reaches, from ``(dim, n)`` distances to the median."""
-    n = distances.shape[1]
-    rising = ordered(distances)
-    if n < 2 * _LEAST_POINTS:
-        return rising[:, -1]
-    crowd = max(_LEAST_POINTS, math.ceil(_LEAST_SHARE * n))
-    inner, outer = rising[:, : n - crowd + 1], rising[:, crowd - 1 :]
-    return torch.where(outer <= 2 * inner, inner, 0).amax(1).maximum(rising[:, n // 2])
 
 
 def blank_escaped(samples: list[Tensor], memory: dict[str, Any], group: Group = ALONE) -> list[Tensor]:

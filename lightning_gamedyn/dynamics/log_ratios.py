@@ -39,9 +39,8 @@ class _ScaledNoise(Diffusion):
         self.correlation = crossed.fill_diagonal_(1) if crossed.any() else None
 
     def strength(self, x: Tensor, t: float) -> Tensor:
-        return self._shocks.strength(self._domain.to_strategies(x), t)[:, self._actions] * placed(
-            self._sigma, x
-        )
+        of_actions = self._shocks.strength(self._domain.to_strategies(x), t)
+        return of_actions[:, self._actions] * placed(self._sigma, x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,7 @@ from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.dynamics.sde import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.independence import ROWS, check_rows_independent
-
-# Of the mass, where the payoffs are undefined. The far tail of a normal start does the result no harm.
-NEGLIGIBLE_SHARE = 0.002
+from lightning_gamedyn.games.population import NEGLIGIBLE_SHARE
 
 
 def check_start(sde: SDE, points: Tensor, t_end: float) -> None:

@@ -68,9 +68,7 @@ class Simplex(Box):
 
     @property
     def support(self) -> constraints.Constraint:
-        if len(self.sizes) == 1:
-            return constraints.simplex
-        return _Simplices(self.sizes)
+        return constraints.simplex if len(self.sizes) == 1 else _Simplices(self.sizes)
 
     def to(self, device: torch.device | str) -> "Simplex":
         moved = {name: getattr(self, name).to(device) for name in ("lower", "upper", "contrasts")}

@@ -24,7 +24,6 @@ def rebuild(spec: Mapping[str, Any]) -> Game | None:
             try:
                 return kind(**spec["init_args"])
             except (KeyError, TypeError) as error:
-                raise InputError(
-                    f"The stored {kind.__name__} game is damaged ({error}). Fit it again from its config."
-                ) from None
+                damage = f"The stored {kind.__name__} game is damaged ({error})."
+                raise InputError(f"{damage} Fit it again from its config.") from None
     return None

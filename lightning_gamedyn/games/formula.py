@@ -7,21 +7,20 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from lightning_gamedyn.arguments import Walls, counted, is_list, shown, unwrapped, whole
+from lightning_gamedyn.arguments import Walls, check_limit, counted, is_list, shown, unwrapped, whole
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.games import setting
 from lightning_gamedyn.games.game import Game
 from lightning_gamedyn.games.language.compiler import parse_payoffs
 from lightning_gamedyn.games.language.program import Program
 from lightning_gamedyn.games.language.scope import Parameter, Scope, read_params
-from lightning_gamedyn.games.noise import Correlation, Sigma
 from lightning_gamedyn.games.population import Population
-from lightning_gamedyn.games.setting import MAX_STRATEGIES, Strategies, check_name
+from lightning_gamedyn.games.setting import Correlation, Sigma, Strategies
 from lightning_gamedyn.games.user_code import plain
 
 
 class _Compiled(NamedTuple):
-    texts: tuple[list[str], list[str]]
-    objects: list[Any]
+    sources: list[Any]
     payoffs: Program
     drift: Program
 
@@ -38,6 +37,18 @@ class Formula(Game):
     tensor([[12., 11.]])
     >>> Formula("(16 - sum(q)) * q", sigma=0.5, strategies="q", players=3).drift(torch.ones(1, 3), 0.0)
     tensor([[12., 12., 12.]])
+
+    Args:
+        payoffs: One formula a player, in the strategies, the params and the time t. With players, one
+            formula for all.
+        sigma: The strength of the noise: one number or formula, or one for each strategy.
+        params: Named constants or formulas. With players, a list has a value for each player.
+        strategies: Each player's variable name, or list of names. By default x1, x2, ... With players,
+            the name that each calls their own, by default x.
+        lower: Reflecting walls below: one number, or a list with null where there is none.
+        upper: Reflecting walls above, in the same form.
+        players: The number of players who share the one payoff formula.
+        correlation: That of the noises: one number for every pair, or a matrix.
     """
 
     _class_path = "lightning_gamedyn.games.Formula"
@@ -53,20 +64,6 @@ class Formula(Game):
         players: int | None = None,
         correlation: Correlation = None,
     ) -> None:
-        """Read the payoffs and differentiate them.
-
-        Args:
-            payoffs: One formula a player, in the strategies, the params and the time t. With players, one
-                formula for all.
-            sigma: The strength of the noise: one number or formula, or one for each strategy.
-            params: Named constants or formulas. With players, a list has a value for each player.
-            strategies: Each player's variable name, or list of names. By default x1, x2, ... With players,
-                the name that each calls their own, by default x.
-            lower: Reflecting walls below: one number, or a list with null where there is none.
-            upper: Reflecting walls above, in the same form.
-            players: The number of players who share the one payoff formula.
-            correlation: That of the noises: one number for every pair, or a matrix.
-        """
         self.formulas = _texts([payoffs] if players is not None and isinstance(payoffs, str) else payoffs)
         count = len(self.formulas) if players is None else whole("players", players)
         if players is None and count == 1 and isinstance(strategies, str):
@@ -90,20 +87,18 @@ class Formula(Game):
 
     def _current(self) -> _Compiled:
         """Return the programs, made anew if the user has changed what they were made from."""
-        texts, before, *_ = self._compiled
-        now = _objects(self.params)
+        before, now = self._compiled.sources, self._sources()
         # By identity, since a tensor equals the number that it replaces.
-        is_same = len(now) == len(before) and all(map(operator.is_, now, before))
-        if not is_same or texts != (list(self.formulas), list(self.names)):
+        if len(now) != len(before) or not all(map(operator.is_, now, before)):
             self._compile()
         return self._compiled
 
     def _compile(self) -> None:
         params = self._formula_params()
-        # In place, for the user may be holding on to them.
-        self.params.update(
-            {k: v for k, v in params.items() if v is not self.params[k] and repr(v) != repr(self.params[k])}
-        )
+        for name, value in params.items():
+            # Only what has changed, for the user may be holding on to a list.
+            if value is not self.params[name] and repr(value) != repr(self.params[name]):
+                self.params[name] = value
         formulas = _texts(self.formulas)
         if len(formulas) != (1 if self._stems else self.players):
             raise InputError(
@@ -112,7 +107,11 @@ class Formula(Game):
             )
         graph, *outputs = self._parse_once(parse_payoffs, formulas)
         programs = (Program(graph, nodes, params, bool(self._stems)) for nodes in outputs)
-        self._compiled = _Compiled((list(self.formulas), list(self.names)), _objects(self.params), *programs)
+        self._compiled = _Compiled(self._sources(), *programs)
+
+    def _sources(self) -> list[Any]:
+        lists = (value for value in self.params.values() if type(value) is list)
+        return list(chain(self.formulas, self.names, self.params, self.params.values(), *lists))
 
     def _formula_params(self) -> dict[str, Any]:
         return read_params(self.params)
@@ -141,28 +140,15 @@ class Formula(Game):
         return {"payoffs": list(self.formulas), "params": params, "strategies": self._names_by_player()}
 
     def _describe_payoffs(self) -> list[str]:
+        players = [f"Player {i}" for i in range(1, self.players + 1)]
+        names = self._names_by_player()
         if self._stems:
-            chosen = ", ".join(self._stems)
-            lines = [
-                f"Each of {counted(self.players, 'player')} chooses {chosen} and earns {self.formulas[0]}"
-            ]
-        else:
-            entries = enumerate(zip(self._names_by_player(), self.formulas, strict=True), 1)
-            lines = [
-                f"Player {i} chooses {', '.join(names)} and earns {text}" for i, (names, text) in entries
-            ]
+            players, names = [f"Each of {counted(self.players, 'player')}"], [self._stems]
+        entries = zip(players, names, self.formulas, strict=True)
+        lines = [f"{who} chooses {', '.join(own)} and earns {text}" for who, own, text in entries]
         params = read_params(plain(self.params))
         lines += [f"Where {name} = {value}" for name, value in params.items() if isinstance(value, str)]
-        constants = [
-            f"{name} = {shown(value) if isinstance(value, list) else format(value, '.12g')}"
-            for name, value in params.items()
-            if not isinstance(value, str)
-        ]
-        return lines + [f"Constants: {', '.join(constants)}"] * bool(constants)
-
-
-def _objects(params: dict[str, Any]) -> list[Any]:
-    return list(chain(params, params.values(), *(value for value in params.values() if type(value) is list)))
+        return lines + setting.describe_constants({k: v for k, v in params.items() if not isinstance(v, str)})
 
 
 def _stems(strategies: Any, players: int) -> list[str]:
@@ -173,12 +159,8 @@ def _stems(strategies: Any, players: int) -> list[str]:
     for stem in stems or [stems]:
         if not isinstance(stem, str | bool) or str(stem)[-1:].isdigit():
             raise InputError(f"strategies is {shown(given)}. {remedy} The players' numbers are added to it.")
-        check_name("strategies", stem)
-    if players * len(stems) > MAX_STRATEGIES:
-        raise InputError(
-            f"players is {players}, which makes {players * len(stems):,} strategies, above the limit of "
-            f"{MAX_STRATEGIES:,}. Use fewer."
-        )
+        setting.check_name("strategies", stem)
+    check_limit("The game", players * len(stems), "strategies", setting.MAX_STRATEGIES, "Use fewer players.")
     return [str(stem) for stem in stems]
 
 

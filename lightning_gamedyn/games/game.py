@@ -6,47 +6,29 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from functools import lru_cache, partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from lightning_gamedyn.arguments import (
-    Walls,
-    carries_grad,
-    counted,
-    leaves,
-    parameter,
-    refuse_grad,
-    shown,
-    tensor_of,
-    whole,
-)
+from lightning_gamedyn import arguments
+from lightning_gamedyn.arguments import Walls, carries_grad, counted, refuse_grad, shown
 from lightning_gamedyn.autodiff import recording, row_jacobians
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.games import setting
+from lightning_gamedyn.games import setting, user_code
 from lightning_gamedyn.games.language.compiler import Parsed, parse_sigma
-from lightning_gamedyn.games.language.scope import Scope, is_formula, layout
+from lightning_gamedyn.games.language.scope import Scope, layout
 from lightning_gamedyn.games.language.sigma import SigmaFormulas
-from lightning_gamedyn.games.noise import Correlation, Sigma, read_correlation, read_sigma, strengths
 from lightning_gamedyn.games.population import Population
-from lightning_gamedyn.games.setting import Strategies
-from lightning_gamedyn.games.user_code import (
-    MatchTensors,
-    SendOnce,
-    Unset,
-    WatchTensor,
-    detached_copy,
-    named_arguments,
-    plain,
-)
+from lightning_gamedyn.games.setting import Correlation, Sigma, Strategies, is_formula, read_sigma
+from lightning_gamedyn.games.user_code import MatchTensors, SendOnce, plain
 
 _JACOBIAN_ENTRIES_A_PASS = 2**19
 # Attributes that hold no parameter. In the last, a game that is also a torch module keeps its weights.
 _NO_PARAMETERS = {"players", "dim", "names", "owners", "lower", "upper"}
-_NO_PARAMETERS |= {"_given", "_first_values", "_parses", "_compiled", "_parameters"}
-_UNSET: Any = Unset()
+_NO_PARAMETERS |= {"_given", "_first_values", "_parses", "_compiled", "traced", "_parameters"}
+_UNSET: Any = user_code.Unset()
 _signature = lru_cache(maxsize=64)(inspect.signature)
 
 
@@ -65,6 +47,14 @@ class Game:
     ...         return (self.demand - x.sum(1, keepdim=True)) * x
     >>> Duopoly().drift(torch.tensor([[1.0, 2.0]]), 0.0)
     tensor([[12., 11.]])
+
+    Args:
+        players: The number of players.
+        sigma: The strength of the noise: one number or formula, or one for each strategy.
+        lower: Reflecting walls below: one number, or a list with null where there is none.
+        upper: Reflecting walls above, in the same form.
+        strategies: Each player's variable name, or list of names. By default x1, x2, ...
+        correlation: That of the noises: one number for every pair, or a matrix.
     """
 
     players: int = _UNSET
@@ -83,7 +73,7 @@ class Game:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         game = super().__new__(cls)
-        given = {} if is_built_in(cls) else named_arguments(cls.__init__, args, kwargs)
+        given = {} if is_built_in(cls) else user_code.named_arguments(cls.__init__, args, kwargs)
         vars(game).update(_given=given, _first_values={})
         return game
 
@@ -106,23 +96,13 @@ class Game:
         strategies: Strategies = None,
         correlation: Correlation = None,
     ) -> None:
-        """Set up a game whose payoffs a subclass writes.
-
-        Args:
-            players: The number of players.
-            sigma: The strength of the noise: one number or formula, or one for each strategy.
-            lower: Reflecting walls below: one number, or a list with null where there is none.
-            upper: Reflecting walls above, in the same form.
-            strategies: Each player's variable name, or list of names. By default x1, x2, ...
-            correlation: That of the noises: one number for every pair, or a matrix.
-        """
         if type(self).payoffs is Game.payoffs:
             raise InputError(
                 f"{type(self).__name__} has no payoffs. Write payoffs(self, x, t) in a subclass of Game, "
                 "or give the payoffs as text to Formula."
             )
         vars(self).pop("dim", None)
-        self.players = whole("players", players)
+        self.players = arguments.whole("players", players)
         groups = setting.strategy_names(strategies, self.players)
         self.names = [name for group in groups for name in group]
         self.owners = [player for player, group in enumerate(groups) for _ in group]
@@ -147,15 +127,14 @@ class Game:
         if name == "sigma":
             return read_sigma(value, self.dim)
         if name == "correlation" and self._takes_correlation:
-            return read_correlation(value, self.dim)
+            return setting.read_correlation(value, self.dim)
         if name in ("lower", "upper"):
             return setting.wall(name, value, self.dim)
         is_fixed = name in ("players", "dim", "owners") and value != getattr(self, name)
         is_argument_only = name in ("payoffs", "strategies") and is_built_in(type(self))
         if is_fixed or is_argument_only or (name == "names" and len(value) != self.dim):
-            raise InputError(
-                f"{name} cannot be changed in a {type(self).__name__} that is set up. Make a new game."
-            )
+            kind = type(self).__name__
+            raise InputError(f"{name} cannot be changed in a {kind} that is set up. Make a new game.")
         return value
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
@@ -191,14 +170,15 @@ class Game:
 
     def jacobian(self, x: Tensor, t: float) -> Tensor:
         """Return ``(n, dim, dim)``: entry ``[k, i, j]`` is the slope of drift ``i`` in strategy ``j``."""
-        return row_jacobians(lambda y: self.drift(y, t), x, _JACOBIAN_ENTRIES_A_PASS, wants_slopes(self))
+        drift = partial(run, self, "drift", t=t)
+        return row_jacobians(drift, x, _JACOBIAN_ENTRIES_A_PASS, wants_slopes(self))
 
     def checked_payoffs(self, x: Tensor, t: float) -> Tensor:
         """Call ``payoffs`` as the package does, and make sure of the result's shape."""
         return self._payoffs_at(x, torch.tensor(float(t), dtype=torch.float64, device="cpu"))
 
     def _payoffs_at(self, x: Tensor, t: Tensor) -> Tensor:
-        result = self._run_payoffs(x, t)
+        result = run(self, "payoffs", x, t)
         if isinstance(result, list | tuple) and result and all(_is_column(c, len(x)) for c in result):
             result = torch.stack(list(result), dim=1)
         if self.players == 1 and _is_column(result, len(x)):
@@ -211,37 +191,18 @@ class Game:
             )
         return result
 
-    def _run_payoffs(self, x: Tensor, t: Tensor) -> Any:
-        if not self._match_tensors:
-            with suppress(RuntimeError, IndexError), nullcontext() if x.is_cpu else SendOnce():
-                return self.payoffs(x, t)
-            # Most often the game's own tensors are float32, or on another device than x.
-            self._match_tensors = True
-        try:
-            with MatchTensors(x):
-                return self.payoffs(x, t)
-        except torch.OutOfMemoryError:
-            raise
-        except (RuntimeError, IndexError) as error:
-            raise InputError(
-                f"{type(self).__name__}.payoffs failed for x of shape {tuple(x.shape)}. It must use torch "
-                f"operations only, and take a row a sample and a column a strategy. The error was: {error}"
-            ) from error
-
     @property
     def autonomous(self) -> bool:
         """Whether the drift is known not to depend on time."""
         t = torch.zeros((), dtype=torch.float64, device="cpu")
         x = self.lower.new_ones(self.dim + 1, self.dim).clamp(self.lower, self.upper)
-        call: Any = self._run_payoffs if type(self).drift is Game.drift else self.drift
-        with WatchTensor(t) as watch:
-            call(x, t)
+        with user_code.WatchTensor(t) as watch:
+            run(self, "payoffs" if type(self).drift is Game.drift else "drift", x, t)
         return not watch.read
 
     def _reads_population(self) -> bool:
         # With a default, an argument of that name is the user's own constant.
-        arguments = _population_arguments(self).values()
-        return any(argument.default is argument.empty for argument in arguments)
+        return any(argument.default is argument.empty for argument in _population_arguments(self).values())
 
     def _scope(self) -> Scope:
         return Scope(self.names)
@@ -288,30 +249,44 @@ class Game:
 
     def _describe_payoffs(self) -> list[str]:
         given = self.spec()["init_args"].items()
-        told = {"players", "strategies", *self._noise_and_walls()}
-        told |= {"correlation"} if self._takes_correlation else set()
-        constants = ", ".join(f"{name} = {shown(value)}" for name, value in given if name not in told)
+        told = {"players", "strategies", *self._noise_and_walls(), *["correlation"] * self._takes_correlation}
         return [
             f"{type(self).__name__}: {counted(self.players, 'player')}, with payoffs written in Python",
             f"Strategies: {', '.join(self.names)}",
-            *([f"Constants: {constants}"] if constants else []),
+            *setting.describe_constants({name: shown(value) for name, value in given if name not in told}),
         ]
 
     def _names_by_player(self) -> list[list[str]]:
-        groups: list[list[str]] = [[] for _ in range(self.players)]
-        for name, owner in zip(self.names, self.owners, strict=True):
-            groups[owner].append(name)
-        return groups
+        names = iter(self.names)
+        return [list(islice(names, count)) for count in Counter(self.owners).values()]
+
+
+def run(game: Game, name: str, x: Tensor, t: Any) -> Any:
+    """Call ``payoffs``, ``drift`` or ``jacobian``. If a user wrote it, its tensors are made to suit x."""
+    method = getattr(game, name)
+    if name != "payoffs" and is_built_in(getattr(type(game), name)):
+        return method(x, t)
+    if not game._match_tensors:
+        with suppress(RuntimeError, IndexError), nullcontext() if x.is_cpu else SendOnce():
+            return method(x, t)
+        # Most often the game's own tensors are float32, or on another device than x.
+        game._match_tensors = True
+    try:
+        with MatchTensors(x):
+            return method(x, t)
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, IndexError) as error:
+        raise InputError(
+            f"{type(game).__name__}.{name} failed for x of shape {tuple(x.shape)}. It must use torch "
+            f"operations only, and take a row a sample and a column a strategy. The error was: {error}"
+        ) from error
 
 
 def snapshot(game: Game) -> Game:
     """Return a copy that later changes to the game do not reach, after checking those made so far."""
     refuse_grads(game)
-    result = detached_copy(game)
-    if len(result.names) != result.dim:
-        raise InputError(
-            f"names is {shown(result.names)}, but there are {result.dim} strategies. Make a new game."
-        )
+    result = user_code.detached_copy(game)
     # Edits in place, as in game.sigma[0] = -1, have passed no check yet.
     for name, value in list(vars(result).items()):
         vars(result)[name] = result._converted(name, value)
@@ -335,7 +310,7 @@ def refuse_grads(game: Game) -> None:
     for name, value in held(game).items():
         refuse_grad("payoffs" if name == "matrices" and is_built_in(type(game)) else name, value)
     # A network's weights require grad unless told otherwise, so there that shows no wish for a slope.
-    for module in leaves([game, held(game)]):
+    for module in arguments.leaves([game, held(game)]):
         if isinstance(module, nn.Module) and carries_grad(list(module.parameters())):
             warnings.warn(
                 f"The weights of the {type(module).__name__} in {type(game).__name__} are taken as "
@@ -371,23 +346,22 @@ def twin(game: Game) -> Game:
 def _population_arguments(game: Game) -> dict[str, inspect.Parameter]:
     """Return by their methods' names the arguments called ``population``."""
     signatures = {name: _signature(getattr(type(game), name)) for name in ("payoffs", "drift", "jacobian")}
-    return {
-        name: s.parameters["population"] for name, s in signatures.items() if "population" in s.parameters
-    }
+    return {name: found for name, each in signatures.items() if (found := each.parameters.get("population"))}
 
 
 def noise_of(game: Game) -> tuple[Tensor | SigmaFormulas, float | Tensor | None]:
     """Return the strengths, as numbers if they are constant, and the correlation as it was given."""
     if isinstance(game.sigma, Tensor) or not any(map(is_formula, game.sigma)):
-        return tensor_of(game.sigma).cpu().expand(game.dim), game._correlation()
+        return arguments.tensor_of(game.sigma).cpu().expand(game.dim), game._correlation()
     formulas = SigmaFormulas(game._parse_once(parse_sigma, game.sigma), game._formula_params(), game.owners)
     if formulas.read or formulas.reads_time:
         return formulas, game._correlation()
-    return parameter("sigma", formulas.at_origin, strengths, game.dim), game._correlation()
+    return arguments.parameter("sigma", formulas.at_origin, setting.strengths, game.dim), game._correlation()
 
 
-def is_built_in(kind: type) -> bool:
-    return kind.__module__.startswith(f"{__package__}.")
+def is_built_in(code: Callable) -> bool:
+    """Whether a class or a function is the package's own."""
+    return code.__module__.startswith(f"{__package__}.")
 
 
 def _is_column(value: Any, rows: int) -> bool:

@@ -6,12 +6,12 @@ would make the result depend on the batches, and on nothing that the user meant.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from itertools import product
 
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.arguments import FLOAT32_ROUNDING
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game, against, is_built_in, reads_population
 from lightning_gamedyn.games.population import Population, Unanimous
@@ -20,9 +20,7 @@ ROWS = 24
 _AXES = (
     " Its means may have a row for each row of x, so pick a strategy as population.mean[:, 0] or y[..., 0]."
 )
-
-# Above rounding in float32, and the tolerance of a solver inside the payoffs that stops for all rows at once.
-_OF_SPREAD, _OF_SIZE = 1e-4, 1e-6
+_OF_SPREAD = 1e-4  # above the tolerance of a solver inside the payoffs that stops for all rows at once
 
 
 def check_rows_independent(game: Game, points: Tensor, times: Sequence[float]) -> None:
@@ -32,24 +30,20 @@ def check_rows_independent(game: Game, points: Tensor, times: Sequence[float]) -
     views: list[Callable[[Tensor], Game]] = [lambda x: game]
     if reads_population(game):
         views = [lambda x: against(game, Population(points)), lambda x: against(game, Unanimous(x))]
-    for view, name, t in product(views, ("payoffs", "drift"), times):
-        method = partial(_called, view, "checked_payoffs" if name == "payoffs" else name)
-        # The points are made up, and a user's code may refuse them. Its faults show where they matter.
+    for view, name, t in product(views, ("checked_payoffs", "drift"), times):
         fault = None
+        # The points are made up, and a user's code may refuse them. Its faults show where they matter.
         with suppress(Exception), torch.random.fork_rng(devices=[]), torch.no_grad():
-            fault = _fault(method, points[:ROWS], t)
+            fault = _fault(view, name, points[:ROWS], t)
         if fault:
-            written = name if type(game).drift is not Game.drift else "payoffs"
+            written = "drift" if name == "drift" and type(game).drift is not Game.drift else "payoffs"
             raise InputError(f"{type(game).__name__}.{written} {fault}{_AXES * (view is not views[0])}")
 
 
-def _called(view: Callable[[Tensor], Game], name: str, x: Tensor, t: float) -> Tensor:
-    return getattr(view(x), name)(x, t)
-
-
-def _fault(method: Callable[[Tensor, float], Tensor], points: Tensor, t: float) -> str | None:
+def _fault(view: Callable[[Tensor], Game], name: str, points: Tensor, t: float) -> str | None:
     def evaluate(x: Tensor) -> Tensor:
-        return method(x.clone(), t).double()
+        x = x.clone()
+        return getattr(view(x), name)(x, t).double()
 
     # Sorted, so that the two parts below differ in every statistic.
     points = points[points[:, 0].argsort()]
@@ -75,5 +69,5 @@ def _fault(method: Callable[[Tensor, float], Tensor], points: Tensor, t: float) 
 def _differ(a: Tensor, b: Tensor) -> bool:
     finite = a.nan_to_num(0.0, 0.0, 0.0)
     spread = (finite - finite.median(0).values).abs().median(0).values
-    allowed = _OF_SPREAD * spread + _OF_SIZE * (finite.abs() + finite.abs().median())
+    allowed = _OF_SPREAD * spread + FLOAT32_ROUNDING * (finite.abs() + finite.abs().median())
     return bool(((a - b).abs() > allowed).any() or (a.isnan() != b.isnan()).any())

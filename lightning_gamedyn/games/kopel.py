@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_gamedyn.arguments import Walls, counted, number, parameter
 from lightning_gamedyn.games.game import Game
-from lightning_gamedyn.games.noise import Correlation, Sigma
+from lightning_gamedyn.games.setting import Correlation, Sigma, describe_constants
 from lightning_gamedyn.games.user_code import plain
 from lightning_gamedyn.placement import placed
 
@@ -22,6 +22,17 @@ class Kopel(Game):
 
     >>> Kopel(players=2, sigma=0.1).drift(torch.tensor([[0.5, 0.5]]), 0.0)
     tensor([[0., 0.]])
+
+    Args:
+        players: The number of firms.
+        sigma: The strength of the noise: one number or formula, or one for each firm.
+        mu: How strongly a firm's cost responds to its rivals' output.
+        a: The price at zero output.
+        b: The fall in price for each unit of output.
+        fixed_cost: The cost of producing nothing.
+        lower: Reflecting walls below: one number, or a list with null where there is none.
+        upper: Reflecting walls above, in the same form.
+        correlation: That of the noises: one number for every pair, or a matrix.
     """
 
     _class_path = "lightning_gamedyn.games.Kopel"
@@ -39,19 +50,6 @@ class Kopel(Game):
         upper: Walls = None,
         correlation: Correlation = None,
     ) -> None:
-        """Set up the market.
-
-        Args:
-            players: The number of firms.
-            sigma: The strength of the noise: one number or formula, or one for each firm.
-            mu: How strongly a firm's cost responds to its rivals' output.
-            a: The price at zero output.
-            b: The fall in price for each unit of output.
-            fixed_cost: The cost of producing nothing.
-            lower: Reflecting walls below: one number, or a list with null where there is none.
-            upper: Reflecting walls above, in the same form.
-            correlation: That of the noises: one number for every pair, or a matrix.
-        """
         super().__init__(players, sigma, lower, upper, correlation=correlation)
         self.mu, self.a, self.b, self.fixed_cost = mu, a, b, fixed_cost
 
@@ -92,5 +90,5 @@ class Kopel(Game):
             f"Kopel's Cournot game with {counted(self.players, 'firm')}",
             "Payoff of a firm with output x, whose rivals produce S in all: "
             "(a - b*(x + S))*x - (fixed_cost + a*x - b*x*S*(1 + 2*mu) + 2*b*mu*x*S^2)",
-            "Constants: " + ", ".join(f"{name} = {plain(getattr(self, name)):.12g}" for name in _CONSTANTS),
+            *describe_constants({name: plain(getattr(self, name)) for name in _CONSTANTS}),
         ]

@@ -25,11 +25,8 @@ def parameters(game: Game) -> dict[str, Tensor]:
     if isinstance(game, Replicator):
         matrices = values.pop("matrices")
         values["payoffs"] = matrices if game.players == 2 else matrices[0]
-    return {
-        name: tensor_of(value)
-        for name, value in (values | game._formula_params()).items()
-        if _is_numeric(value)
-    }
+    values |= game._formula_params()
+    return {name: tensor_of(value) for name, value in values.items() if _is_numeric(value)}
 
 
 def with_parameters(game: Game, values: Mapping[str, Any]) -> Game:

@@ -1,8 +1,8 @@
 """The law of play as a payoff sees it: something to take means over, which no one player moves."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,11 +11,12 @@ from torch import Tensor
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import quadrature
+from lightning_gamedyn.games.quadrature import Function, Values
 
-Kernel = Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor]
+Kernel = Callable[[Values, Values], Tensor]
 
-# Of the mass, where a mean's terms may be NaN. With none allowed, one far sample would stop a fit.
-_NEGLIGIBLE_SHARE = 0.002
+# Of the mass, where a payoff or a mean's terms may be NaN. With none allowed, a far tail would stop a fit.
+NEGLIGIBLE_SHARE = 0.002
 _PAIRS_A_PASS = 2**19  # few enough to stay in the cache
 # The draws that stand for the law in a mean over pairs: when each point meets them all, and when only the
 # nodes of a table do.
@@ -70,29 +71,21 @@ class Population:
         """Return the ``(..., 1)`` mean of values that have an entry for each point."""
         return _average(values, self.weights)[..., None]
 
-    def over_pairs(
-        self, kernel: Kernel, own: Sequence[Tensor], theirs: Sequence[Tensor]
-    ) -> Callable[[Sequence[Tensor]], Tensor]:
+    def over_pairs(self, kernel: Kernel, own: Values, theirs: Values) -> Function:
         """Return the function from a player's arguments of a kernel to its mean over a draw's arguments.
 
         ``own`` and ``theirs`` are the values of both at the points. With up to two arguments of the player's,
         the mean is tabulated where the law lies, and then costs the same however many points there are.
         """
-        # Below these sizes, filling a table costs more than it saves.
-        is_tabulated = len(self.points) > {1: quadrature.NODES, 2: 2 * quadrature.SIDE**2}.get(
-            len(own), math.inf
-        )
+        is_tabulated = len(self.points) > quadrature.WORTH_A_TABLE.get(len(own), math.inf)
         most = _PARTNERS_OF_A_TABLE if is_tabulated and len(own) == 1 else _PARTNERS
         defined = torch.stack([*own, *theirs]).isfinite().all(0)
-        if self.weights @ defined.double() < 1 - _NEGLIGIBLE_SHARE:
+        if self.weights @ defined.double() < 1 - NEGLIGIBLE_SHARE:
             defined, is_tabulated = slice(None), False  # type: ignore[assignment]
         weights = self.weights[defined] / self.weights[defined].sum()
         partners, weights = quadrature.condensed(torch.stack(list(theirs))[:, defined], weights, most)
-        direct = _Direct(kernel, partners, weights)
-        if not is_tabulated:
-            return direct
-        values = torch.stack(list(own))[:, defined]
-        return quadrature.Table(direct, values[0]) if len(own) == 1 else quadrature.PlaneTable(direct, values)
+        direct = partial(_over_partners, kernel, partners, weights)
+        return quadrature.tabulated(direct, torch.stack(list(own))[:, defined]) if is_tabulated else direct
 
 
 class Unanimous(Population):
@@ -107,22 +100,15 @@ class Unanimous(Population):
     def average(self, values: Tensor) -> Tensor:
         return values
 
-    def over_pairs(
-        self, kernel: Kernel, own: Sequence[Tensor], theirs: Sequence[Tensor]
-    ) -> Callable[[Sequence[Tensor]], Tensor]:
+    def over_pairs(self, kernel: Kernel, own: Values, theirs: Values) -> Function:
         return lambda arguments: kernel(arguments, theirs)
 
 
-class _Direct:
-    """A kernel's mean, by meeting every one of the ``(arguments, m)`` partners."""
-
-    def __init__(self, kernel: Kernel, partners: Tensor, weights: Tensor) -> None:
-        self.kernel, self.partners, self.weights = kernel, partners, weights
-
-    def __call__(self, own: Sequence[Tensor]) -> Tensor:
-        partners, weights = self.partners.to(own[0]).unbind(), self.weights.to(own[0])
-        parts = torch.stack(list(own))[..., None].split(max(1, _PAIRS_A_PASS // len(weights)), dim=1)
-        return torch.cat([_average(self.kernel(part.unbind(), partners), weights) for part in parts])
+def _over_partners(kernel: Kernel, partners: Tensor, weights: Tensor, own: Values) -> Tensor:
+    """Return a kernel's mean, by meeting every one of the ``(arguments, m)`` partners."""
+    theirs, weights = partners.to(own[0]).unbind(), weights.to(own[0])
+    parts = torch.stack(list(own))[..., None].split(max(1, _PAIRS_A_PASS // len(weights)), dim=1)
+    return torch.cat([_average(kernel(part.unbind(), theirs), weights) for part in parts])
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:
@@ -131,9 +117,7 @@ def _average(values: Tensor, weights: Tensor) -> Tensor:
         return mean
     defined = ~values.isnan()
     share = defined.to(weights) @ weights
-    return torch.where(
-        share >= 1 - _NEGLIGIBLE_SHARE, values.where(defined, 0.0) @ weights / share, torch.nan
-    )
+    return (values.where(defined, 0.0) @ weights / share).where(share >= 1 - NEGLIGIBLE_SHARE, torch.nan)
 
 
 def _applied(f: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:

@@ -4,13 +4,18 @@ Everything here is continuous in the points, so the solver's steps see no noise 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+Values = Sequence[Tensor]  # of each argument
+Function = Callable[[Values], Tensor]
+
 # On a line. The error falls with their square, and is about 1e-4 of the range of a step such as x' > x.
 NODES = 256
 SIDE = 32  # in a plane. Cubics then give a mean that is smooth on the scale of the law to about 1e-3.
+WORTH_A_TABLE = {1: NODES, 2: 2 * SIDE**2}  # points. For fewer, filling it costs more than it saves.
 
 _TRIALS, _ROUGH = 64, 3e-3  # the error allowed, of the function's spread. Sampling partners costs as much.
 _SORTED = 1024  # leading values whose ranks place the nodes
@@ -59,58 +64,45 @@ def _calibrated(values: Tensor, weights: Tensor, count: int) -> Tensor:
     return first * (1 + (inverse @ (features @ weights - few @ first)) @ few)
 
 
-class Table:
-    """A function of one argument, interpolated over the range of some values, and called outside it."""
+def tabulated(f: Function, values: Tensor) -> Function:
+    """Return f, interpolated over the range of ``(k, m)`` values: on a line linearly, in a plane by cubics.
 
-    def __init__(self, f: Callable[[Sequence[Tensor]], Tensor], values: Tensor) -> None:
+    It is called outside that range, and everywhere if a trial finds it too rough for the cubics.
+    """
+    if len(values) == 1:
         # Between the nodes, where a kernel that jumps as the two players meet gives the right mean.
-        grid = nodes(values)
-        self.f, self.grid = f, (grid[1:] + grid[:-1]) / 2
-        self.heights = f([self.grid]) if len(self.grid) > 1 else None
+        grid = nodes(values[0])
+        grid = (grid[1:] + grid[:-1]) / 2
+        return partial(_looked_up, f, [grid], f([grid])) if len(grid) > 1 else f
+    grids = [_graded(row) for row in values]
+    if not all(grid.diff().amin() > 0 for grid in grids):
+        return f
+    table = partial(_looked_up, f, grids, f(torch.cartesian_prod(*grids).T.unbind()))
+    trial = values[:, :_TRIALS].unbind()
+    exact = f(trial)
+    return table if (table(trial) - exact).norm() <= _ROUGH * (exact - exact.mean()).norm() else f
 
-    def __call__(self, arguments: Sequence[Tensor]) -> Tensor:
-        if self.heights is None:
-            return self.f(arguments)
-        x = arguments[0].double()
-        left, share = _located(self.grid, x)
-        result = torch.lerp(self.heights[left], self.heights[left + 1], share).to(arguments[0].dtype)
-        (outside,) = ((share < 0) | (share > 1) | ~result.isfinite()).nonzero(as_tuple=True)
-        return result.index_put((outside,), self.f([arguments[0][outside]])) if len(outside) else result
+
+def _looked_up(f: Function, grids: Values, heights: Tensor, arguments: Values) -> Tensor:
+    points = [x.double() for x in arguments]
+    if len(grids) == 1:
+        left, share = _located(grids[0], points[0])
+        result = torch.lerp(heights[left], heights[left + 1], share)
+    else:
+        (rows, across), (columns, up) = map(_cubic_weights, grids, points)
+        result = ((heights[rows[:, None] * SIDE + columns] * up).sum(1) * across).sum(0)
+    result = result.to(arguments[0].dtype)
+    missed = ~result.isfinite()
+    for grid, x in zip(grids, points, strict=True):
+        missed |= (x < grid[0]) | (x > grid[-1])
+    (outside,) = missed.nonzero(as_tuple=True)
+    return result.index_put((outside,), f([x[outside] for x in arguments])) if len(outside) else result
 
 
 def _located(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return each point's cell, and its share of the way through."""
     left = torch.searchsorted(grid[1:-1], x.detach().contiguous())
     return left, (x - grid[left]) / grid.diff().clamp(min=1e-300)[left]
-
-
-class PlaneTable:
-    """A function of two arguments, interpolated by cubics over the range of ``(2, m)`` values.
-
-    It is called outside that range, and everywhere if a trial finds it too rough for the table.
-    """
-
-    def __init__(self, f: Callable[[Sequence[Tensor]], Tensor], values: Tensor) -> None:
-        self.f, self.grids = f, [_graded(row) for row in values]
-        self.heights: Tensor | None = None
-        if all(grid.diff().amin() > 0 for grid in self.grids):
-            self.heights = f(torch.cartesian_prod(*self.grids).T.unbind())
-            trial = values[:, :_TRIALS].unbind()
-            exact = f(trial)
-            if not (self(trial) - exact).norm() <= _ROUGH * (exact - exact.mean()).norm():
-                self.heights = None
-
-    def __call__(self, arguments: Sequence[Tensor]) -> Tensor:
-        if self.heights is None:
-            return self.f(arguments)
-        (rows, across), (columns, up) = map(_cubic_weights, self.grids, arguments)
-        heights = self.heights[rows[:, None] * SIDE + columns]
-        result = ((heights * up).sum(1) * across).sum(0).to(arguments[0].dtype)
-        beyond = [(x < grid[0]) | (x > grid[-1]) for grid, x in zip(self.grids, arguments, strict=True)]
-        (outside,) = (beyond[0] | beyond[1] | ~result.isfinite()).nonzero(as_tuple=True)
-        return (
-            result.index_put((outside,), self.f([x[outside] for x in arguments])) if len(outside) else result
-        )
 
 
 def _graded(values: Tensor) -> Tensor:
@@ -127,10 +119,10 @@ def _graded(values: Tensor) -> Tensor:
 
 def _cubic_weights(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return the ``(4, n)`` nodes around each point, and Lagrange's weights for them."""
-    first = torch.searchsorted(grid[2:-2], x.detach().double().contiguous())
+    first = torch.searchsorted(grid[2:-2], x.detach().contiguous())
     index = first + torch.arange(4, device=x.device)[:, None]
     near = grid[index]
-    gaps, weights = x.double() - near, torch.ones_like(near)
+    gaps, weights = x - near, torch.ones_like(near)
     for shift in (1, 2, 3):
         weights = weights * gaps.roll(shift, 0) / (near - near.roll(shift, 0))
     return index, weights

@@ -7,22 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.arguments import (
-    counted,
-    is_list,
-    number,
-    parameter,
-    shown,
-    table,
-    tensor_of,
-    unwrapped,
-)
+from lightning_gamedyn.arguments import check_limit, counted, is_list, number, parameter, table, tensor_of
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game
-from lightning_gamedyn.games.language.scope import is_formula
-from lightning_gamedyn.games.noise import Correlation, Sigma
-from lightning_gamedyn.games.setting import Strategies
+from lightning_gamedyn.games.setting import Correlation, Sigma, Strategies, is_formula
 from lightning_gamedyn.placement import placed
+from lightning_gamedyn.quoting import shown, unwrapped
 
 MAX_ACTIONS = 1000
 
@@ -41,6 +31,14 @@ class Replicator(Game):
     >>> hawk_dove = Replicator([[0, 3], [1, 2]], sigma=0.2)
     >>> hawk_dove.drift(torch.tensor([[0.25, 0.75]]), 0.0)
     tensor([[ 0.0938, -0.0938]])
+
+    Args:
+        payoffs: A square matrix for one population, or [A, B] for two. Both are indexed by the first
+            one's action and then the second's.
+        sigma: The strength of the shocks to the payoffs: one number or formula, or one for each action.
+        exploration: The pull towards the even mix.
+        strategies: The actions' names, as a list for each population. By default x1, x2, ...
+        correlation: That of the shocks: one number for every pair, or a matrix.
     """
 
     _class_path = "lightning_gamedyn.games.Replicator"
@@ -54,16 +52,6 @@ class Replicator(Game):
         strategies: Strategies = None,
         correlation: Correlation = None,
     ) -> None:
-        """Set up the game from its matrices.
-
-        Args:
-            payoffs: A square matrix for one population, or [A, B] for two. Both are indexed by the first
-                one's action and then the second's.
-            sigma: The strength of the shocks to the payoffs: one number or formula, or one for each action.
-            exploration: The pull towards the even mix.
-            strategies: The actions' names, as a list for each population. By default x1, x2, ...
-            correlation: That of the shocks: one number for every pair, or a matrix.
-        """
         if (type(self).payoffs, type(self).drift) != (Replicator.payoffs, Replicator.drift):
             raise InputError(
                 f"{type(self).__name__} has its own payoffs or drift, but a Replicator follows its matrices. "
@@ -108,17 +96,18 @@ class Replicator(Game):
         return torch.block_diag(first, second[0].T).roll(len(first), dims=1) if second else first
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        earned = x * (x @ self._table(x).T)
-        return torch.stack([part.sum(1) for part in earned.split(self.sizes, dim=1)], dim=1)
+        return self._totals(x * (x @ self._table(x).T))
+
+    def _totals(self, values: Tensor) -> Tensor:
+        return torch.stack([part.sum(1) for part in values.split(self.sizes, dim=1)], dim=1)
 
     def drift(self, x: Tensor, t: float) -> Tensor:
         """Return how the shares move without noise."""
         # Normalised, or else a step that rounds off the simplex could be carried away from it.
-        x = torch.cat([part / part.sum(1, keepdim=True) for part in x.split(self.sizes, dim=1)], dim=1)
+        x = x / self._totals(x)[:, self.owners]
         logs = x.clamp(min=torch.finfo(x.dtype).tiny).log()
         growth = x * (x @ self._table(x).T - self.exploration * logs)
-        totals = torch.stack([part.sum(1) for part in growth.split(self.sizes, dim=1)], dim=1)
-        return growth - x * totals[:, self.owners]
+        return growth - x * self._totals(growth)[:, self.owners]
 
     def _noise_and_walls(self) -> dict[str, Any]:
         return {name: v for name, v in super()._noise_and_walls().items() if name not in ("lower", "upper")}
@@ -167,8 +156,7 @@ def _matrices(payoffs: Any) -> list[Any]:
 
 def _matrix(name: str, value: Any) -> Tensor:
     matrix = table(name, value, "Give lists of numbers, all of one length.")
-    if (most := max(matrix.shape)) > MAX_ACTIONS:
-        raise InputError(f"{name} has {most:,} actions, above the limit of {MAX_ACTIONS:,}. Use fewer.")
+    check_limit(name, max(matrix.shape), "actions", MAX_ACTIONS)
     return matrix
 
 

@@ -5,6 +5,7 @@ parameter enters by an operator of its own, whose place is noted, so another val
 """
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import torch
@@ -40,36 +41,31 @@ def trace(function: Callable, x: Tensor, t: Tensor, parameters: Mapping[str, Ten
     return {"operations": tracer.operations, "result": tracer.encoded(result), "parameters": tracer.read}
 
 
-class Replay:
-    """The traced function, for any number of points, in float64 on the CPU. It can be differentiated."""
+def constants(traced: dict[str, Any]) -> dict[str, Tensor]:
+    """Return the parameters that a trace was made with, after making sure that it only does arithmetic."""
+    for name, *_ in traced["operations"]:
+        _operator(name)
+    return {name: traced["operations"][place][1][0] for name, place in traced.get("parameters", {}).items()}
 
-    def __init__(self, traced: dict[str, Any]) -> None:
-        self._operations = [(_operator(name), args, kwargs) for name, args, kwargs in traced["operations"]]
-        self.traced, self._result = traced, traced["result"]
-        places = traced.get("parameters", {})  # Without them, all its numbers are constants.
-        self._names = {place: name for name, place in places.items()}
-        self.parameters = {name: self._operations[place][1][0] for name, place in places.items()}
 
-    def __reduce__(self) -> tuple[type, tuple]:
-        return Replay, (self.traced,)  # torch's operators cannot be pickled
+def replay(traced: dict[str, Any], x: Tensor, t: Tensor, parameters: Mapping[str, Any]) -> Tensor:
+    """Run a trace on any number of points, in float64 on the CPU. It can be differentiated."""
+    values = [x.to("cpu", torch.float64).contiguous(), t]
+    entering = {place: parameters[name] for name, place in traced.get("parameters", {}).items()}
 
-    def __call__(self, x: Tensor, t: Tensor, parameters: Mapping[str, Any]) -> Tensor:
-        values = [x.to("cpu", torch.float64).contiguous(), t]
+    def decoded(item: Any) -> Any:
+        if isinstance(item, list):
+            return [decoded(part) for part in item]
+        if not isinstance(item, dict):
+            return item
+        if "value" in item:
+            return values[item["value"]]
+        return item["rows"] * len(x) if "rows" in item else _setting(item["setting"])
 
-        def decoded(item: Any) -> Any:
-            if isinstance(item, list):
-                return [decoded(part) for part in item]
-            if not isinstance(item, dict):
-                return item
-            if "value" in item:
-                return values[item["value"]]
-            return item["rows"] * len(x) if "rows" in item else _setting(item["setting"])
-
-        for place, (operator, args, kwargs) in enumerate(self._operations):
-            name = self._names.get(place)
-            given = decoded(args) if name is None else [tensor_of(parameters[name]).cpu()]
-            values += _tensors(operator(*given, **{key: decoded(item) for key, item in kwargs.items()}))
-        return decoded(self._result).to(x)
+    for place, (name, args, kwargs) in enumerate(traced["operations"]):
+        given = [tensor_of(entering[place]).cpu()] if place in entering else decoded(args)
+        values += _tensors(_operator(name)(*given, **{key: decoded(item) for key, item in kwargs.items()}))
+    return decoded(traced["result"]).to(x)
 
 
 class _Tracer(TorchDispatchMode):
@@ -128,6 +124,7 @@ class _Tracer(TorchDispatchMode):
         raise Untraceable(type(item).__name__)
 
 
+@cache
 def _operator(name: str) -> Callable:
     base, _, overload = name.partition(".")
     packet = getattr(torch.ops.aten, base, None) if not base.startswith("__") else None

@@ -5,32 +5,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.arguments import FLOAT32_ROUNDING
 from lightning_gamedyn.games.game import Game, reads_population, twin
 from lightning_gamedyn.games.parameters import parameters, with_parameters
 from lightning_gamedyn.games.replicator import Replicator
-from lightning_gamedyn.games.trace import Replay, trace
+from lightning_gamedyn.games.trace import constants, replay, trace
 
 _TRIALS, _TRIAL_ROWS = 8, 37
-_ROUNDING = 1e-6  # relative. A closed-form drift may hold float32 constants.
 _NUDGE = 1.03  # A trace must also follow its parameters to values that it has not seen.
 
 
 class TracedGame(Game):
     def __init__(self, traced: dict[str, Any]) -> None:
-        self._replay = Replay(traced["payoffs"])
-        self._setting = traced["setting"]
-        self.params = dict(self._replay.parameters)
-        super().__init__(len(self._setting["strategies"]), **self._setting)
-
-    @property
-    def traced(self) -> dict[str, Any]:
-        return {"setting": self._setting, "payoffs": self._replay.traced}
+        self.traced = traced
+        self.params = constants(traced["payoffs"])
+        super().__init__(len(traced["setting"]["strategies"]), **traced["setting"])
 
     def _formula_params(self) -> dict[str, Any]:
         return dict(self.params)
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        return self._replay(x, t, self.params)
+        return replay(self.traced["payoffs"], x, t, self.params)
 
 
 def traced_game(game: Game, x: Tensor, t_end: float) -> TracedGame | None:
@@ -72,4 +67,4 @@ def _traced(game: Game, x: Tensor, t_end: float, names: list[str]) -> TracedGame
 
 def _close(ours: Tensor, theirs: Tensor) -> bool:
     size = float(theirs.nan_to_num(0, 0, 0).abs().median())
-    return torch.allclose(ours, theirs.to(ours), _ROUNDING, _ROUNDING * size, equal_nan=True)
+    return torch.allclose(ours, theirs.to(ours), FLOAT32_ROUNDING, FLOAT32_ROUNDING * size, equal_nan=True)

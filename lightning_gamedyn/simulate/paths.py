@@ -13,13 +13,15 @@ from lightning_gamedyn.simulate.driver import Driver
 from lightning_gamedyn.simulate.noise import Noise, generator_for
 from lightning_gamedyn.simulate.schemes import SCHEMES, SchemeName
 from lightning_gamedyn.simulate.state import PathState
-from lightning_gamedyn.simulate.step_size import choose_step, is_reviewed, pilot_count
+from lightning_gamedyn.simulate.step_size import choose_step, pilot_count
 
 # Each block of paths has its own stream of noise, so that a rank draws little more than its share.
 _BLOCK = 2500
 # The fewest interacting particles, however few are asked for. Their means are then right to 1% of the spread.
 PARTICLES = 10_000
 _MORE_DRAWS = 25  # times as many, which give the mean of their start to 0.2%
+# In steps. Choosing their length costs as much as several, and is needed more often as paths leave the start.
+_REVIEW_EVERY, _EARLY_REVIEWS = 128, (4, 16, 64)
 _PREVIEW_PATHS, _PREVIEW_STEPS = 500, 2000  # enough to frame a picture, in a fraction of a second
 
 
@@ -126,7 +128,7 @@ class Paths:
         return _packed(state.x[len(self._rows) :])
 
     def _length(self, sde: SDE, state: PathState) -> float:
-        if self._fixed_step or not is_reviewed(state.steps):
+        if self._fixed_step or (state.steps % _REVIEW_EVERY and state.steps not in _EARLY_REVIEWS):
             return self._fixed_step or state.h
         pilots = self._pilots(state).cpu()  # They are too few for a GPU.
         return choose_step(sde, pilots, state.t, self.horizon, state.h or None, self.scheme)

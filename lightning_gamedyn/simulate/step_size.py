@@ -33,7 +33,6 @@ _HEUN_NOISE = 0.04  # times the rate at which shocks change σ, in which it can 
 _SMOOTH_FACTOR, _VARYING_FACTOR, _ROUGH_FACTOR = 30, 10, 3
 _KINK_SHARE = 0.05  # of a step's move. A smooth drift leaves under 0.01 unexplained.
 _SEASON_SHARE = 0.05  # of the drift's change in time, which one step may see
-_REVIEW_EVERY = 128  # steps. A review costs as much as several.
 _NUDGE = 1e-6  # the root of a time, for a finite difference
 _MOST_SHRINKS = 60  # a jump in time is skipped by any step
 
@@ -41,11 +40,6 @@ _MOST_SHRINKS = 60  # a jump in time is skipped by any step
 def pilot_count(dim: int) -> int:
     """Return how many paths to judge by. Each costs the eigenvalues of a Jacobian."""
     return max(4, min(64, 2**15 // dim**2))
-
-
-def is_reviewed(steps: int) -> bool:
-    """Whether the step is chosen anew now. That happens more often early on, as the paths leave the start."""
-    return steps % _REVIEW_EVERY == 0 or steps in (4, 16, 64)
 
 
 def choose_step(

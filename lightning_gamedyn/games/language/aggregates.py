@@ -6,7 +6,7 @@ slope is ``∂F/∂x + Σ ∂F/∂A_k · dA_k/dx_i``. One backward pass gives ``
 
 from functools import cache, partial
 
-from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.arguments import check_limit
 from lightning_gamedyn.games.language.derivative import chained, derivative
 from lightning_gamedyn.games.language.expression import OVER_PLAYERS, Graph, behind
 
@@ -18,11 +18,9 @@ def own_slope(graph: Graph, payoff: int, slot: int, slots: int) -> int:
     """Return the node of every player's slope in strategy number ``slot`` of their ``slots``."""
     needed = behind(graph.nodes, [payoff])
     aggregates = [i for i in needed if graph.nodes[i].kind in OVER_PLAYERS and graph.reads[i]]
-    if len(aggregates) > MAX_AGGREGATES:
-        raise InputError(
-            f"payoffs has {len(aggregates):,} different sums, products and extremes over the players, above "
-            f"the limit of {MAX_AGGREGATES}. Join some, as in sum(a + b) for sum(a) + sum(b)."
-        )
+    things = "different sums, products and extremes over the players"
+    remedy = "Join some, as in sum(a + b) for sum(a) + sum(b)."
+    check_limit("payoffs", len(aggregates), things, MAX_AGGREGATES, remedy)
     slopes = _Slopes(graph, slot, slots)
     for aggregate in aggregates:
         slopes.add(aggregate)

@@ -19,7 +19,7 @@ def _slope_of_log(g: Graph, a: int) -> int:
 
 
 # The slope of y = f(a), given the nodes a and y.
-_SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
+SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
     "abs": lambda g, a, y: g.call("sign", a),
     "sign": lambda g, a, y: g.zero,
     "exp": lambda g, a, y: y,
@@ -77,8 +77,8 @@ def _slope(g: Graph, y: int, slopes: list[int]) -> int:
         return expectation(g, slopes[0])
     if node.kind == "power":
         return g.scale(node.value, chain(g.power(node.operands[0], node.value - 1), slopes[0]))
-    if node.kind in _SLOPES:
-        return chain(_SLOPES[node.kind](g, node.operands[0], y), slopes[0])
+    if node.kind in SLOPES:
+        return chain(SLOPES[node.kind](g, node.operands[0], y), slopes[0])
     a, b = node.operands
     da, db = slopes
     if node.kind == "mul":

@@ -32,14 +32,8 @@ def _pow(base: Tensor, exponent: Tensor) -> Tensor:
     return base ** (exponent + is_raised) / base.where(is_raised, 1.0)
 
 
-OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    **{
-        name: getattr(torch, name)
-        for name in (
-            *("mul", "div", "abs", "sign", "exp", "expm1", "log", "log1p", "erf", "sigmoid"),
-            *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "xlogy"),
-        )
-    },
+# Any other operation is torch's of that name.
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "pow": _pow,
     "softplus": lambda a: torch.logaddexp(a, torch.zeros_like(a)),
     "max": torch.maximum,
@@ -79,7 +73,7 @@ _ONE_FOR_ALL = ("total", "product", "least", "greatest")
 
 
 class Node(NamedTuple):
-    """``constant``, ``variable``, ``time``, ``sum``, ``power``, or a key of a table of operations above.
+    """``constant``, ``variable``, ``time``, ``sum``, ``power``, or the name of another operation.
 
     ``value`` is the constant, the variable's column, the sum's constant term or the exponent. For a
     ``parameter`` it is the place of its name, as for a ``list``, which has an entry for each player. In a
@@ -172,9 +166,8 @@ class Graph:
         self.steep.append(node.is_steep or any(self.steep[i] for i in node.operands))
         self.by_player.append(inherited or node.kind in ("own", "list", "is_player"))
         self.primed.append(node.kind == "theirs" or (primed and node.kind != "pair"))
-        self.levels.append(
-            max((self.levels[i] for i in sources), default=0) + (node.kind in ("moment", "pair"))
-        )
+        below = max((self.levels[i] for i in sources), default=0)
+        self.levels.append(below + (node.kind in ("moment", "pair")))
         return index
 
     def constant(self, value: float) -> int:
@@ -293,7 +286,9 @@ def evaluated(node: Node, operands: list[Tensor], total: Tensor | None = None) -
     if node.kind == "power":
         return _power(operands[0], node.value)
     if node.kind != "sum":
-        return (OPERATIONS.get(node.kind) or OVER_PLAYERS[node.kind])(*operands)
+        return (_OPERATIONS.get(node.kind) or OVER_PLAYERS.get(node.kind) or getattr(torch, node.kind))(
+            *operands
+        )
     is_new = False
     for weight, operand in zip(node.weights, operands, strict=True):
         if total is None:

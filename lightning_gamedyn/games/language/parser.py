@@ -15,13 +15,14 @@ comparison = sum {("<" | "<=" | ">" | ">=" | "==") sum}
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import reduce
 from typing import NoReturn
 
-from lightning_gamedyn.arguments import counted, shown
+from lightning_gamedyn.arguments import check_limit, counted, shown
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.language import remedies
+from lightning_gamedyn.games.language.derivative import SLOPES
 from lightning_gamedyn.games.language.expression import Graph
 from lightning_gamedyn.games.language.remedies import Vocabulary
 from lightning_gamedyn.games.language.separation import expectation
@@ -32,11 +33,6 @@ MAX_NESTING = 100
 # Each mean within another is a further pass over the population, and a level of Python's stack.
 MAX_LEVELS = 20
 
-_ONE_ARGUMENT = (
-    *("abs", "sign", "exp", "expm1", "log", "log1p", "erf", "sigmoid", "softplus"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
-)
-
 
 def _operation(kind: str) -> Callable[..., int]:
     return lambda g, *operands: g.call(kind, *operands)
@@ -44,7 +40,7 @@ def _operation(kind: str) -> Callable[..., int]:
 
 # Each function's number of arguments (None for two or more), and how it is built.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., int]]] = {
-    **{name: (1, _operation(name)) for name in _ONE_ARGUMENT},
+    **{name: (1, _operation(name)) for name in SLOPES},
     **{f"arc{name}": (1, _operation(f"a{name}")) for name in ("sin", "cos", "tan")},
     "ln": (1, _operation("log")),
     "log2": (1, lambda g, a: g.scale(1 / math.log(2), g.call("log", a))),
@@ -73,29 +69,24 @@ _COMPARISONS: dict[str, Callable[[Graph, int, int], int]] = {
 }
 
 _SCIENTIFIC = re.compile(r"([0-9.]+)([eE][-+]?[0-9]+)")
+_THOUSANDS = re.compile(r"[0-9]{3}(\.[0-9]*)?|(_[0-9]{3})+")
 
 
 def check_length(text: str, label: str) -> None:
-    if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"{label} has {len(text):,} characters, above the limit of {MAX_LENGTH:,}. "
-            "Shorten it, or write the game as a subclass of Game."
-        )
+    check_limit(label, len(text), "characters", MAX_LENGTH, "Shorten it, or write a subclass of Game.")
 
 
-def parse(text: str, graph: Graph, symbols: Mapping[str, int], vocabulary: Vocabulary, label: str) -> int:
-    """Return the node of ``text``. ``symbols`` gives each known name's node, and ``label`` starts errors."""
+def parse(text: str, graph: Graph, vocabulary: Vocabulary, label: str) -> int:
+    """Return the node of ``text``. ``label`` starts errors."""
     check_length(text, label)
     if not text.strip():
         raise InputError(f"{label} is empty. Give a formula, such as (16 - x1 - x2) * x1.")
-    return _Parser(text, graph, symbols, vocabulary, label).whole()
+    return _Parser(text, graph, vocabulary, label).whole()
 
 
 class _Parser:
-    def __init__(
-        self, text: str, graph: Graph, symbols: Mapping[str, int], vocabulary: Vocabulary, label: str
-    ) -> None:
-        self.text, self.graph, self.symbols = text, graph, symbols
+    def __init__(self, text: str, graph: Graph, vocabulary: Vocabulary, label: str) -> None:
+        self.text, self.graph, self.symbols = text, graph, vocabulary.names
         self.vocabulary, self.label = vocabulary, label
         self.tokens, self.starts = tokenize(text)
         self.at = 0
@@ -167,10 +158,8 @@ class _Parser:
             if token not in self.symbols:
                 return self._call(token)
             if self.vocabulary.shared:
-                self._fail(
-                    f"{token}(...) may be the function or a product with your {token}",
-                    f"Write {token}*(...), or give your {token} another name.",
-                )
+                remedy = f"Write {token}*(...), or give your {token} another name."
+                self._fail(f"{token}(...) may be the function or a product with your {token}", remedy)
         if token == "E" and self.tokens[self.at + 1] == "(":
             return self._expectation()
         if token in self.symbols:
@@ -187,7 +176,9 @@ class _Parser:
         if token in FUNCTIONS:
             return self._call(token)
         if is_name(token):
-            self._unknown(token)
+            following = self.tokens[self.at + 1]
+            problem = f"unknown {'function' if following == '(' else 'name'} {shown(token)}"
+            self._fail(problem, remedies.for_name(token, following, FUNCTIONS, self.vocabulary))
         if token != END:
             self._unexpected(token)
         return self._fail("the formula ends too early", "Add the missing term, or remove the last operator.")
@@ -218,9 +209,8 @@ class _Parser:
         if not self._take("("):
             example = f"{name}(x1)" if FUNCTIONS[name][0] == 1 else f"{name}(x1, 2)"
             power = f" For a power of it, write {example}^2." * (self.tokens[self.at] in ("^", "**"))
-            self._fail(
-                f"{name} is a function", f"Follow it with round brackets, as in {example}.{power}", start
-            )
+            remedy = f"Follow it with round brackets, as in {example}.{power}"
+            self._fail(f"{name} is a function", remedy, start)
         operands, commas = [self._inner()], []
         while self._take(","):
             commas.append(self.at - 1)
@@ -235,35 +225,28 @@ class _Parser:
             wanted = counted(count, "argument") if count else "2 or more arguments"
             self._fail(f"{name} is given {counted(len(operands), 'argument')}", f"Give it {wanted}.", start)
         if name == "sign" and self.graph.is_paired(operands[0]) and not self.vocabulary.conditions:
-            self._fail(
-                "the mean of a jump between the player and a draw has a slope that cannot be computed",
-                "Smooth the jump, as in tanh((x1 - x1')/0.05).",
-                start,
-            )
+            problem = "the mean of a jump between the player and a draw has a slope that cannot be computed"
+            self._fail(problem, "Smooth the jump, as in tanh((x1 - x1')/0.05).", start)
         return build(self.graph, *operands)
 
     def _aggregate(self, name: str, operands: list[int], start: int) -> int:
         if not self.vocabulary.shared:
             problem = f"{name} is given 1 argument" if name in FUNCTIONS else f"unknown function {name!r}"
-            self._fail(problem, remedies.for_aggregate(name, name in FUNCTIONS, self.vocabulary), start)
-        if len(operands) != 1:
-            self._fail(
-                f"{name} is given {len(operands)} arguments", "Give it 1, which runs over the players.", start
-            )
-        (operand,) = operands
-        if self.graph.nodes[operand].kind == "variable":
-            self._fail(
-                f"{name} runs over the players, but is given one player's strategy",
-                "Leave out the player's number.",
-                start,
-            )
-        if self.graph.is_paired(operand):
-            self._fail(
-                f"{name} runs over both primed and unprimed strategies",
-                "Put E inside it, as in sum(E(x*x')), or keep the two apart, as in E(sum(x)*sum(x')).",
-                start,
-            )
-        return AGGREGATES[name](self.graph, operand)
+            remedy = "Give it 2 or more arguments." if name in FUNCTIONS else "Write the terms out."
+            if self.vocabulary.definable:
+                remedy += f" For {name}(x) over all players, give players, and one payoff for them all."
+        elif len(operands) != 1:
+            problem = f"{name} is given {len(operands)} arguments"
+            remedy = "Give it 1, which runs over the players."
+        elif self.graph.nodes[operands[0]].kind == "variable":
+            problem = f"{name} runs over the players, but is given one player's strategy"
+            remedy = "Leave out the player's number."
+        elif self.graph.is_paired(operands[0]):
+            problem = f"{name} runs over both primed and unprimed strategies"
+            remedy = "Put E inside it, as in sum(E(x*x')), or keep the two apart, as in E(sum(x)*sum(x'))."
+        else:
+            return AGGREGATES[name](self.graph, operands[0])
+        return self._fail(problem, remedy, start)
 
     def _expect(self, closing: str) -> None:
         if self._take(closing) is not None:
@@ -275,10 +258,10 @@ class _Parser:
             self._fail(f"{token!r} is not allowed", remedies.NOT_PYTHON)
         if token == "(" or is_name(token) or is_number(token):
             before, after = self.tokens[self.at - 1][:30], token[:30]
-            self._fail(
-                f"an operator is missing between {before!r} and {after!r}",
-                remedies.for_missing_operator(before, after),
-            )
+            remedy = f"Write a product with *, as in {before}*{after}"
+            if is_number(before) and _THOUSANDS.fullmatch(after):
+                remedy = f"Write a number in one piece, as in {before}{after.replace('_', '')}"
+            self._fail(f"an operator is missing between {before!r} and {after!r}", remedy)
         self._unexpected(token)
 
     def _refuse_equation(self) -> None:
@@ -300,10 +283,8 @@ class _Parser:
         is_sum = rest[0] in self.symbols and rest[1] in "+-" and factor != "1" and rest[2] != "0"
         if rest in self.symbols or is_sum:
             product = f"{factor[:30]}*{rest[:30]}"
-            self._fail(
-                f"{shown(token)} may be the number {float(token):.12g} or the product {product}",
-                f"Write {product}, or {factor[:30]}*10^{rest[1:30]} for the number.",
-            )
+            problem = f"{shown(token)} may be the number {float(token):.12g} or the product {product}"
+            self._fail(problem, f"Write {product}, or {factor[:30]}*10^{rest[1:30]} for the number.")
 
     def _refuse_split_number(self, commas: list[int]) -> None:
         """``min(x1, 1,000)`` and ``max(x1, 0,5)`` would parse, with a number cut into two arguments."""
@@ -314,29 +295,14 @@ class _Parser:
                 continue
             both_alone = opening in ("(", ",") and closing in (")", ",") and right.isdigit()
             if both_alone or re.match("0[0-9]", right):
-                self._fail(
-                    f"{shown(f'{left},{right}')} may be one number or two arguments",
-                    "Write a number with a decimal point and no thousands separator, or put a blank after "
-                    "the comma.",
-                    at - 1,
-                )
+                problem = f"{shown(f'{left},{right}')} may be one number or two arguments"
+                remedy = "Write a number with a decimal point and no thousands separator"
+                self._fail(problem, f"{remedy}, or put a blank after the comma.", at - 1)
 
     def _unexpected(self, token: str) -> NoReturn:
         before, after = self.tokens[self.at - 1], self.tokens[self.at + 1]
-        self._fail(
-            f"{shown(token)} is not allowed here",
-            remedies.for_sign(token, before, after, self.vocabulary.conditions),
-        )
-
-    def _unknown(self, name: str) -> NoReturn:
-        following = self.tokens[self.at + 1]
-        if following == "(":
-            self._fail(
-                f"unknown function {shown(name)}", remedies.for_function(name, FUNCTIONS, self.vocabulary)
-            )
-        self._fail(
-            f"unknown name {shown(name)}", remedies.for_name(name, following, FUNCTIONS, self.vocabulary)
-        )
+        remedy = remedies.for_sign(token, before, after, self.vocabulary.conditions)
+        self._fail(f"{shown(token)} is not allowed here", remedy)
 
     def _fail(self, problem: str, remedy: str, at: int | None = None) -> NoReturn:
         position = self.starts[self.at if at is None else at]

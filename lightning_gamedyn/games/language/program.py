@@ -13,6 +13,7 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.language.expression import OVER_PLAYERS, Graph, Node, behind, evaluated, folded
 from lightning_gamedyn.games.language.remedies import NOT_FINITE
 from lightning_gamedyn.games.population import Population
+from lightning_gamedyn.games.quadrature import Function
 from lightning_gamedyn.placement import placed
 
 # From this many variables on, a sum is quicker as a row of one matrix product than term by term.
@@ -147,12 +148,11 @@ class _Kernel:
     def mean(self, values: dict[int, Tensor], population: Population) -> Callable[[list[Tensor]], Tensor]:
         """Return the mean as a function of the player's nodes, given ``wanted`` on the population."""
 
-        def of_player(player: int) -> Callable[[Sequence[Tensor]], Tensor]:
+        def of_player(player: int) -> Function:
             mine = {index: _row(values[index], player) for index in self.wanted}
             kernel = partial(self._evaluate, {index: mine[index] for index in self.fixed})
-            return population.over_pairs(
-                kernel, [mine[i] for i in self.own], [mine[i] for i in self.theirs.values()]
-            )
+            theirs = [mine[index] for index in self.theirs.values()]
+            return population.over_pairs(kernel, [mine[index] for index in self.own], theirs)
 
         means = [of_player(player) for player in range(self.players or 1)]
         if not self.players:

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from lightning_gamedyn.games.language.tokens import END, SUPERSCRIPTS, is_name, is_number, tokenize
@@ -38,7 +38,7 @@ class Vocabulary:
     """The names that a formula may use.
 
     Attributes:
-        names: All but the functions.
+        names: The node of each, but for the functions.
         strategies: Those of them that are strategies.
         definable: Whether the user can add names, with ``params`` and ``strategies``.
         texts: The game's formulas. Together they show what the user takes the strategies to be.
@@ -46,7 +46,7 @@ class Vocabulary:
         conditions: Whether it may hold comparisons. A payoff may not, since players feel only slopes.
     """
 
-    names: Collection[str]
+    names: Mapping[str, int]
     strategies: Sequence[str]
     definable: bool = True
     texts: Sequence[str] = ()
@@ -66,27 +66,13 @@ def for_sign(token: str, before: str, after: str, conditions: bool = False) -> s
     return next((text for signs, text in _FOR_SIGNS.items() if token[0] in signs), NOT_PYTHON)
 
 
-def for_missing_operator(before: str, after: str) -> str:
-    if is_number(before) and re.fullmatch(r"[0-9]{3}(\.[0-9]*)?|(_[0-9]{3})+", after):
-        return f"Write a number in one piece, as in {before}{after.replace('_', '')}"
-    return f"Write a product with *, as in {before}*{after}"
-
-
-def for_function(name: str, functions: Collection[str], vocabulary: Vocabulary) -> str:
+def _for_function(name: str, functions: Collection[str], vocabulary: Vocabulary) -> str:
     if any(_stem(strategy) == name for strategy in vocabulary.strategies):
         return _without_index(vocabulary.strategies)
-    product = f"For a product, define {name} in params and write {name}*(...). " * (
-        vocabulary.definable and len(name) == 1
-    )
-    return f"{product or _closest(name, functions)}The functions are {', '.join(sorted(functions))}."
-
-
-def for_aggregate(name: str, takes_several: bool, vocabulary: Vocabulary) -> str:
-    """Return the remedy for a function over the players, in a game with a formula for each."""
-    plain = "Give it 2 or more arguments" if takes_several else "Write the terms out"
-    if not vocabulary.definable:
-        return f"{plain}."
-    return f"{plain}. For {name}(x) over all players, give players, and one payoff for them all."
+    guess = _closest(name, functions)
+    if vocabulary.definable and len(name) == 1:
+        guess = f"For a product, define {name} in params and write {name}*(...). "
+    return f"{guess}The functions are {', '.join(sorted(functions))}."
 
 
 def for_no_prime(vocabulary: Vocabulary) -> str:
@@ -97,6 +83,8 @@ def for_no_prime(vocabulary: Vocabulary) -> str:
 
 def for_name(name: str, following: str, functions: Collection[str], vocabulary: Vocabulary) -> str:
     """Return the remedy for an unknown name, given the token after it."""
+    if following == "(":
+        return _for_function(name, functions, vocabulary)
     name, strategies = name[:_LONGEST_NAME], vocabulary.strategies
     numbered = [strategy for strategy in strategies if _stem(strategy) == name.rstrip("_")]
     power = f" {for_sign(following, name, END)}" if following[:1] and following[0] in SUPERSCRIPTS else ""

@@ -13,7 +13,7 @@ from lightning_gamedyn.games.language.parser import FUNCTIONS, check_length, par
 from lightning_gamedyn.games.language.program import Program
 from lightning_gamedyn.games.language.remedies import Vocabulary
 from lightning_gamedyn.games.language.tokens import tokenize
-from lightning_gamedyn.games.setting import check_name
+from lightning_gamedyn.games.setting import check_name, is_formula
 
 Parameter = float | list[float] | str
 
@@ -25,6 +25,12 @@ class Scope:
     >>> scope = Scope(["p", "q"], {"revenue": "p*q", "cost": 1.0})
     >>> scope.program([scope.parse("revenue - cost", "The profit")])(torch.tensor([[2.0, 3.0]]), 0.0)
     tensor([[5.]])
+
+    Args:
+        names: The strategies, in the order of the columns.
+        params: Numbers, lists with a number for each player, and formulas.
+        stems: What each player calls their own strategies, if one formula serves them all.
+        payoffs: The game's formulas, if it is being defined by them.
     """
 
     def __init__(
@@ -34,14 +40,6 @@ class Scope:
         stems: Sequence[str] = (),
         payoffs: Sequence[str] = (),
     ) -> None:
-        """Define the names.
-
-        Args:
-            names: The strategies, in the order of the columns.
-            params: Numbers, lists with a number for each player, and formulas.
-            stems: What each player calls their own strategies, if one formula serves them all.
-            payoffs: The game's formulas, if it is being defined by them.
-        """
         self.names = names
         self.stems = stems
         self.params = params = params or {}
@@ -53,7 +51,7 @@ class Scope:
         formulas = {name: value for name, value in params.items() if isinstance(value, str)}
         for name, value in params.items():
             if by_player := is_list(unwrapped(value)):
-                self._check_list(name, value, bool(stems))
+                self._check_list(name, value)
             # A formula holds its place from the start, so that every message knows all the names.
             self.symbols[name] = graph.zero if name in formulas else graph.parameter(name, by_player)
         self.symbols.setdefault("t", graph.time)
@@ -71,18 +69,18 @@ class Scope:
 
     def parse(self, text: str, label: str) -> int:
         """Return the node of a formula. ``label`` says in errors whose it is."""
-        return parse(text, self.graph, self.symbols, self._vocabulary, label)
+        return parse(text, self.graph, self._vocabulary, label)
 
     def question(self, text: str, label: str) -> int:
         """Return the node of a formula that may hold conditions, and is never differentiated."""
         vocabulary = replace(self._vocabulary, definable=False, conditions=True)
-        return parse(text, self.graph, self.symbols, vocabulary, label)
+        return parse(text, self.graph, vocabulary, label)
 
     def program(self, nodes: Sequence[int]) -> Program:
         return Program(self.graph, nodes, self.params)
 
-    def _check_list(self, name: str, values: Any, is_shared: bool) -> None:
-        if not is_shared:
+    def _check_list(self, name: str, values: Any) -> None:
+        if not self.stems:
             raise InputError(
                 f"{name} in params is {shown(values)}. Give a number or a formula. A list has a value for "
                 "each player, and needs players and one payoff for them all."
@@ -110,14 +108,6 @@ def _entry(label: str, value: Any) -> Parameter:
     return numbers(label, value).tolist()
 
 
-def is_formula(value: Any) -> bool:
-    try:
-        float(value if isinstance(value, str) else 0)  # YAML 1.1 takes 1e-3 for text
-    except ValueError:
-        return True
-    return False
-
-
 def layout(params: Mapping[str, Any]) -> dict[str, Any]:
     """Return all that a graph holds of the params: their formulas, and the lengths of their lists."""
     entries = {name: unwrapped(value) for name, value in params.items()}
@@ -125,13 +115,10 @@ def layout(params: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _check_names(strategies: list[str], params: list[str]) -> None:
-    for argument, names in (("strategies", strategies), ("params", params)):
-        for name in names:
-            if name == "t" or name in FUNCTIONS:
-                meaning = "time" if name == "t" else "a function"
-                raise InputError(
-                    f"{argument} holds {name!r}, which stands for {meaning}. Choose another name."
-                )
+    for name in sorted({*strategies, *params} & {"t", *FUNCTIONS}):
+        argument = "strategies" if name in strategies else "params"
+        meaning = "time" if name == "t" else "a function"
+        raise InputError(f"{argument} holds {name!r}, which stands for {meaning}. Choose another name.")
     for name in sorted({*params} & {*strategies}):
         raise InputError(f"params holds {name!r}, which is also a strategy. Rename one of the two.")
 

@@ -27,10 +27,8 @@ def expectation(graph: Graph, node: int) -> int:
     for index in behind(graph.nodes, [node]):
         if graph.is_paired(index):
             separation.visit(index)
-    terms = separation.terms(node).items()
-    return graph.sum(
-        [(1, graph.mul(own, graph.mean(rest))) for rest, own in terms if rest not in separation.centred]
-    )
+    terms = {rest: own for rest, own in separation.terms(node).items() if rest not in separation.centred}
+    return graph.sum([(1, graph.mul(own, graph.mean(rest))) for rest, own in terms.items()])
 
 
 class _Separation:
@@ -75,19 +73,15 @@ class _Separation:
     def _of_div(self, node: Node, a: int, b: int) -> Terms:
         g, ((rest_below, own_below),) = self.graph, self._one_term(b).items()
         above = self._one_term(a) if g.is_paired(rest_below) else self.terms(a)
-        return self._added(
-            [(1, {g.div(rest, rest_below): g.div(own, own_below)}) for rest, own in above.items()]
-        )
+        quotients = [{g.div(rest, rest_below): g.div(own, own_below)} for rest, own in above.items()]
+        return self._added([(1, quotient) for quotient in quotients])
 
     def _of_power(self, node: Node, a: int) -> Terms | None:
-        base = self.terms(a)
+        g, base = self.graph, self.terms(a)
         if not node.value.is_integer():
             return None
         if len(base) == 1:
-            return {
-                self.graph.power(rest, node.value): self.graph.power(own, node.value)
-                for rest, own in base.items()
-            }
+            return {g.power(rest, node.value): g.power(own, node.value) for rest, own in base.items()}
         if self._has_pairs(base) or not 0 < node.value <= _HIGHEST_POWER:
             return None
         factors: list[Terms | None] = [base] * int(node.value)
