@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import torch
 from fitting import begin, density_problem, draws
+from pretend_device import DEVICE, PretendDevice
+from torch.utils._pytree import tree_leaves
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.density.gibbs import Gibbs
@@ -87,6 +89,51 @@ def test_wells_with_the_wrong_weights_do_not_pass_for_rest():
         assert outcome.status == status
     assert 1.5 < (state["not_before"] - 2) / slowest < 4
     assert judged(wells(0.6), grid[picks, None], 1000.0)[0].status == "doubtful"
+
+
+@pytest.mark.parametrize(
+    "game, mean, status",
+    [
+        (Quadratic([[-1, 0], [0, -1]], 0, 2**0.5), 0, "rest"),
+        (Formula(["-(abs(x1) - 30)^2/2"], 2**0.5), -30, "doubtful"),
+    ],
+)
+def test_the_tests_for_rest_keep_the_points_on_their_device(game, mean, status):
+    points = mean + normal(2**12, game.dim)
+    expected = judged(game, points, 20.0)[0]
+    with PretendDevice() as device:
+        outcome, state = judged(game, points.to(DEVICE), 20.0)
+        assert all(leaf.is_cpu for leaf in tree_leaves(state) if torch.is_tensor(leaf))
+    assert (outcome, outcome.status) == (expected, status)
+    assert device.longest_read < 100 and device.nondeterministic == set()
+
+
+def test_the_looks_far_ahead_keep_the_points_on_their_device():
+    growing, fading = SDE.of(Formula(["x1^2"], 1, lower=0)), SDE.of(Formula(["x1*min(t, 5)"], 1))
+    with PretendDevice() as device:
+        points = normal(1024, 1).abs().to(DEVICE)
+        assert unheld_strategy(growing, points, points.std(0), 1.0) == 0
+        assert settling_time(fading, points, 1.0, 0.0025) == pytest.approx(5, abs=0.1)
+    assert device.longest_read < 100 and device.nondeterministic == set()
+
+
+def test_a_fit_to_rest_on_a_device_ends_as_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+
+    def fitted(device):
+        fit = begin(Quadratic([[-2]], 1, 0.5), Normal(0, 0.2), math.inf, samples=256, device=device)
+        while not fit.solution.finished:
+            fit.step()
+            fit.compare()
+        return fit
+
+    expected = fitted("cpu").solution
+    with PretendDevice() as device:
+        fit = fitted(DEVICE)
+        stored = [fit.state()[key] for key in ("rest", "monte_carlo", "paths")]
+        assert all(leaf.is_cpu for leaf in tree_leaves(stored) if torch.is_tensor(leaf))
+    assert (fit.solution.t_end, fit.solution.t_rest) == (expected.t_end, expected.t_rest)
+    assert fit.solution.checks["monte_carlo"].status == "passed" and device.nondeterministic == set()
 
 
 def test_wells_that_exchange_next_to_no_mass_get_a_warning():
