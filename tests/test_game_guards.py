@@ -162,9 +162,10 @@ def test_a_start_where_a_payoff_fails_gets_the_remedy_that_fits(payoff, start, w
 def test_a_change_before_the_fit_takes_effect_and_a_later_one_leaves_the_solution(tmp_path):
     game, start = tracking(), Normal(0, 0.1)
     model = gd.GameDynamics(game, start, 0.5)
-    solution, game.params["a"], start.mean = model.solution, 3, 1
+    game.params["a"], start.mean = 3, 1
     trainer = Trainer(**QUIET)
     trainer.fit(model)
+    solution = model.solution
     assert draws(solution, 0.5).mean().item() == pytest.approx(3 - 2 * np.exp(-0.5), abs=0.01)
 
     game.params["a"], model.t_end = 5, 1.0

@@ -266,6 +266,17 @@ def test_a_plain_number_refuses_a_grad(name, use):
         use(leaf())
 
 
+def test_a_grad_that_the_payoffs_reach_by_another_way_is_refused_and_one_of_their_own_is_not():
+    def own(payoffs):
+        return type("Own", (Game,), {"payoffs": lambda self, x, t: payoffs(x)})(2, 0.1)
+
+    outer = leaf()
+    for use in (lambda g: gd.GameDynamics(g, Point(0.5), 1), lambda g: gd.find_equilibria(g, 0, 1)):
+        with pytest.raises(gd.InputError, match="Own.payoffs reads a tensor that requires grad.*Detach it"):
+            use(own(lambda x: outer * x - x**2))
+        use(own(lambda x: leaf() * x - x**2))
+
+
 def test_a_networks_weights_are_constants_with_a_warning():
     game = type("Learnt", (Game,), {"payoffs": lambda self, x, t: self.net(x) * x})(2, 0.1)
     game.net = nn.Linear(2, 2)

@@ -196,7 +196,7 @@ class Game:
         """Whether the drift is known not to depend on time."""
         t = torch.zeros((), dtype=torch.float64, device="cpu")
         x = self.lower.new_ones(self.dim + 1, self.dim).clamp(self.lower, self.upper)
-        with user_code.WatchTensor(t) as watch:
+        with user_code.Watch(lambda tensor: tensor is t) as watch:
             run(self, "payoffs" if type(self).drift is Game.drift else "drift", x, t)
         return not watch.read
 

@@ -9,12 +9,13 @@ from contextlib import suppress
 from itertools import product
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_gamedyn.arguments import FLOAT32_ROUNDING
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.game import Game, against, is_built_in, reads_population
 from lightning_gamedyn.games.population import Population, Unanimous
+from lightning_gamedyn.games.user_code import Watch
 
 ROWS = 24
 _AXES = (
@@ -47,8 +48,14 @@ def _fault(view: Callable[[Tensor], Game], name: str, points: Tensor, t: float) 
 
     # Sorted, so that the two parts below differ in every statistic.
     points = points[points[:, 0].argsort()]
-    values = evaluate(points)
-    if _differ(values, evaluate(points)):
+    with Watch(_wants_grad) as first:
+        values = evaluate(points)
+    with Watch(_wants_grad) as second:
+        again = evaluate(points)
+    # What both calls read was made outside them: a global, or a member of an object that the game holds.
+    if first.read.keys() & second.read.keys():
+        return "reads a tensor that requires grad, but no slope in it can be returned here. Detach it."
+    if _differ(values, again):
         return (
             "gives other values each time that it is called on the same x, but rows must be independent "
             "functions of x and t. Draw no random numbers in it, and put any network in eval() mode. "
@@ -64,6 +71,10 @@ def _fault(view: Callable[[Tensor], Game], name: str, points: Tensor, t: float) 
             "For a mean over the law, give payoffs a third argument, population."
         )
     return None
+
+
+def _wants_grad(tensor: Tensor) -> bool:
+    return tensor.requires_grad and not isinstance(tensor, nn.Parameter)  # as weights do by default
 
 
 def _differ(a: Tensor, b: Tensor) -> bool:

@@ -65,18 +65,17 @@ class SendOnce(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-class WatchTensor(TorchFunctionMode):
-    """Notes whether the code reads one tensor at all, which no finite set of trial values could tell."""
+class Watch(TorchFunctionMode):
+    """Notes by id which wanted tensors the code reads at all, which no finite set of trials could tell."""
 
-    def __init__(self, watched: Tensor) -> None:
+    def __init__(self, is_wanted: Callable[[Tensor], bool]) -> None:
         super().__init__()
-        self.watched = watched
-        self.read = False
+        self.is_wanted = is_wanted
+        self.read: dict[int, Tensor] = {}
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        self.read |= any(leaf is self.watched for leaf in leaves([args, kwargs]))
-        return func(*args, **kwargs)
+        self.read |= {id(x): x for x in leaves([args, kwargs]) if isinstance(x, Tensor) and self.is_wanted(x)}
+        return func(*args, **(kwargs or {}))
 
 
 def detached_copy(original: _T) -> _T:
