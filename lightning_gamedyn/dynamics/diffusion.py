@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import noise_of
-from lightning_gamedyn.games.language.sigma import SigmaFormulas
+from lightning_gamedyn.games.language.compiler import SigmaFormulas
 from lightning_gamedyn.placement import placed
 
 

@@ -17,9 +17,8 @@ from lightning_gamedyn.arguments import Walls, carries_grad, counted, refuse_gra
 from lightning_gamedyn.autodiff import recording, row_jacobians
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import setting, user_code
-from lightning_gamedyn.games.language.compiler import Parsed, parse_sigma
+from lightning_gamedyn.games.language.compiler import Parsed, SigmaFormulas, parse_sigma
 from lightning_gamedyn.games.language.scope import Scope, layout
-from lightning_gamedyn.games.language.sigma import SigmaFormulas
 from lightning_gamedyn.games.population import Population
 from lightning_gamedyn.games.setting import Correlation, Sigma, Strategies, is_formula, read_sigma
 from lightning_gamedyn.games.user_code import MatchTensors, SendOnce, plain

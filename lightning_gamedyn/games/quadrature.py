@@ -22,15 +22,6 @@ _SORTED = 1024  # leading values whose ranks place the nodes
 _MOST_MOMENTS = 64  # that are matched. More would make the weights swing.
 
 
-def nodes(values: Tensor) -> Tensor:
-    """Return rising nodes over the range of the values. Half are even, and half follow the mass."""
-    values = values.detach()
-    ranked = values[:_SORTED].sort().values
-    every = max(1, 2 * len(ranked) // NODES)
-    shares = torch.linspace(0, 1, NODES // 2, dtype=values.dtype, device=values.device)
-    return torch.cat([ranked[every // 2 :: every], torch.lerp(*values.aminmax(), shares)]).unique()
-
-
 def condensed(values: Tensor, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """Return few weighted points that stand for ``(k, m)`` values, as ``(k, fewer)`` and their weights."""
     if len(values) == 1 and len(weights) > NODES and values.isfinite().all():
@@ -42,7 +33,7 @@ def condensed(values: Tensor, weights: Tensor, most: int) -> tuple[Tensor, Tenso
 
 def _binned(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Share each weight between the nodes on both sides, which keeps the mean."""
-    grid = nodes(values)
+    grid = _nodes(values, NODES).unique()
     if len(grid) == 1:
         return grid[None], weights.new_ones(1)
     left, share = _located(grid, values)
@@ -71,10 +62,10 @@ def tabulated(f: Function, values: Tensor) -> Function:
     """
     if len(values) == 1:
         # Between the nodes, where a kernel that jumps as the two players meet gives the right mean.
-        grid = nodes(values[0])
+        grid = _nodes(values[0], NODES).unique()
         grid = (grid[1:] + grid[:-1]) / 2
         return partial(_looked_up, f, [grid], f([grid])) if len(grid) > 1 else f
-    grids = [_graded(row) for row in values]
+    grids = [_nodes(row, SIDE) for row in values]
     if not all(grid.diff().amin() > 0 for grid in grids):
         return f
     table = partial(_looked_up, f, grids, f(torch.cartesian_prod(*grids).T.unbind()))
@@ -105,15 +96,17 @@ def _located(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return left, (x - grid[left]) / grid.diff().clamp(min=1e-300)[left]
 
 
-def _graded(values: Tensor) -> Tensor:
+def _nodes(values: Tensor, count: int) -> Tensor:
     """Return the quantiles of an equal mix of the values' law and the uniform one over their range."""
     values = values.detach()
     low, high = values.aminmax()
     ranked = values[:_SORTED].sort().values
-    ranked = torch.cat([low[None], ranked[len(ranked) // 32 :: max(1, len(ranked) // 16)], high[None]])
+    ranked = torch.cat(
+        [low[None], ranked[len(ranked) // count :: max(1, 2 * len(ranked) // count)], high[None]]
+    )
     steps = torch.linspace(0, 1, len(ranked), dtype=values.dtype, device=values.device)
     levels = (steps + (ranked - low) / (high - low).clamp(min=1e-300)) / 2
-    left, share = _located(levels, torch.linspace(0, 1, SIDE, dtype=values.dtype, device=values.device))
+    left, share = _located(levels, torch.linspace(0, 1, count, dtype=values.dtype, device=values.device))
     return ranked[left].lerp(ranked[left + 1], share)
 
 
