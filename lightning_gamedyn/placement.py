@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 _COPIES = WeakIdKeyDictionary()
-_THREADS_OF_A_DEVICE = 64  # which keeps a batch within a few hundred megabytes
+_CORES_OF_A_DEVICE = 64  # which keeps a batch within a few hundred megabytes
 _LARGEST_BLOCK = 31 * 2**20  # bytes. glibc takes no note of one above 32 MiB.
 
 
@@ -22,9 +22,9 @@ def placed(constant: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> 
     return copies[key][1]
 
 
-def batch_size(device: torch.device, for_one_thread: int) -> int:
-    """Scale a size that suits one thread's cache. Only large operations keep threads, or a GPU, busy."""
-    return for_one_thread * (torch.get_num_threads() if device.type == "cpu" else _THREADS_OF_A_DEVICE)
+def batch_size(device: torch.device, for_a_core: int) -> int:
+    """Scale a size that suits a CPU's cache. Only large operations keep a GPU busy."""
+    return for_a_core * (1 if device.type == "cpu" else _CORES_OF_A_DEVICE)
 
 
 def running_sum(x: Tensor, dim: int) -> Tensor:

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtri
 
-from lightning_gamedyn.placement import batch_size, placed
+from lightning_gamedyn.placement import placed
+from lightning_gamedyn.threads import by_chunks, summed
 
 _ENTRIES = 2**19  # worked on at once, which stays in the cache
 _LEAST_EXPONENT = -60.0  # below it, float32 turns subnormal and slow
@@ -54,20 +55,27 @@ class NormalMixture:
     def size(self) -> int:
         return self.means.numel()
 
-    def _split(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.split(max(16, batch_size(x.device, _ENTRIES) // self.size))
-
     def log_prob(self, x: Tensor) -> Tensor:
-        parts = []
-        for joint in map(self._joint, self._split(x)):
+        def total(x: Tensor) -> Tensor:
+            joint = self._joint(x)
             top = joint.detach().amax(0)
-            parts.append((joint - top).clamp(min=_LEAST_EXPONENT).exp().sum(0).log() + top)
-        return torch.cat(parts)
+            return (joint - top).clamp(min=_LEAST_EXPONENT).exp().sum(0).log() + top
+
+        return by_chunks(total, max(16, _ENTRIES // self.size), x)
 
     def responsibilities(self, x: Tensor) -> Tensor:
         """Return the ``(k, n)`` chances that each point came from each component."""
-        joint = torch.cat([self._joint(part) for part in self._split(x)], dim=1)
+        joint = self._joint(x)
         return (joint - joint.amax(0)).clamp_(min=_LEAST_EXPONENT).softmax(0)
+
+    def moments(self, x: Tensor) -> Tensor:
+        """Return each component's sums of ``[1, x] [1, x]ᵀ``, weighted by its responsibilities."""
+
+        def terms(x: Tensor) -> list[Tensor]:
+            padded = _padded(x)
+            return [(self.responsibilities(x)[:, None] * padded) @ padded.T]
+
+        return summed(terms, max(16, _ENTRIES // self.size), x)[0].cpu()
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Return Sobol draws in float32, with each component's share exact, and in random order."""
@@ -99,9 +107,7 @@ def fit_mixture(x: Tensor, components: int) -> NormalMixture:
     batches, moments = x.split(_EM_BATCH), torch.zeros(())
     batches = batches[:-1] or batches
     for done in range(_EM_STEPS if components > 1 else 0):
-        batch = batches[done % len(batches)]
-        shares, padded = mixture.responsibilities(batch), _padded(batch)
-        new = torch.stack([(padded * share) @ padded.T for share in shares]).cpu().double()
+        new = mixture.moments(batches[done % len(batches)])
         moments = new + moments * (done > _EM_STEPS - _EM_AVERAGED)
         mixture = _from_moments(moments)
     return mixture if components > 1 else fit_groups(x, x.new_zeros(len(x), dtype=torch.int64))

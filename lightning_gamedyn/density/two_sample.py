@@ -7,9 +7,11 @@ from torch import Tensor
 
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
+from lightning_gamedyn.threads import summed
 
 _MOST_CROSSED = 32  # strategies, up to which every covariance is compared
 _POINTS_A_CELL = 24  # fewer, and a cell's count is no longer about normal
+_ROWS = 2**17  # in a chunk
 _SURE = 2.0  # standard errors that an excess must clear, since the largest of several is taken
 
 
@@ -20,21 +22,25 @@ def cell_distance(x: Tensor, y: Tensor, weights: Tensor) -> float:
     gives is measured between the samples' own halves, and taken off.
     """
     both = torch.cat([x, y])
-    ones = weights.new_ones(len(both))
     signed = torch.cat([weights.new_full((len(x),), 1 / len(x)), -weights / weights.sum()])
     flipped = signed * (1 - 2 * (torch.arange(len(both), device=x.device) % 2))
-    cell, largest = torch.zeros_like(ones, dtype=torch.int64), 0.0
+    cells, middles, largest = (
+        torch.zeros_like(signed, dtype=torch.int64),
+        signed.new_full((1,), torch.inf),
+        0.0,
+    )
 
-    def sums(values: Tensor, depth: int) -> Tensor:
-        return values.new_zeros(2**depth).index_add_(0, cell, values)
+    def halved(points: Tensor, cell: Tensor, *masses: Tensor) -> list[Tensor]:
+        cell.add_(cell + (points[:, (depth - 1) % x.shape[1]] > middles[cell]))
+        values = points[:, depth % x.shape[1]].double()
+        return [values.new_zeros(2**depth).index_add_(0, cell, v) for v in (values, values**0, *masses)]
 
-    for depth in range(int(math.log2(len(x) / _POINTS_A_CELL))):
-        values = both[:, depth % x.shape[1]].double()
-        middles = sums(values, depth) / sums(ones, depth)
-        cell = 2 * cell + (values > middles[cell])
-        gap, chance = (float(sums(part, depth + 1).abs().sum()) / 2 for part in (signed, flipped))
+    for depth in range(int(math.log2(len(x) / _POINTS_A_CELL)) + 1):
+        totals, counts, *masses = summed(halved, _ROWS, both, cells, signed, flipped)
+        middles = totals / counts
+        gap, chance = (float(mass.abs().sum()) / 2 for mass in masses)
         # Each sum has a relative standard error of 0.76 / sqrt(cells).
-        largest = max(largest, gap**2 - chance**2 * (1 + _SURE * 2.1 / 2 ** ((depth + 1) / 2)))
+        largest = max(largest, gap**2 - chance**2 * (1 + _SURE * 2.1 / 2 ** (depth / 2)))
     return math.sqrt(largest)
 
 

@@ -3,23 +3,26 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.placement import batch_size
 from lightning_gamedyn.simulate.events import Event, reflection
 from lightning_gamedyn.simulate.noise import Noise, NoiseSource, Stream
 from lightning_gamedyn.simulate.schemes import SCHEMES, Scheme, SchemeName, heun
 from lightning_gamedyn.simulate.state import PathState
+from lightning_gamedyn.threads import in_threads, pooled
 
 # Gives the length of a state's next step, or inf if there is none.
 Control = Callable[[SDE, PathState], float]
 
-_BATCH = 2**17  # entries, which stay in the cache
+_BATCH = 2**18  # entries at most. With fewer, threads wait for each other, and more leave the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +72,18 @@ class Driver:
 
     def ends(self, x: Tensor, t: float = 0.0) -> Tensor:
         """Return where very many independent paths are after the last step, a batch at a time."""
-        batches = x.split(max(256, batch_size(x.device, _BATCH) // self.sde.dim))
-        return torch.cat([self.advance(self.start(batch, t)).x.contiguous() for batch in batches])
+        # A power of two of them, which threads share evenly.
+        batches = x.chunk(2 ** ((x.numel() - 1) // batch_size(x.device, _BATCH)).bit_length())
+        noises = self.noise.split(len(batches)) if isinstance(self.noise, Stream) else None
+
+        def end(batch: Tensor, noise: NoiseSource | None) -> Tensor:
+            return replace(self, noise=noise).advance(self.start(batch, t)).x.contiguous()
+
+        # A user's own code may not be safe in threads. Torch then divides each of its operations.
+        if noises is None or not is_built_in(type(self.sde.drift.game)):
+            return torch.cat([end(batch, self.noise) for batch in batches])
+        with pooled(x.device) if len(batches) > 1 else nullcontext():
+            return torch.cat(in_threads(end, zip(batches, noises, strict=True)))
 
     def _controlled(self, state: PathState) -> PathState:
         return state._replace(h=self.control(self.sde, state))

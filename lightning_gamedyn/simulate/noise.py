@@ -51,6 +51,12 @@ class Stream:
         noise = Noise.draw(sde, state.x, self.generator)
         return noise.centred() if self.centred else noise
 
+    def split(self, count: int) -> list["Stream"]:
+        """Return independent streams, which this one seeds."""
+        device = self.generator.device
+        seeds = torch.randint(2**62, (count,), generator=self.generator, device=device).tolist()
+        return [Stream(generator_for(seed, device=device), self.centred) for seed in seeds]
+
 
 def generator_for(*keys: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     """Return a generator that the keys alone decide."""

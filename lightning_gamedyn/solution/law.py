@@ -19,7 +19,7 @@ from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.densities import LazyDensity
 from lightning_gamedyn.solution.sampler import Sampler
 
-_CHUNK_ENTRIES = 2**18
+_CHUNK_ENTRIES = 2**21
 _FLOAT32_RANGE = 1e30
 _FLOAT32_RESOLVES = 1e-4  # a spread this small beside the law's distance from 0
 

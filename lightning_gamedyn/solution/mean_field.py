@@ -1,5 +1,6 @@
 """The fitted law as a population at any time. Against it, a population's players follow an ordinary SDE."""
 
+import threading
 from bisect import bisect_left
 from functools import cached_property
 
@@ -14,6 +15,7 @@ _KEPT_ENTRIES = 2**24
 # In tolerances: how far the points may bend from a straight line before an interval is halved. A parabola
 # then misses by about a tenth of that. The halvings end where noise makes the start spread like sqrt(t).
 _MOST_BEND, _MOST_HALVINGS = 0.5, 8
+_ONE_AT_A_TIME = threading.Lock()  # Batches of paths ask from several threads.
 
 
 class MeanField:
@@ -30,9 +32,10 @@ class MeanField:
 
     def __call__(self, t: float) -> Population:
         t = min(max(float(t), 0.0), self._path.t)
-        if self._last is None or self._last[0] != t:
-            self._last = t, Population(self._path.start.domain.clamp(self._interpolated(t)))
-        return self._last[1]
+        with _ONE_AT_A_TIME:
+            if self._last is None or self._last[0] != t:
+                self._last = t, Population(self._path.start.domain.clamp(self._interpolated(t)))
+            return self._last[1]
 
     @cached_property
     def _cloud(self) -> Cloud:

@@ -9,7 +9,7 @@ Each rank holds some of the points, on its device. Their sums go to the CPU, whe
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
@@ -21,9 +21,11 @@ from torch.nn.functional import softplus
 from lightning_gamedyn.density.paths.features import ORDER, Basis, products
 from lightning_gamedyn.density.paths.stepwise import select
 from lightning_gamedyn.group import Group
-from lightning_gamedyn.placement import batch_size, placed
+from lightning_gamedyn.placement import placed
+from lightning_gamedyn.threads import by_chunks, summed
 
-_CHUNK = 1024  # points, whose features stay in the cache
+# In a chunk of points and features. With fewer, threads wait for each other, and more leave the cache.
+_ENTRIES = 2**19
 _CANDIDATES = 300  # tried in a round. The Hessian's cost grows with their square.
 _PLAIN = 160  # of those, offered for their plainness
 _HESSIAN_POINTS = 24_000  # some tens for each feature and candidate
@@ -47,10 +49,6 @@ class Points(NamedTuple):
         return Points(self.x[rows], self.log_g[rows])
 
 
-def _chunks(*columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    return zip(*(column.split(batch_size(column.device, _CHUNK)) for column in columns), strict=True)
-
-
 @dataclass(frozen=True, eq=False)
 class Logit:
     """``theta[0] log g + theta[1:] · features``."""
@@ -63,6 +61,11 @@ class Logit:
     def _needed(self) -> tuple[Tensor, Tensor]:
         return self.basis.needed(self.features)
 
+    @property
+    def rows(self) -> int:
+        """How many points make a chunk."""
+        return _ENTRIES // (len(self.theta) + self.basis.first_wave)
+
     def values(self, x: Tensor) -> Tensor:
         """Return the ``(features, n)`` values."""
         waves, features = self._needed
@@ -73,8 +76,7 @@ class Logit:
 
     def __call__(self, points: Points) -> Tensor:
         theta = placed(self.theta, points.x)
-        parts = (theta[1:] @ self.values(x) for (x,) in _chunks(points.x))
-        return theta[0] * points.log_g + torch.cat(list(parts))
+        return by_chunks(lambda x, log_g: theta[0] * log_g + theta[1:] @ self.values(x), self.rows, *points)
 
     def keeping(self, used: Tensor) -> "Logit":
         """Return the logit with those entries of θ alone. The first always stays."""
@@ -110,14 +112,14 @@ class Contrast:
         )
         return replace(self, paths=paths, noise=noise)
 
-    def total(self, value: Tensor) -> Tensor:
-        """Return the sum over the ranks, on the CPU."""
-        return self.group.sum(value).cpu()
+    def sums(self, work: Callable[..., Sequence[Tensor]], rows: int, *columns: Tensor) -> list[Tensor]:
+        """Return, on the CPU, the sums of what ``work`` makes of each chunk of every rank's columns."""
+        return [total.cpu() for total in self.group.sums(*summed(work, rows, *columns))]
 
     def loss(self, logit: Logit) -> float:
         """Return minus the log-likelihood of telling the two apart."""
         wrong = softplus(-logit(self.paths) - self.log_odds), softplus(logit(self.noise) + self.log_odds)
-        return float(self.total(wrong[0].sum() + wrong[1].sum()))
+        return float(self.group.sum(wrong[0].sum() + wrong[1].sum()))
 
 
 class Expansion:
@@ -133,56 +135,65 @@ class Expansion:
         if candidates == "plain":
             extended = logit.basis.level[logit.features].sum(1) <= 1
         parents = extended.nonzero()[:, 0] if candidates else torch.zeros(0).long()
-        self.halves, slopes, self.logits = self._gradients(logit, parents)
-        self.points = Points(*map(torch.cat, zip(contrast.paths, contrast.noise, strict=True)))
-        chance, count = self.logits.sigmoid(), len(contrast.paths.x)
-        surprise = torch.cat([1 - chance[:count], chance[count:]])
-        picked, weight = _thinned(self.points.log_g, surprise, contrast)
-        self.few, self.chance = self.points.at(picked), chance[picked]
-        floor = _LEAST_CURVATURE * surprise[picked] ** _FADING
+        # Both halves must hold the two kinds of point in the same proportion.
+        parts = [contrast.part(0, 0.5), contrast.part(0.5, 1)] if candidates == "half" else [contrast]
+        kinds = [points for part in parts for points in (part.paths, part.noise)]
+        self.points = Points(*map(torch.cat, zip(*kinds, strict=True)))
+        labels = torch.cat([torch.full_like(points.log_g, 1 - k % 2) for k, points in enumerate(kinds)])
+        self.logits = torch.empty_like(labels)
+        sizes = [len(part.paths.x) + len(part.noise.x) for part in parts]
+        columns = zip(*(column.split(sizes) for column in (*self.points, labels, self.logits)), strict=True)
+        sums = [self._gradients(logit, parents, *part) for part in columns]
+        self.halves, slopes = map(torch.stack, zip(*sums, strict=True))
+        picked, weight = _thinned(
+            by_chunks(_interest, _ENTRIES // 8, self.points.log_g, labels, self.logits), contrast
+        )
+        self.few, self.chance = self.points.at(picked), self.logits[picked].sigmoid()
+        floor = _LEAST_CURVATURE * (labels[picked] - self.chance).abs() ** _FADING
         self.curvature = weight * (self.chance * (1 - self.chance) + floor)
         if candidates:
             factors = logit.features[parents]
-            seen = slopes[0] if candidates == "half" else slopes.sum(0)
-            worth = seen.square() / (self._sizes(logit.basis, factors) + _DAMPING)
+            worth = slopes[0].square() / (self._sizes(logit.basis, factors) + _DAMPING)
             new, places = contrast.group.agreed(partial(_candidates, logit, factors, worth))
             logit = logit.widened(new)
             self.halves = torch.cat([self.halves, slopes.flatten(1)[:, places]], dim=1)
         self.logit = logit
-        hessian = chance.new_zeros(len(logit.theta), len(logit.theta), dtype=torch.float64)
-        for x, log_g, curvature in _chunks(*self.few, self.curvature):
-            design = logit.design(x, log_g).mul_(curvature.sqrt())
-            hessian += design @ design.T
-        self.hessian = contrast.total(hessian)
+        self.hessian = self._curvatures(self.few, self.curvature)
         self.hessian.diagonal().mul_(1 + _ROUNDING).add_(_DAMPING)
         self.gradient = self.halves.sum(0) - _PRIOR * logit.theta
 
-    def _gradients(self, logit: Logit, parents: Tensor) -> tuple[Tensor, ...]:
-        """Return each half's slopes in θ and in each parent times each function, and every point's logit."""
-        contrast, like, logits = self.contrast, self.contrast.paths.x, []
-        theta, parents = logit.theta.to(like), parents.to(like.device)
-        halves = like.new_zeros(2, len(theta), dtype=torch.float64)
-        slopes = like.new_zeros(2, len(parents), len(logit.basis.level))
-        for label, points in ((1, contrast.paths), (0, contrast.noise)):
-            # Both halves must hold the two kinds of point in the same proportion.
-            for half, part in enumerate(zip(*(column.chunk(2) for column in points), strict=True)):
-                for x, log_g in _chunks(*part):
-                    values = logit.basis(x) if len(parents) else None
-                    design = logit.values(x) if values is None else products(values, logit.features)
-                    logits.append(theta[0] * log_g + theta[1:] @ design + contrast.log_odds)
-                    residual = label - logits[-1].sigmoid()
-                    halves[half] += torch.cat([(log_g @ residual)[None], design @ residual])
-                    if values is not None:
-                        slopes[half].addmm_(design.index_select(0, parents).mul_(residual), values.T)
-        return contrast.total(halves), contrast.total(slopes), torch.cat(logits)
+    def _gradients(self, logit: Logit, parents: Tensor, *columns: Tensor) -> list[Tensor]:
+        """Return the slopes in θ and in each parent times each function, and fill in the points' logits."""
+        theta, parents = logit.theta.to(self.logits), parents.to(self.logits.device)
+
+        def terms(x: Tensor, log_g: Tensor, label: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
+            values = logit.basis(x) if len(parents) else x.new_zeros(0, len(x))
+            design = products(values, logit.features) if len(parents) else logit.values(x)
+            logits.copy_(theta[0] * log_g + theta[1:] @ design + self.contrast.log_odds)
+            residual = label - logits.sigmoid()
+            in_theta = torch.cat([(log_g @ residual)[None], design @ residual])
+            return in_theta, design.index_select(0, parents).mul_(residual) @ values.T
+
+        rows = _ENTRIES // (len(theta) + len(logit.basis.level)) if len(parents) else logit.rows
+        return self.contrast.sums(terms, rows, *columns)
 
     def _sizes(self, basis: Basis, factors: Tensor) -> Tensor:
         """Return the curvature of the likelihood along each parent times each function."""
-        sizes = self.curvature.new_zeros(len(factors), len(basis.level))
-        for x, curvature in _chunks(self.few.x, self.curvature):
+
+        def terms(x: Tensor, curvature: Tensor) -> list[Tensor]:
             values = basis(x)
-            sizes.addmm_(products(values, factors).square_().mul_(curvature), values.square().T)
-        return self.contrast.total(sizes)
+            return [products(values, factors).square_().mul_(curvature) @ values.square().T]
+
+        return self.contrast.sums(terms, _ENTRIES // len(basis.level), self.few.x, self.curvature)[0]
+
+    def _curvatures(self, points: Points, curvature: Tensor) -> Tensor:
+        """Return these points' part of the Hessian."""
+
+        def terms(x: Tensor, log_g: Tensor, curvature: Tensor) -> list[Tensor]:
+            design = self.logit.design(x, log_g).mul_(curvature.sqrt())
+            return [design @ design.T]
+
+        return self.contrast.sums(terms, self.logit.rows, *points, curvature)[0]
 
     def improved(self, kept: int, without_g: bool) -> Logit:
         """Return the logit after a Newton step, with features added and dropped if there are candidates.
@@ -208,20 +219,25 @@ class Expansion:
 
         for retries in range(_MOST_RETRIES + 1):
             move, foreseen = group.agreed(step)
-            change = Logit(logit.basis, logit.features, move).keeping(move != 0)(self.points).double()
+            change = Logit(logit.basis, logit.features, move).keeping(move != 0)(self.points)
             if retries == _MOST_RETRIES or is_quadratic(1.0):
                 break
             # The Hessian's points missed a few that this step moves a long way.
             bends, rows = self._bends(change).topk(min(_INFLUENTIAL // group.size + 1, len(change)))
-            design = logit.design(*self.points.at(rows)).double() * (2 * bends).sqrt() / change[rows].abs()
-            hessian += self.contrast.total(design @ design.T)
+            hessian += self._curvatures(
+                self.points.at(rows), (2 * bends / change[rows].square()).nan_to_num(0).clamp(min=0)
+            )
         theta = logit.theta + next(filter(is_quadratic, _STEP_SIZES), 0.0) * move
         return Logit(logit.basis, logit.features, theta).keeping((theta != 0) | (costs == 0))
 
     def _bends(self, change: Tensor) -> Tensor:
         """Return how far each point's loss lies above its tangent, after a change in its logit."""
-        at = self.logits.double()
-        return softplus(at + change) - softplus(at) - change * at.sigmoid()
+
+        def bend(at: Tensor, change: Tensor) -> Tensor:
+            at = at.double()
+            return softplus(at + change) - softplus(at) - change * at.sigmoid()
+
+        return by_chunks(bend, _ENTRIES // 16, self.logits, change)
 
     def decrement(self) -> float:
         """Return the χ² that a Newton step in the present features would gain."""
@@ -233,10 +249,14 @@ class Expansion:
         # To first order θ has covariance H⁻¹. A point's curvature is its share of ρ times g's share there.
         own = slice(self.active)
         factor = torch.linalg.cholesky(self.hessian[own, own]).inverse().to(self.curvature)
-        total = factor.new_zeros(())
-        for x, log_g, weight in _chunks(*self.few, self.curvature / (1 - self.chance).clamp(min=0.02)):
-            total += (factor @ self.logit.design(x, log_g)[own]).square().sum(0) @ weight
-        return float(self.contrast.total(total)) / (self.contrast.group.size * len(self.contrast.paths.x))
+
+        def terms(x: Tensor, log_g: Tensor, weight: Tensor) -> list[Tensor]:
+            return [(factor @ self.logit.design(x, log_g)[own]).square().sum(0) @ weight]
+
+        (total,) = self.contrast.sums(
+            terms, self.logit.rows, *self.few, self.curvature / (1 - self.chance).clamp(min=0.02)
+        )
+        return float(total) / (self.contrast.group.size * len(self.contrast.paths.x))
 
     def squared_bias(self) -> float:
         """Return the mean square error in ``log ρ`` that lies along the candidates, judged on both halves."""
@@ -245,7 +265,9 @@ class Expansion:
         unexplained = self.hessian[new, new] - self.hessian[new, own] @ cross
         first, second = 2 * (self.halves[:, new] - self.halves[:, own] @ cross)
         return float(
-            first @ torch.linalg.solve(unexplained, second) / self.contrast.total(self.curvature.sum())
+            first
+            @ torch.linalg.solve(unexplained, second)
+            / float(self.contrast.group.sum(self.curvature.sum()))
         )
 
 
@@ -281,14 +303,17 @@ def _plainness(basis: Basis, factors: Tensor) -> Tensor:
     return (levels.sum(1) <= 1)[:, None] * uses.clamp(max=3) * (basis.level > 0) / basis.level.clamp(min=1)
 
 
-def _thinned(log_g: Tensor, surprise: Tensor, contrast: Contrast) -> tuple[Tensor, Tensor]:
-    """Pick points for the Hessian, rare and surprising ones more often. Return which, and their weights."""
-    chance = (-log_g / 2).clamp(max=_THINNEST).exp() * (0.1 + surprise)
-    chance = (chance * _HESSIAN_POINTS / contrast.group.sum(chance.sum())).clamp(max=1)
-    picked = (torch.rand(len(chance), generator=contrast.generator, device=chance.device) < chance).nonzero()[
-        :, 0
-    ]
-    return picked, 1 / chance[picked]
+def _interest(log_g: Tensor, label: Tensor, logit: Tensor) -> Tensor:
+    """Rare and surprising points tell the Hessian more."""
+    return (-log_g / 2).clamp(max=_THINNEST).exp() * (0.1 + (label - logit.sigmoid()).abs())
+
+
+def _thinned(interest: Tensor, contrast: Contrast) -> tuple[Tensor, Tensor]:
+    """Pick points for the Hessian by their interest. Return which, and their weights."""
+    unit = contrast.group.sum(interest.sum()) / _HESSIAN_POINTS
+    bars = torch.empty_like(interest).uniform_(generator=contrast.generator).mul_(unit)
+    picked = (bars < interest).nonzero()[:, 0]
+    return picked, (unit / interest[picked]).clamp(min=1)
 
 
 def _costs(logit: Logit, active: int) -> Tensor:

@@ -23,6 +23,7 @@ from lightning_gamedyn.simulate.state import PathState
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS, halved, time_grid
 from lightning_gamedyn.simulate.work import step_work
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
+from lightning_gamedyn.threads import by_chunks, pooled
 
 FEWEST_PATHS = 20_000
 # In numbers computed: about a minute and a half on one core. A smaller tolerance buys more, up to a limit.
@@ -98,7 +99,8 @@ class PathEnds:
 
     def _shared(self, count: int, parents: Tensor | None, times: Sequence[float]) -> tuple[Tensor, Tensor]:
         group = self.problem.group
-        x, rows = self._starts(len(range(count)[group.rows(count)]), parents)
+        with pooled(self.problem.device):
+            x, rows = self._starts(len(range(count)[group.rows(count)]), parents)
         return group.gather(self._ends_of(x, times)), group.gather(rows)
 
     def _ends_of(self, x: Tensor, times: Sequence[float]) -> Tensor:
@@ -117,7 +119,7 @@ class PathEnds:
         cube = uniform_cube(count, start.columns, self.generator)
         if rows > 1:
             cube[:, 0] = (picked.double() + 0.5) / rows
-        return start.sample(cube).to(self._dtype), picked
+        return by_chunks(start.sample, FEWEST_PATHS, cube).to(self._dtype), picked
 
     @cached_property
     def _dtype(self) -> torch.dtype:

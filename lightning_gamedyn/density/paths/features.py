@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.placement import placed
+from lightning_gamedyn.threads import summed
 
 ORDER = 3
 _POLYNOMIALS = 4
@@ -37,25 +38,29 @@ class Basis:
         v = u * (1 + (u / _LEVEL_OFF).square().square()).rsqrt().sqrt()
         square = v * v
         polynomials = [u, (u * u - 1) / 2, (square - 3) * v / 2.5, ((square - 6) * square + 3) / 5]
-        direction, k = placed(self._waves if waves is None else waves, x, torch.int64)
-        phases = (u / _WAVE_WIDTH).sigmoid().index_select(0, direction) * (math.pi * k[:, None].to(x))
-        return torch.cat([x.new_ones(1, len(x)), *polynomials, phases.cos()])
+        rows, k = placed(self._rows if waves is None else waves, x, torch.int64)
+        values = torch.cat([x.new_ones(1, len(x)), *polynomials, (u / _WAVE_WIDTH).sigmoid()]).index_select(
+            0, rows
+        )
+        values[self.first_wave :].mul_(math.pi * k[self.first_wave :, None].to(x)).cos_()
+        return values
 
     @cached_property
-    def _waves(self) -> Tensor:
-        """Two rows: each wave's direction, from 0, and its k."""
-        return torch.stack([self.direction - 1, self.level - _POLYNOMIALS])[:, self._first_wave :]
+    def _rows(self) -> Tensor:
+        """For each function: its place among the polynomials and the sigmoids, and a wave's k."""
+        place = torch.arange(len(self.level)).minimum(self.first_wave + self.direction - 1)
+        return torch.stack([place, self.level - _POLYNOMIALS])
 
     @property
-    def _first_wave(self) -> int:
+    def first_wave(self) -> int:
         return 1 + _POLYNOMIALS * self.directions.shape[1]
 
     def needed(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Return the waves that the features use, and the features as indices into the values with those."""
-        is_wave = features >= self._first_wave
+        is_wave = features >= self.first_wave
         waves, places = features[is_wave].unique(return_inverse=True)
-        return self._waves[:, waves - self._first_wave], features.masked_scatter(
-            is_wave, places + self._first_wave
+        return self._rows[:, torch.cat([torch.arange(self.first_wave), waves])], features.masked_scatter(
+            is_wave, places + self.first_wave
         )
 
     @cached_property
@@ -74,14 +79,14 @@ class Basis:
         """Return the features of degree up to 2 in the first ``dim`` directions, then all higher powers."""
         axes, count = range(1, dim + 1), self.directions.shape[1]
         singles = [(0, 0, 0), *((i, 0, 0) for i in axes), *((i + count, 0, 0) for i in axes)]
-        powers = [(i, 0, 0) for i in range(1 + 2 * count, self._first_wave) if crossed]
+        powers = [(i, 0, 0) for i in range(1 + 2 * count, self.first_wave) if crossed]
         return torch.tensor(singles + [(i, j, 0) for i in axes for j in range(1, i) if crossed] + powers)
 
 
 def products(values: Tensor, features: Tensor) -> Tensor:
     """Return the ``(features, n)`` values, from those of the basis."""
     first, second, third = placed(features, values, torch.int64).T
-    result = values.index_select(0, first) * values.index_select(0, second)
+    result = values.index_select(0, first).mul_(values.index_select(0, second))
     return result.mul_(values.index_select(0, third)) if features[:, 2].any() else result
 
 
@@ -92,15 +97,21 @@ def directions(x: Tensor, axes: Tensor, generator: torch.Generator) -> Tensor:
     """
     d = x.shape[1]
     turn = torch.linalg.qr(torch.randn(d, d, generator=generator, device=x.device))[0]
+
+    def moments(x: Tensor) -> list[Tensor]:
+        along = turn.T @ x.T
+        bent, size = along.tanh(), along.abs_()
+        return [(bent @ x).T, bent.square().sum(1), (size + (-2 * size).exp_().log1p_()).sum(1)]
+
     for batch in [x[:_ICA_BATCH]] * _ICA_STEPS + [x] * _ICA_POLISH:
-        bent = (batch @ turn).tanh_()
-        moved = batch.T @ bent / len(batch) - turn * (1 - bent.square().mean(0))
+        pull, squares, log_cosh = (
+            total.to(x) / len(batch) for total in summed(moments, 4 * _ICA_BATCH, batch)
+        )
+        moved = pull - turn * (1 - squares)
         left, _, right = torch.linalg.svd(moved * (moved * turn).sum(0).sign())
         turn = left @ right
-    size = (x @ turn).abs_()
-    log_cosh = (size + (-2 * size).exp_().log1p_()).mean(0) - math.log(2)
     chance = _SURELY_NOT_NORMAL * _LOG_COSH_STD / len(x) ** 0.5
     turn = turn.cpu()
-    unusual = (log_cosh.cpu() - _LOG_COSH_MEAN).abs() > max(chance, _LEAST_CONTRAST)
+    unusual = (log_cosh.cpu() - math.log(2) - _LOG_COSH_MEAN).abs() > max(chance, _LEAST_CONTRAST)
     new = (axes.T @ turn).abs().amax(0) < _SAME_DIRECTION
     return torch.cat([axes, turn[:, unusual & new]], dim=1)

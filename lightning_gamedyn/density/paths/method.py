@@ -10,6 +10,7 @@ from lightning_gamedyn.density.paths.ratio import fit_paths
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.product import Factor
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
+from lightning_gamedyn.threads import pooled
 
 _FIRST_PATHS = 100_000  # at the usual tolerance, enough for a law that is nearly normal
 _ENTROPY_PATHS = 2**18
@@ -44,10 +45,11 @@ def _fitted(ends: PathEnds, block: list[int], count: int) -> Factor | None:
     x, mass = x[kept][:, block], float(kept.double().mean()) ** share
     rows = None if rows is None else rows[kept]
     try:
-        density, error = fit_paths(x, rows, mass, whole.restricted(block), ends.generator, group)
+        with pooled(x.device):
+            density, error = fit_paths(x, rows, mass, whole.restricted(block), ends.generator, group)
+            log_prob = group.by_rows(density.log_prob, x[:_ENTROPY_PATHS].double())
     except torch.linalg.LinAlgError:  # the ends lie on a surface, or all but
         return None
-    log_prob = group.by_rows(density.log_prob, x[:_ENTROPY_PATHS].double())
     entropy = math.log(mass) - float(log_prob.mean())
     error = group.agreed(lambda: math.hypot(error, ends.error * math.sqrt(share)))
     is_finite = math.isfinite(error + entropy)

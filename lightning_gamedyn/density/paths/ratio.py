@@ -14,8 +14,9 @@ from lightning_gamedyn.density.paths.features import Basis, directions
 from lightning_gamedyn.density.two_sample import cell_distance
 from lightning_gamedyn.dynamics import Box
 from lightning_gamedyn.group import ALONE, Group
-from lightning_gamedyn.placement import batch_size, placed
+from lightning_gamedyn.placement import placed
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
+from lightning_gamedyn.threads import by_chunks
 
 _MOST_COMPONENTS, _PATHS_A_PARAMETER = 32, 40
 _PATHS_A_ROW, _MOST_ROWS = 100, 2000  # for a start's rows to get a component each
@@ -82,8 +83,7 @@ def fit_paths(
     def inside(v: Tensor) -> Tensor:
         return domain.contains(v.double() @ colouring.to(v.device) + centre.to(v.device))
 
-    parts = x.split(batch_size(x.device, 2**16))
-    u = torch.cat([((part - centre.to(x.device)) @ whitening.to(x.device)).float() for part in parts])
+    u = by_chunks(lambda x: ((x - centre.to(x.device)) @ whitening.to(x.device)).float(), 2**16, x)
     mixture, mixture_variance = group.agreed(lambda: _mixture(u, rows))
     along = group.agreed(lambda: directions(u, normalize(colouring, dim=0).float(), generator))
     own = u[group.rows(len(u))]
@@ -137,7 +137,7 @@ def _noise(
     share = max(share, 1 / _MOST_NOISE)
     drawn, batches = math.ceil(count / share), math.ceil(0.5 / share)
     parts = (mixture.draw(drawn // batches, generator) for _ in range(batches))
-    return torch.cat([v[inside(v)] for v in parts]), drawn // batches * batches
+    return torch.cat([by_chunks(lambda v: v[inside(v)], 2**16, v) for v in parts]), drawn // batches * batches
 
 
 def _regression(along: Tensor, contrast: Contrast) -> tuple[Logit, Expansion]:
