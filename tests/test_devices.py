@@ -113,8 +113,8 @@ def test_each_method_answers_on_the_device_as_on_the_cpu(game, start, method, se
         device.longest_read = 0
         found = work_of(solution, method)
         assert {answer.device for answer in found} == {DEVICE}
-        # A closed form is tried on 2,048 draws. The paths are ten times as many, and never leave the device.
-        assert device.longest_read <= 2048
+        # A closed form is tried on a population's 4,096 points. The far more paths never leave the device.
+        assert device.longest_read <= 4096
         found = [answer.cpu() for answer in found]
     assert device.nondeterministic == set()
     # The stand-in draws the CPU's numbers, but in larger batches.

@@ -24,6 +24,7 @@ LAYERS = [
     "initial",
     "dynamics io.tables",
     "games",
+    "threads",
     "arguments autodiff group placement io.atomic io.run_files io.text",
     "errors local_sockets method_names quoting",
 ]

@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -74,16 +73,17 @@ class Driver:
         """Return where very many independent paths are after the last step, a batch at a time."""
         # A power of two of them, which threads share evenly.
         batches = x.chunk(2 ** ((x.numel() - 1) // batch_size(x.device, _BATCH)).bit_length())
-        noises = self.noise.split(len(batches)) if isinstance(self.noise, Stream) else None
 
         def end(batch: Tensor, noise: NoiseSource | None) -> Tensor:
             return replace(self, noise=noise).advance(self.start(batch, t)).x.contiguous()
 
         # A user's own code may not be safe in threads. Torch then divides each of its operations.
-        if noises is None or not is_built_in(type(self.sde.drift.game)):
+        if len(batches) == 1 or not (
+            isinstance(self.noise, Stream) and is_built_in(type(self.sde.drift.game))
+        ):
             return torch.cat([end(batch, self.noise) for batch in batches])
-        with pooled(x.device) if len(batches) > 1 else nullcontext():
-            return torch.cat(in_threads(end, zip(batches, noises, strict=True)))
+        with pooled(x.device):
+            return torch.cat(in_threads(end, zip(batches, self.noise.split(len(batches)), strict=True)))
 
     def _controlled(self, state: PathState) -> PathState:
         return state._replace(h=self.control(self.sde, state))
