@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_gamedyn.diagnostics import checks, validation
+from lightning_gamedyn.diagnostics import checks
 from lightning_gamedyn.diagnostics.means import Means
-from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck
+from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck, recorded, validate
 from lightning_gamedyn.dynamics import SDE, preflight
 from lightning_gamedyn.errors import AccuracyWarning, SolverError
 from lightning_gamedyn.flow.path import MapPath
@@ -128,8 +128,8 @@ class Fit:
 
     def validate(self) -> dict[str, float]:
         """Run the checks again, on paths that the fit has not seen, and return their figures."""
-        row = validation.validate(self.solver.problem, self.solution, self.solver.state, self.record)
-        return row | self.check_density() | validation.recorded(self.solution)
+        row = validate(self.solver.problem, self.solution, self.solver.state, self.record)
+        return row | self.check_density() | recorded(self.solution)
 
     def check_density(self) -> dict[str, float]:
         """Find the density at the time reached, with all the ranks, and return its error if it has one."""

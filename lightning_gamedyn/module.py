@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from lightning_gamedyn.arguments import device_of, positive, shown, whole
 from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.diagnostics import sources, validation
+from lightning_gamedyn.diagnostics import monte_carlo, sources
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
@@ -280,7 +280,7 @@ class GameDynamics(LightningModule):
             # A loader of the user's has nothing that the checks need.
             return
         fitting = self.trainer.state.fn == "fit"
-        figures = validation.recorded(self.solution) if fitting else self.run_checks()
+        figures = monte_carlo.recorded(self.solution) if fitting else self.run_checks()
         for name, value in figures.items():
             on_device = torch.tensor(value, device=self.group.device)
             self.log(

@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lightning_gamedyn.diagnostics import measurements
-from lightning_gamedyn.diagnostics.metrics import Wasserstein, sliced_w2
-from lightning_gamedyn.diagnostics.transport import exact_w2
+from lightning_gamedyn.diagnostics.metrics import Wasserstein, exact_w2, sliced_w2
 from lightning_gamedyn.group import ALONE
 
 

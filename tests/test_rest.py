@@ -21,8 +21,7 @@ from lightning_gamedyn.initial import Dirichlet, Normal, Point, Uniform
 from lightning_gamedyn.io import schema
 from lightning_gamedyn.io.run_files import read_rows
 from lightning_gamedyn.stationary import Criterion
-from lightning_gamedyn.stationary.forcing import settling_time
-from lightning_gamedyn.stationary.spreading import unheld_strategy
+from lightning_gamedyn.stationary.unsettled import settling_time, unheld_strategy
 
 ROTATION = [[0, 1], [-1, 0]]
 CONFIG = """\

@@ -10,8 +10,7 @@ from lightning_gamedyn.density.two_sample import moment_distance
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.simulate.driver import Driver, on_grid
-from lightning_gamedyn.simulate.noise import Noise, NoiseSource
-from lightning_gamedyn.simulate.state import PathState
+from lightning_gamedyn.simulate.noise import Noise, NoiseSource, PathState
 from lightning_gamedyn.simulate.time_grid import PILOT_PATHS, time_grid
 
 _WORK = 2**26  # steps of one strategy on one path: a few seconds

@@ -5,11 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from lightning_gamedyn.diagnostics.transport import exact_w2
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows, median, ordered
 from lightning_gamedyn.initial import Initial
@@ -20,6 +21,11 @@ _PAIRS, _RESAMPLES = 128, 64  # for the floor, which they give to about 4%
 _TAIL = 0.005
 _LEAST_SHARE_SPREAD = 0.01  # an action that dies out leaves a spread that only a few samples decide
 _SHARE_OF_JOURNEY = 0.2
+
+# Sinkhorn's blurs as shares of the mean cost, its iterations at each, and their over-relaxation. They decide
+# only the speed: with these, the rough solve takes about as long as the exact one after it.
+_BLURS, _SCALINGS, _RELAXATION = (0.02, 0.004, 0.0008), 20, 1.7
+_MOST_EXPONENT = 30  # keeps clear of subnormal numbers, which are slow
 
 
 def sliced_w2(samples: Tensor, reference: Tensor, tail: float = 0.0) -> tuple[float, float]:
@@ -122,3 +128,43 @@ def _relative_w2(samples: Tensor, reference: Tensor, least: Tensor) -> tuple[flo
     unit = reference.std(0, correction=0).maximum(least.to(centre)).maximum(1e-12 * centre.abs())
     unit = unit.where(unit > 0, 1.0)
     return sliced_w2((samples - centre) / unit, (reference - centre) / unit, _TAIL)
+
+
+def exact_w2(a: Tensor, b: Tensor) -> float:
+    """Return W2 between equally many points, by their best assignment. NaN, if none or not all are finite."""
+    if len(a) == 0:
+        return math.nan
+    a, b = a.double(), b.double()
+    # Neither a shift of one set nor a constant on a column changes the best matching. Both hasten the search.
+    costs = cdist((a - a.mean(0)).numpy(), (b - b.mean(0)).numpy(), "sqeuclidean")
+    if not math.isfinite(mean := costs.mean()):
+        return math.nan
+    if mean > 0:
+        costs /= mean
+        costs -= _potentials(costs)
+    return (a - b[linear_sum_assignment(costs)[1]]).square().sum(1).mean().sqrt().item()
+
+
+@np.errstate(all="ignore")
+def _potentials(costs: np.ndarray) -> np.ndarray:
+    """Return roughly the columns' dual variables, from entropic plans of falling blur."""
+    reduced = costs.astype(np.float32)
+    reduced -= reduced.min(1, keepdims=True)
+    potentials = reduced.min(0)
+    reduced -= potentials
+    kernel = np.empty_like(reduced)
+    for blur in _BLURS:
+        np.multiply(reduced, -1 / blur, out=kernel).clip(-_MOST_EXPONENT, _MOST_EXPONENT, out=kernel)
+        np.exp(kernel, out=kernel)
+        rows, columns = np.ones((2, len(costs)), np.float32)
+        for done in range(_SCALINGS):
+            power = -_RELAXATION if done > 1 else -1
+            rows *= (rows * (kernel @ columns)) ** power
+            columns *= (columns * (rows @ kernel)) ** power
+        of_rows, of_columns = blur * np.log([rows, columns])
+        if not np.isfinite(of_rows + of_columns).all():
+            break
+        reduced -= of_rows[:, None]
+        reduced -= of_columns
+        potentials += of_columns
+    return potentials

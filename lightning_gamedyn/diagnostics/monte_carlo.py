@@ -1,18 +1,21 @@
 """The comparison with simulated paths that every fit makes, so that a wrong law does not pass quietly."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.diagnostics import checks, measurements
+from lightning_gamedyn.diagnostics.metrics import least_spread
 from lightning_gamedyn.dynamics.escape import finite_rows, median, ordered
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
+from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.stationary.change import oblique_directions
 
 # Enough to see 3.5% of the mass misplaced, at a small share of a fit's cost.
@@ -22,6 +25,8 @@ _SURE = 2.5
 _SLACK = 3.0  # in tolerances
 # A very stiff game would make the paths cost far more than the fit, and then they are left behind.
 _FREE_STEPS, _STEPS_AN_ADVANCE = 3000, 300
+
+_EXACT_POINTS = 1000  # as for the Wasserstein callback, so that the figures compare
 
 
 class MonteCarloCheck:
@@ -114,3 +119,31 @@ def misplaced(true: Tensor, claimed: Tensor, tolerance: float, least: Tensor, gr
         return excess(a, b).maximum(excess(b, a))
 
     return float(group.by_rows(gaps, directions, len(directions) * len(true)).max())
+
+
+def validate(
+    problem: Problem, solution: Solution, state: State, record: Callable[[Check], None]
+) -> dict[str, float]:
+    """Compare a finished solution with new paths over the whole run, and return the figures."""
+    t, group = solution.t_end, problem.group
+    monte_carlo = MonteCarloCheck(replace(problem, seed=problem.seed + 1), solution)
+    for time in measurements.times_until(t, None, TIMES)[1:]:
+        for check in monte_carlo.at(solution.path, time, state.statistics.extent, state.advances):
+            record(check)
+    row = {"t": t, "solver/accumulated_error": solution.accumulated_error}
+    if monte_carlo.state["checked_at"] == t:
+        clouds = [monte_carlo.mapped(solution.path, t), monte_carlo.paths.at(t)]
+        mapped, simulated = solution.domain.observed(clouds, monte_carlo.state)
+        least = least_spread(problem.sde, solution.initial, simulated)
+        row |= measurements.distances(group, mapped, simulated, _EXACT_POINTS, least)
+        if distance := checks.of_wasserstein([row]):
+            record(distance)
+    return row
+
+
+def recorded(solution: Solution) -> dict[str, float]:
+    """Return the value of each check that has one, and how many have failed or were skipped."""
+    found = solution.checks.values()
+    figures = {f"checks/{check.kind}": check.value for check in found if check.value is not None}
+    statuses = [check.status for check in found] + ["failed"] * bool(solution.failure)
+    return figures | {f"checks/{status}": float(statuses.count(status)) for status in ("failed", "skipped")}

@@ -12,14 +12,12 @@ from torch import Tensor
 from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, whole
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.preflight import search_remedy
-from lightning_gamedyn.equilibria.classify import Neighbourhood, Stability, by_real_part
-from lightning_gamedyn.equilibria.equilibrium import Equilibrium
+from lightning_gamedyn.equilibria.classify import Equilibrium, Neighbourhood, Stability, by_real_part
 from lightning_gamedyn.equilibria.field import BLUR, Field
 from lightning_gamedyn.equilibria.kinks import Ramped, jumps, ramp_roots
 from lightning_gamedyn.equilibria.mixed import TOO_MANY_FACES, mixed_equilibria
-from lightning_gamedyn.equilibria.multistart import find_roots
 from lightning_gamedyn.equilibria.replies import better_replies
-from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, on_continuum, spread_out
+from lightning_gamedyn.equilibria.roots import Roots, distinct_roots, find_roots, on_continuum, spread_out
 from lightning_gamedyn.equilibria.starts import scattered
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game, Replicator

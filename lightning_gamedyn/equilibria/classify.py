@@ -6,17 +6,42 @@ radius of uncertainty. That tells a slow mode of a stiff game from the zero eige
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.equilibria.field import BLUR, EPS, SAME, Field, seeded
+from lightning_gamedyn.equilibria.replies import Reply
 
 Stability = Literal["stable", "unstable", "degenerate"]
 
 _MOVES = tuple(BLUR * factor for factor in (1, 10, 100, 1000, 5000))
 _MOST_FACES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A point at which, without noise, nobody moves.
+
+    Attributes:
+        point: The strategies, as ``(dim,)`` float64.
+        stability: "stable" or "unstable", or "degenerate" when the linearised drift does not decide.
+        is_nash: Whether no player gains by a small move of their own.
+        isolated: False if it is one of a continuum of rest points.
+        eigenvalues: The Jacobian's, largest real part first, without the coordinates pressed against a wall.
+        on_wall: Whether any coordinate lies on a wall.
+        better_reply: The move of any size by which one player gains most, or None if none was found.
+    """
+
+    point: Tensor
+    stability: Stability
+    is_nash: bool
+    isolated: bool
+    eigenvalues: Tensor
+    on_wall: bool
+    better_reply: Reply | None = None
 
 
 def stability_of(growth: float, doubt: float = 0.0) -> Stability:

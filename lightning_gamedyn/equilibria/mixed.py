@@ -8,8 +8,7 @@ from torch import Tensor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.log_ratios import in_log_ratios
 from lightning_gamedyn.dynamics.simplex import helmert
-from lightning_gamedyn.equilibria.classify import by_real_part, stability_of
-from lightning_gamedyn.equilibria.equilibrium import Equilibrium
+from lightning_gamedyn.equilibria.classify import Equilibrium, by_real_part, stability_of
 from lightning_gamedyn.equilibria.faces import rest_points
 from lightning_gamedyn.equilibria.field import SAME, Field
 from lightning_gamedyn.equilibria.newton import search

@@ -1,12 +1,19 @@
-"""From the ends of Newton's runs to distinct rest points, each with its uncertainty."""
+"""From Newton's runs, out of every kind of start, to distinct rest points, each with its uncertainty."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.equilibria.field import APART, EPS, SAME, TOLERANCE, Field
-from lightning_gamedyn.equilibria.newton import linearised, newton_step, solve
+from lightning_gamedyn.equilibria.field import APART, EPS, HUGE, SAME, TOLERANCE, Field
+from lightning_gamedyn.equilibria.newton import linearised, newton_step, search, solve
+from lightning_gamedyn.equilibria.starts import (
+    carried_along,
+    followed_by_sign,
+    is_mostly_flat,
+    scattered,
+    zoomed,
+)
 
 _CONTINUUM_STEPS = (2 * APART, 10 * APART)
 _SAFETY = 30
@@ -113,3 +120,32 @@ def spread_out(field: Field, points: Tensor, count: int) -> list[int]:
     while len(chosen) < min(count, len(candidates)):
         chosen.append(int((scaled[:, None] - scaled[chosen]).norm(dim=2).amin(1).argmax()))
     return candidates[chosen].tolist()
+
+
+def find_roots(field: Field, count: int) -> tuple[Roots, Tensor, DriftSize] | None:
+    """Return the roots from about ``count`` starts, and those starts. None, if no drift there is finite."""
+    spread, few = scattered(field, count), max(32, count // 16)
+    is_flat = is_mostly_flat(field.drift(spread))
+    followed = _defined(field, followed_by_sign(field, spread[: 4 * few]) if is_flat else spread[:0])
+    spread = _defined(field, spread)
+    if not (field.drift(torch.cat([spread, followed])).abs() < HUGE).all(1).any():
+        return None
+    starts = torch.cat([spread, carried_along(field, spread[:few]), followed])
+    ends, converged = search(field, starts)
+    drift_size = DriftSize.of(field.drift(spread if len(spread) else followed), field.drift(ends[~converged]))
+    roots = distinct_roots(field, ends[converged], drift_size)
+    if len(followed) == 0:
+        return roots, starts, drift_size
+
+    # Around one root the drift is neither flat nor huge, so that is where to look for others.
+    near = _defined(field, zoomed(field, roots.points if len(roots.points) else followed, count))
+    if len(near):
+        more, settled = search(field, near)
+        local = DriftSize.of(field.drift(near), field.drift(more[~settled]))
+        drift_size = DriftSize(drift_size.small.minimum(local.small), drift_size.fades | local.fades)
+        roots = distinct_roots(field, torch.cat([ends[converged], more[settled]]), drift_size)
+    return roots, starts, drift_size
+
+
+def _defined(field: Field, x: Tensor) -> Tensor:
+    return x[~field.drift(x).isnan().any(1)]

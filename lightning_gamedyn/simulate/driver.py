@@ -13,9 +13,8 @@ from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.placement import batch_size
 from lightning_gamedyn.simulate.events import Event, reflection
-from lightning_gamedyn.simulate.noise import Noise, NoiseSource, Stream
+from lightning_gamedyn.simulate.noise import Noise, NoiseSource, PathState, Stream
 from lightning_gamedyn.simulate.schemes import SCHEMES, Scheme, SchemeName, heun
-from lightning_gamedyn.simulate.state import PathState
 from lightning_gamedyn.threads import in_threads, pooled
 
 # Gives the length of a state's next step, or inf if there is none.

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.simulate.noise import Noise
-from lightning_gamedyn.simulate.state import PathState
+from lightning_gamedyn.simulate.noise import Noise, PathState
 
 Event = Callable[[SDE, PathState, PathState, Noise | None], PathState]
 

@@ -1,4 +1,4 @@
-"""The random numbers that drive paths."""
+"""What a step sets out from: where a batch of paths stands, and the random numbers that drive it."""
 
 import hashlib
 from collections.abc import Callable
@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.simulate.state import PathState
+
+
+class PathState(NamedTuple):
+    x: Tensor  # (n, dim)
+    t: float = 0.0
+    steps: int = 0
+    h: float = 0.0  # the length of the next step: 0 before it is chosen, and inf if there is none
+    stopped_at: Tensor | None = None  # when each path met an event that ends it, or inf
 
 
 class Noise(NamedTuple):

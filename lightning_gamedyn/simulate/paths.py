@@ -10,9 +10,8 @@ from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial, fingerprint
 from lightning_gamedyn.simulate.driver import Driver
-from lightning_gamedyn.simulate.noise import Noise, generator_for
+from lightning_gamedyn.simulate.noise import Noise, PathState, generator_for
 from lightning_gamedyn.simulate.schemes import SCHEMES, SchemeName
-from lightning_gamedyn.simulate.state import PathState
 from lightning_gamedyn.simulate.step_size import choose_step, pilot_count
 
 # Each block of paths has its own stream of noise, so that a rank draws little more than its share.

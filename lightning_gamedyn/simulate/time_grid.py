@@ -14,8 +14,7 @@ from torch import Tensor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk, finite_rows, median
 from lightning_gamedyn.simulate.driver import Driver, step
-from lightning_gamedyn.simulate.noise import Stream
-from lightning_gamedyn.simulate.state import PathState
+from lightning_gamedyn.simulate.noise import PathState, Stream
 from lightning_gamedyn.simulate.step_size import between_walls, noise_rate
 
 # Total variation is half the mean of |error in log ρ|, and for a normal error that is this share of its rms.

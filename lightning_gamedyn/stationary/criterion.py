@@ -12,10 +12,8 @@ from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import finite_rows, median
 from lightning_gamedyn.dynamics.preflight import bounds_remedy
 from lightning_gamedyn.stationary.change import Ruler, moved_mass, spread, steady_motion
-from lightning_gamedyn.stationary.forcing import settling_time
-from lightning_gamedyn.stationary.mixing import Mixing, mixing
-from lightning_gamedyn.stationary.spreading import unheld_strategy
-from lightning_gamedyn.stationary.wells import unreached_well
+from lightning_gamedyn.stationary.metastability import Mixing, mixing, unreached_well
+from lightning_gamedyn.stationary.unsettled import settling_time, unheld_strategy
 
 _WINDOW = 0.5, 0.6587, 0.8317, 1.0  # of the horizon. They are uneven, so that no cycle is the same at all.
 _FINEST = 0.002  # of the mass. A map wavers by about this much at rest.

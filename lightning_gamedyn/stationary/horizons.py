@@ -7,10 +7,16 @@ import torch
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.initial import Initial
+from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.simulate.step_size import DEFAULT_STEP, choose_step, pilot_count
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
+from lightning_gamedyn.stationary.criterion import Criterion, Outcome
 
 _USUAL = 0.5  # for a game whose pace suits the simulator's default step
 _STEPS = 50  # of Euler's in any other game, which is about the time that its quickest mode takes
+
+_PATHS = 10_000
+_STEPS_A_SOLVER_STEP = 30  # of about the same cost
 
 
 def first_horizon(sde: SDE, initial: Initial) -> float:
@@ -29,3 +35,17 @@ def horizons(first: float, factors: tuple[float, ...] = (1.0, 1.5)) -> Iterator[
     while True:
         yield from (first * factor for factor in factors)
         first *= 2
+
+
+def simulated_rest(sde: SDE, initial: Initial, seed: int) -> tuple[float, Outcome]:
+    """Judge the SDE's own paths, with no map at all. Return the last horizon, and the outcome there."""
+    first, criterion = first_horizon(sde, initial), Criterion(sde, DEFAULT_TOLERANCE, seed)
+    paths = Paths(sde, initial, _PATHS, seed=seed, scheme="heun", horizon=first)
+    # With doubling alone, each test begins where the last one ended, and the paths need not start again.
+    times = horizons(first, (1.0,))
+    while True:
+        t = paths.horizon = next(times)
+        paths.at(t / 2)
+        outcome = criterion.judge(paths.at, t, 2 * paths.state.steps / _STEPS_A_SOLVER_STEP)
+        if outcome.status != "changing":
+            return t, outcome

@@ -17,9 +17,8 @@ from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.cube import uniform_cube
 from lightning_gamedyn.simulate.driver import Driver, on_grid
-from lightning_gamedyn.simulate.noise import Noise, Stream, generator_for
+from lightning_gamedyn.simulate.noise import Noise, PathState, Stream, generator_for
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
-from lightning_gamedyn.simulate.state import PathState
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS, halved, time_grid
 from lightning_gamedyn.simulate.work import step_work
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
