@@ -16,7 +16,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from benchmarks.session import timed
 from lightning_gamedyn.group import Group
 
-_COLLECTIVES = "sum", "max", "gather"
+_COLLECTIVES = "sum", "max", "gather"  # a gather counts twice, since it first sums its sizes
 _PROBE_BYTES = 8, 2**13, 2**20
 _ROUNDS, _PRODUCTS = 4, 48  # a round is about as long as a large fit goes between collectives
 
@@ -47,9 +47,12 @@ class Traffic(Callback):
 
     def _collective(self, original: Callable[..., Any]) -> Callable[..., Any]:
         def counted(group: Group, x: torch.Tensor) -> Any:
+            waited = self.counts["waited"]
             result, seconds = timed(original, group, x)
             if group.size > 1:
-                self.counts.update(collectives=1, bytes=x.nbytes, waited=seconds)
+                # The seconds of a gather include those of its sum.
+                self.counts.update(collectives=1, bytes=x.nbytes)
+                self.counts["waited"] = waited + seconds
                 self.counts["largest"] = max(self.counts["largest"], x.nbytes)
             return result
 

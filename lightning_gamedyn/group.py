@@ -2,14 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-
-from lightning_gamedyn.local_sockets import LocalSockets
 
 T = TypeVar("T")
 
@@ -23,15 +20,13 @@ class Group:
     rank: int = 0
     size: int = 1
     device: torch.device | str = "cpu"
-    sockets: LocalSockets | None = None
 
     @classmethod
-    def world(cls, device: torch.device | str, one_machine: bool) -> "Group":
-        """Return all the processes. Every one must call it."""
+    def world(cls, device: torch.device | str) -> "Group":
+        """Return all the processes."""
         if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
             return cls(device=device)
-        local = one_machine and torch.device(device).type == "cpu"
-        return cls(dist.get_rank(), dist.get_world_size(), device, LocalSockets.connect() if local else None)
+        return cls(dist.get_rank(), dist.get_world_size(), device)
 
     def rows(self, count: int) -> slice:
         """Return this rank's share of ``count`` rows."""
@@ -47,10 +42,10 @@ class Group:
         return ranks.gather(work(x[ranks.rows(len(x))]))
 
     def sum(self, x: Tensor) -> Tensor:
-        return x if self.size == 1 else self._reduce(x, dist.ReduceOp.SUM, torch.add)
+        return self._reduce(x, dist.ReduceOp.SUM)
 
     def max(self, x: Tensor) -> Tensor:
-        return x if self.size == 1 else self._reduce(x, dist.ReduceOp.MAX, torch.maximum)
+        return self._reduce(x, dist.ReduceOp.MAX)
 
     def sums(self, *parts: Tensor) -> list[Tensor]:
         """Sum several tensors in one collective."""
@@ -63,8 +58,6 @@ class Group:
         """Return every rank's rows, in rank order. Ranks may hold different numbers, or none."""
         if self.size == 1:
             return x
-        if self.sockets:
-            return self.sockets.combined(x, torch.cat).view(-1, *x.shape[1:])
         mine = torch.zeros(self.size, dtype=torch.int64, device=self.device)
         mine[self.rank] = len(x)
         counts = self.sum(mine).tolist()
@@ -91,9 +84,9 @@ class Group:
             raise outcome[1]
         return outcome[0]
 
-    def _reduce(self, x: Tensor, op: "dist.ReduceOp.RedOpType", pairwise: Callable[..., Tensor]) -> Tensor:
-        if self.sockets:
-            return self.sockets.combined(x, partial(reduce, pairwise)).view(x.shape)
+    def _reduce(self, x: Tensor, op: "dist.ReduceOp.RedOpType") -> Tensor:
+        if self.size == 1:
+            return x
         total = x.detach().to(self.device, copy=True).contiguous()
         dist.all_reduce(total, op)
         return total.to(x.device)

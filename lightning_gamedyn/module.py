@@ -158,7 +158,7 @@ class GameDynamics(LightningModule):
         if stage != "predict":
             device = self.trainer.strategy.root_device
             # Apple's GPUs have no float64.
-            self.group = Group.world("cpu" if device.type == "mps" else device, self.trainer.num_nodes == 1)
+            self.group = Group.world("cpu" if device.type == "mps" else device)
             self._solution, self._stored, self._fit = self.solution, self._state(), None
         if stage == "fit" and (network := self._field[1]):
             # Each process has built the user's module, perhaps with other random weights.

@@ -1,9 +1,7 @@
-"""Three real processes: their collectives over sockets and over gloo, and fits that share matrices out."""
+"""Three real processes: their collectives, and fits that share matrices out."""
 
-import copy
 import multiprocessing
 import os
-import socket
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -26,9 +24,7 @@ from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.simulate.driver import Driver
 from lightning_gamedyn.solver.statistics import quantiles
 
-pytestmark = pytest.mark.skipif(not hasattr(socket, "AF_UNIX"), reason="there are no Unix sockets")
-
-RANKS, LONG = 3, 300_001  # more numbers than a socket's buffer holds
+RANKS, LONG = 3, 300_001
 SPIRAL = Quadratic([[-1, 1, 0], [-1, -1, 1], [0, -1, -1]], 0, 0.5)
 GAMES = {
     "many walls": {"players": 10, "lower": 0.0},
@@ -88,22 +84,18 @@ def refusal(group):
 def be_a_rank(rank, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=RANKS)
-    local, remote = Group.world("cpu", one_machine=True), Group.world("cpu", one_machine=False)
-    with patch.object(socket.socket, "connect", side_effect=OSError) if rank == 2 else torch.no_grad():
-        refused = Group.world("cpu", one_machine=True)
-    groups = local, remote, refused, copy.deepcopy(local)
+    group = Group.world("cpu")
     seen = {
-        "linked": [group.sockets is not None for group in groups],
-        "collectives": [collectives(group) for group in groups],
-        "statistics": [statistics(group) for group in (local, remote)],
-        "density": density_by_paths(local),
-        "refusal": refusal(local),
-        "fits": {name: fitted(name, local) for name in GAMES},
+        "collectives": collectives(group),
+        "statistics": statistics(group),
+        "density": density_by_paths(group),
+        "refusal": refusal(group),
+        "fits": {name: fitted(name, group) for name in GAMES},
     }
     if rank != 1:
         try:
-            local.sum(torch.ones(1))
-        except dist.DistError as error:
+            group.sum(torch.ones(1))
+        except RuntimeError as error:
             seen["lost"] = str(error)
     torch.save(seen, folder / f"{rank}.pt")
     os._exit(0)
@@ -121,23 +113,19 @@ def seen(tmp_path_factory):
     return [torch.load(folder / f"{rank}.pt") for rank in range(RANKS)]
 
 
-def test_all_ranks_use_sockets_or_none_does(seen):
-    assert [rank["linked"] for rank in seen] == [[True, False, False, False]] * RANKS
-
-
 def test_collectives_give_every_rank_the_whole(seen):
     line = torch.arange(LONG, dtype=torch.float64)
     for rank, results in enumerate(seen):
-        for total, largest, rows, none, mine in results["collectives"]:
-            assert torch.equal(total, 6 * line) and torch.equal(mine, (rank + 1) * line)
-            assert largest.tolist() == 1 and rows.tolist() == [[0, 0], [0, 0], [1, 1]]
-            assert none.shape == (0, 2)
+        total, largest, rows, none, mine = results["collectives"]
+        assert torch.equal(total, 6 * line) and torch.equal(mine, (rank + 1) * line)
+        assert largest.tolist() == 1 and rows.tolist() == [[0, 0], [0, 0], [1, 1]]
+        assert none.shape == (0, 2)
 
 
 def test_statistics_that_are_shared_out_are_those_of_one_process(seen):
     alone = statistics(Group())
     assert alone[2].flatten().tolist() == [5, 5990] and alone[3] == pytest.approx(0.37, abs=0.03)
-    torch.testing.assert_close([rank["statistics"] for rank in seen], [[alone] * 2] * RANKS)
+    torch.testing.assert_close([rank["statistics"] for rank in seen], [alone] * RANKS)
 
 
 def test_ranks_divide_the_paths_and_all_hold_the_same_density(seen):
@@ -153,7 +141,7 @@ def test_what_rank_0_raises_is_raised_on_all(seen):
 
 
 def test_a_rank_that_is_gone_stops_the_others(seen):
-    assert "does not answer" in seen[0]["lost"] and "does not answer" in seen[2]["lost"]
+    assert "/gloo/" in seen[0]["lost"] and "/gloo/" in seen[2]["lost"]
 
 
 @pytest.mark.parametrize("name", GAMES)

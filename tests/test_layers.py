@@ -26,7 +26,7 @@ LAYERS = [
     "games",
     "threads",
     "arguments autodiff group placement io.atomic io.run_files io.text",
-    "errors local_sockets method_names quoting",
+    "errors method_names quoting",
 ]
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row.split()}
 MODULES = {
