@@ -1,6 +1,5 @@
-"""A misspelt key is refused before torch is imported, and a right one never is."""
+"""A misspelt key is refused before any work, with the key that was meant, and a right one never is."""
 
-import importlib
 import inspect
 import json
 from pathlib import Path
@@ -9,12 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_gamedyn.cli import config_files, declared
+from lightning_gamedyn import GameDynamics
+from lightning_gamedyn.cli import complaints, config_files
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.errors import InputError
 
 MISTAKES = {
-    "--config broken.yaml": "broken.yaml, line 2",
     '--config {"modle":1}': "Did you mean model?",
     "--modle.t_end 1": "Did you mean model.t_end?",
     "--model.tolerence 1": "Did you mean model.tolerance?",
@@ -34,62 +33,47 @@ MISTAKES = {
     "--trainer.logger CSVLogger --trainer.logger.savedir x": "Did you mean save_dir?",
 }
 SCRIPT = """
-import contextlib, json, sys
+import contextlib, sys
 from lightning_gamedyn.cli import main
-for words in json.loads(sys.argv[1]):
-    with contextlib.suppress(SystemExit):
-        main(words)
-print({"torch", "lightning", "numpy"} & set(sys.modules))
+with contextlib.suppress(SystemExit):
+    main(["fit", "--config", "kopel_2", "--config", "broken.yaml"])
+assert not {"torch", "lightning", "numpy"} & set(sys.modules)
+config = ["--config", "kopel_2", "--config", "fine_baseline"]
+main(["simulate", *config, "--config", "{model: {solver: {form: weak}}}", "--t", "0", "--n", "2"])
+main(["equilibria", *config])
+assert "lightning" not in sys.modules
 """
 
 
-def test_mistakes_are_told_without_the_slow_imports(python, tmp_path):
+@pytest.mark.parametrize("flags", MISTAKES)
+def test_a_mistake_is_refused_with_what_was_meant(gamedyn, flags):
+    Path("mine.py").write_text(
+        "from lightning_gamedyn.games import Game\nclass Mine(Game):\n    def __init__(self, cost): ..."
+    )
+    assert gamedyn("fit", "--config", "kopel_2", *flags.split()).refused(MISTAKES[flags]).status == 2
+    assert [path.name for path in Path().iterdir()] == ["mine.py"]
+
+
+@pytest.mark.parametrize("command", [["simulate"], ["equilibria", "--low", 0, "--high", 1]])
+@pytest.mark.parametrize("flags", ["--model.game.sigam 1", "--model.initial.hihg 1", '--config {"modle":1}'])
+def test_the_commands_with_no_fit_refuse_it_too(gamedyn, command, flags):
+    assert gamedyn(*command, "--config", "kopel_2", *flags.split()).refused(MISTAKES[flags]).out == ""
+
+
+def test_bad_yaml_needs_no_torch_and_a_game_no_lightning(python, tmp_path):
     (tmp_path / "broken.yaml").write_text("model:\n\tt_end: 1")
-    (tmp_path / "mine.py").write_text("import torch\nclass Mine(Game):\n    def __init__(self, cost): ...")
-    commands = [["fit", "--config", "kopel_2", *flags.split()] for flags in MISTAKES]
-    commands.append(["simulate", "--config", "kopel_2", "--model.game.sigam", "1"])
-    result = python("-c", SCRIPT, json.dumps(commands), cwd=tmp_path).ok()
-    assert result.out == "set()\n"
-    for line, words in zip(result.err.splitlines(), [*MISTAKES.values(), "mean sigma?"], strict=True):
-        assert words in line
+    assert "broken.yaml, line 2" in python("-c", SCRIPT, cwd=tmp_path).ok().err
 
 
-@pytest.mark.parametrize(
-    "home",
-    [f"lightning_gamedyn{part}" for part in ("", ".games", ".initial", ".callbacks")]
-    + [f"lightning.pytorch{part}" for part in ("", ".callbacks", ".loggers", ".profilers", ".strategies")],
-)
-def test_the_source_gives_the_names_that_an_import_does(home):
-    module = importlib.import_module(home)
-    read = {name: declared.arguments(f"{home}.{name}") for name in declared.exported(home)}
-    assert list(read) == [name for name in module.__all__ if name[0].isupper()] and any(read.values())
-    for name, arguments in read.items():
-        assert arguments in (None, list(inspect.signature(getattr(module, name).__init__).parameters)[1:])
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "class Mine(Base): ...",
-        "class Mine:\n    def __init__(self, a, **more): ...",
-        "@changed\nclass Mine:\n    def __init__(self, a): ...",
-        "class Mine:\n    def __init__(self, a): ...\nMine = changed(Mine)",
-        "from mine import Mine",
-        "from .other import Mine",
-        "class Mine(:",
-        "\0",
-    ],
-)
-def test_a_class_in_doubt_is_left_to_its_import(tmp_path, monkeypatch, source):
-    (tmp_path / "mine.py").write_text(source)
-    monkeypatch.syspath_prepend(tmp_path)
-    assert declared.arguments("mine.Mine") is None
+def test_the_listed_keys_of_the_model_are_its_arguments():
+    assert complaints._KEYS["model"] == list(inspect.signature(GameDynamics).parameters)
 
 
 def test_the_shipped_configs_are_well_spelt():
     for name in config_files.shipped("configs") | config_files.shipped("callbacks"):
         given = Settings(["--config", "kopel_2", "--config", name], for_fit=True)
-        given.check_spelling()
+        complaints.check_keys(given.given)
+        given.check_choices()
         assert Path(given.files[-1]).stem == name
 
 
@@ -108,6 +92,7 @@ VALUES = st.recursive(
 def test_any_config_is_passed_or_refused_plainly(path, value):
     config = {"trainer": {".".join(["callbacks", *path]): value}}
     try:
-        Settings([f"--config={json.dumps(config)}", f"--{'.'.join(path)}"], for_fit=True)
+        given = Settings([f"--config={json.dumps(config)}", f"--{'.'.join(path)}"], for_fit=True).given
+        complaints.check_keys(given)
     except InputError as error:
         assert "\n" not in str(error)

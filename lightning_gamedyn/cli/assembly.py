@@ -13,7 +13,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_gamedyn import callbacks
 from lightning_gamedyn.cli import config_files, slurm
-from lightning_gamedyn.cli.parsing import complaint, own_error
+from lightning_gamedyn.cli.complaints import check_keys, complaint, own_error
 from lightning_gamedyn.cli.run_callback import RunCallback, RunTrainer
 from lightning_gamedyn.cli.run_folder import Plan
 from lightning_gamedyn.cli.settings import Settings
@@ -103,7 +103,13 @@ class FitCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         if any(word.partition("=")[0] == "--print_config" for word in args):
             parser.set_defaults({c.key: c.spec() for c in (self.settings.game, self.settings.initial)})
-        self.config = parser.parse_args(args)
+        check_keys(self.settings.given)
+        try:
+            self.config = parser.parse_args(args)
+        except InputError:
+            # A setting that the parser misses may have been put among the game's arguments.
+            self.settings.check_choices()
+            raise
         seed, self.config.seed_everything = self.config.seed_everything, False
         if not isinstance(seed, bool) and "model.seed" not in dict(self.settings.given):
             self.config.model.seed = seed

@@ -6,6 +6,7 @@ import sys
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from lightning_gamedyn.cli.complaints import check_keys
 from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.cli.settings import Settings, paired
 from lightning_gamedyn.errors import InputError
@@ -127,11 +128,9 @@ def dispatch(args: list[str]) -> None:
         # A strategy called θ must not fail on a console that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
     command, *words = paired(args) or ["--help"]
-    # A fault in a flag or a config is reported before the wait for torch and Lightning.
+    # A config that cannot be read is reported before the wait for torch and Lightning.
     if command == "fit":
         settings = Settings(words, for_fit=True)
-        if not settings.only_asks:
-            settings.check_spelling()
         with importing("lightning"):
             from lightning_gamedyn.cli import fit
         fit.run(settings)
@@ -139,10 +138,12 @@ def dispatch(args: list[str]) -> None:
         settings = Settings(words)
         own = [word for word in settings.rest if not word.startswith("--config=")]
         options = _parser().parse_args([command, *own])
-        settings.check_spelling()
         with importing("torch"):
             from lightning_gamedyn.cli import game_commands
+        # The trainer's keys are of no use here, and only Lightning knows them.
+        check_keys((key, value) for key, value in settings.given if not key.startswith("trainer."))
         with settings.modules.importable():
+            settings.check_choices()
             getattr(game_commands, command)(settings, options)
     else:
         _refuse_config(command, words)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number, whole
+from lightning_gamedyn.cli.complaints import check_keys
 from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.settings import Settings
@@ -95,6 +96,7 @@ def validate(options: Namespace) -> None:
         from lightning_gamedyn.diagnostics.verdict import judge
         from lightning_gamedyn.module import GameDynamics
 
+    check_keys(settings.given)
     with settings.modules.importable(), warnings.catch_warnings():
         # The verdict below tells of every check.
         warnings.simplefilter("ignore", AccuracyWarning)

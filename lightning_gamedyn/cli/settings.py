@@ -2,7 +2,7 @@
 
 Those two are not left to jsonargparse. Its checks copy a list once for every entry, which takes minutes
 for a matrix of 100 players, and the classes check their own arguments with better messages.
-Nothing here imports torch until a class is needed, so that a misspelt key is reported at once.
+Nothing here imports torch until a class is needed, so that bad YAML is reported at once.
 """
 
 import importlib
@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning_gamedyn.cli import config_files, declared, spelling
+from lightning_gamedyn.cli import complaints, config_files
 from lightning_gamedyn.cli.config_files import closest, suggestion, with_nulls
 from lightning_gamedyn.cli.user_modules import UserModules
 from lightning_gamedyn.errors import InputError
@@ -52,52 +52,44 @@ class Choice:
     def spec(self) -> dict[str, Any]:
         return {"class_path": self.class_path, "init_args": self.init_args}
 
-    def check_spelling(self) -> None:
-        path = self._full_path()
-        spelling.check_arguments(self.key, path, self.init_args, declared.arguments(path))
-
     def kind(self) -> type:
-        module, _, name = self._full_path().rpartition(".")
-        problem = f"{self.key}.class_path is {shown(self.class_path)}"
+        """Return the class, once it is known to take the arguments."""
+        path, known, home = self.class_path, complaints.built_in(self.key), complaints.HOMES[self.key]
+        own = ", or your own class as file_name.ClassName" * (self._base == "Game")
+        choices = f"Use {', '.join(known)}{own}."
+        if path is None:
+            near = [name for name in self.init_args if closest(name, ["class_path"])]
+            remedy = f"Is {near[0]} meant to be it?" if near else "Give a --config that sets it."
+            raise InputError(f"{self.key} has no class_path. {remedy} {choices}")
+        problem = f"{self.key}.class_path is {shown(path)}"
+        if "." not in path and path not in known:
+            raise InputError(f"{problem}, which is unknown.{suggestion(path, known)} {choices}")
+        if not all(part.isidentifier() for part in path.split(".")):
+            raise InputError(f"{problem}, which is not the name of a class. {choices}")
+        module, _, name = path.rpartition(".")
         try:
-            kind = getattr(importlib.import_module(module), name, None)
+            kind = getattr(importlib.import_module(module or home), name, None)
         except ModuleNotFoundError as error:
             if not f"{module}.".startswith(f"{error.name}."):
                 raise
             raise InputError(
                 f"{problem}, but there is no {module.replace('.', '/')}.py beside the config or in the "
-                f"working directory. {self._choices()}"
+                f"working directory. {choices}"
             ) from None
-        base = getattr(importlib.import_module(*spelling.HOMES[self.key]), self._base)
+        base = getattr(importlib.import_module(home), self._base)
         if not isinstance(kind, type) or not issubclass(kind, base):
             raise InputError(f"{problem}, but {module} has no subclass of {self._base} called {name}.")
+        takes_any = inspect.getfullargspec(inspect.unwrap(kind.__init__)).varkw  # type: ignore[misc]
+        for argument in self.init_args:
+            if not takes_any and argument not in complaints.parameters(kind):
+                raise InputError(complaints.no_argument(self.key, kind, argument))
         return kind
-
-    def _choices(self) -> str:
-        own = ", or your own class as file_name.ClassName" * (self._base == "Game")
-        return f"Use {', '.join(spelling.built_in(self.key))}{own}."
-
-    def _full_path(self) -> str:
-        path, known = self.class_path, spelling.built_in(self.key)
-        if path is None:
-            near = [name for name in self.init_args if closest(name, ["class_path"])]
-            remedy = f"Is {near[0]} meant to be it?" if near else "Give a --config that sets it."
-            raise InputError(f"{self.key} has no class_path. {remedy} {self._choices()}")
-        problem = f"{self.key}.class_path is {shown(path)}"
-        if "." not in path and path not in known:
-            raise InputError(f"{problem}, which is unknown.{suggestion(path, known)} {self._choices()}")
-        if not all(part.isidentifier() for part in path.split(".")):
-            raise InputError(f"{problem}, which is not the name of a class. {self._choices()}")
-        return path if "." in path else f"{spelling.HOMES[self.key][0]}.{path}"
 
     def build(self) -> Any:
         from lightning_gamedyn.arguments import number
 
         kind, arguments = self.kind(), dict(self.init_args)
-        parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
-        named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
-        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-            spelling.check_arguments(self.key, kind.__name__, arguments, list(named))
+        named = complaints.parameters(kind)
         for name, value in arguments.items():
             wants_float = name in named and named[name].annotation in (float, "float")
             if wants_float and not isinstance(value, list | None):
@@ -136,20 +128,14 @@ class Settings:
             if for_fit and flag.startswith("--") and not _ASKING.fullmatch(flag):
                 self.given.append((flag[2:], text))
         self.modules = UserModules([*(file.parent for file in reversed(self.files)), Path()])
-        with self.modules.importable():
-            spelling.check_keys(self.given)
 
-    def check_spelling(self) -> None:
-        """Refuse a class or an argument of the game or the start that is not there."""
-        with self.modules.importable():
-            self.game.check_spelling()
-            if self.initial.class_path or self.initial.init_args:
-                self.initial.check_spelling()
-
-    @property
-    def only_asks(self) -> bool:
-        """Whether the command is to print its help or its config."""
-        return any(_ASKING.fullmatch(word.partition("=")[0]) for word in self.rest)
+    def check_choices(self) -> None:
+        """Refuse a game or a start that is misspelt, unless only the help or the config is to be printed."""
+        if any(_ASKING.fullmatch(word.partition("=")[0]) for word in self.rest):
+            return
+        self.game.kind()
+        if self.initial.class_path or self.initial.init_args:
+            self.initial.kind()
 
     def _take_flag(self, flag: str, text: str | None) -> None:
         """Take in a config, or a flag that all commands with a config know."""
@@ -226,7 +212,7 @@ def _remedy_for_stray(word: str) -> str:
 def _print_help(choice: Choice, class_path: str) -> None:
     from jsonargparse import ArgumentParser
 
-    choice.update([], class_path)
+    choice.class_path, choice.init_args = class_path, {}
     with UserModules([Path()]).importable():
         parser = ArgumentParser(usage=f"--{choice.key} {class_path} [options]", add_help=False)
         parser.add_class_arguments(choice.kind(), choice.key, fail_untyped=False)
