@@ -19,9 +19,9 @@ from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.cli.run_folder import Plan, RunFolder
-from lightning_gamedyn.flow import scheme
+from lightning_gamedyn.flow import segment
 from lightning_gamedyn.io.run_files import read_rows
-from lightning_gamedyn.solver import linear
+from lightning_gamedyn.solver import linear, projection
 
 QUICK = ("fit", "--config", "rotation", "--config", "minimal", "--model.t_end", 0.1, "--model.dt", 0.05)
 
@@ -118,7 +118,7 @@ def test_the_offline_wandb_run_reads_back(first_run):
 
 
 def test_the_network_goes_through_torchdiffeq_and_logs_its_solves(gamedyn, monkeypatch):
-    odeint, solves = mock.Mock(wraps=scheme.odeint), {}
+    odeint, solves = mock.Mock(wraps=segment.odeint), {}
 
     def watched(product, b, precondition, guess, tolerance, limit, least):
         counted = mock.Mock(wraps=product)
@@ -128,8 +128,8 @@ def test_the_network_goes_through_torchdiffeq_and_logs_its_solves(gamedyn, monke
         solves[float(solve.residual)] = counted.call_count - (guess is not None), float(residual)
         return solve
 
-    monkeypatch.setattr(scheme, "odeint", odeint)
-    monkeypatch.setitem(linear.SOLVERS, "cg", watched)
+    monkeypatch.setattr(segment, "odeint", odeint)
+    monkeypatch.setattr(projection, "conjugate_gradient", watched)
     brief = ("--model.t_end", 0.02, "--model.samples", 128, "--trainer.default_root_dir", "run")
     configs = ("--config", "kopel_2", "--config", "network", "--config", "minimal")
     gamedyn("fit", *configs, *brief, "--trainer.logger", "WandbLogger").ok()

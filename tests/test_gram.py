@@ -9,8 +9,7 @@ from torch.autograd.functional import jvp
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.group import Group
-from lightning_gamedyn.solver.ridge.gram import GramFactors
-from lightning_gamedyn.solver.ridge.products import half_grams, products, whole_grams
+from lightning_gamedyn.solver.ridge.gram import GramFactors, half_grams, products, whole_grams
 
 DIM, SAMPLES = 11, 150
 walls = pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import stats
 
 from lightning_gamedyn import InputError
 from lightning_gamedyn.dynamics import Box
-from lightning_gamedyn.flow.cube import uniform_cube
+from lightning_gamedyn.flow.base import uniform_cube
 from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform, fingerprint, rebuild

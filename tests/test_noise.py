@@ -13,7 +13,7 @@ from torch.distributions import Independent, LogNormal, MultivariateNormal
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError, SolverError
 from lightning_gamedyn.fit import Fit, unfitted
-from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
+from lightning_gamedyn.flow.evaluation import Evaluation
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.games import Formula, Game, Kopel, Quadratic
@@ -103,7 +103,7 @@ def test_the_estimate_of_correlated_spreading_in_many_strategies_matches_autogra
     s, theta, sigma = random(n, d).clamp(min=-3), 0.02 * random(segment.size), 1 + random(n, d) / 5
     terms = theta, sigma**2 / n, sigma[:, :, None] * (1 - ones.diag()) * sigma[:, None] * 0.7 / n
     ours, dense = (
-        each.divergence(*terms).b for each in (segment.evaluation(s), AutogradEvaluation(segment, s))
+        each.divergence(*terms).b for each in (segment.evaluation(s), Evaluation(segment.shift, s))
     )
     assert (ours - dense).norm() < 0.02 * dense.norm()
 

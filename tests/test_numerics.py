@@ -9,13 +9,15 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_gamedyn.flow.dense_output import DenseOutput
+from lightning_gamedyn.flow.path import DenseOutput
 from lightning_gamedyn.solver import integrators
 from lightning_gamedyn.solver.linear import conjugate_gradient, minres
 from lightning_gamedyn.solver.statistics import quantiles
 
 
-@pytest.mark.parametrize("solver", [conjugate_gradient, minres])
+@pytest.mark.parametrize(
+    "solver", [partial(conjugate_gradient, precondition=torch.clone, guess=None), minres]
+)
 @settings(derandomize=True, deadline=None, max_examples=20)
 @given(st.integers(1, 12), st.integers(0, 4), st.integers(0, 999))
 def test_solvers_reach_the_pseudo_inverse(solver, rank, nullity, seed):
@@ -24,7 +26,7 @@ def test_solvers_reach_the_pseudo_inverse(solver, rank, nullity, seed):
     )
     matrix = root @ root.T
     b = matrix.sum(1)
-    solve = solver(lambda v: matrix @ v, b, torch.clone, None, 1e-11, 200)
+    solve = solver(lambda v: matrix @ v, b, tolerance=1e-11, limit=200)
     torch.testing.assert_close(solve.value, torch.linalg.pinv(matrix, rtol=1e-12) @ b, atol=1e-4, rtol=1e-4)
 
 

@@ -11,7 +11,7 @@ from torch.distributions import Normal
 from lightning_gamedyn import initial
 from lightning_gamedyn.density.auto import best_product
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.cube import sobol_cube
+from lightning_gamedyn.flow.base import sobol_cube
 from lightning_gamedyn.games import Formula, Population
 
 

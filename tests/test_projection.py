@@ -8,7 +8,7 @@ from fitting import begin, domain_of, problem
 from torch import nn
 
 from lightning_gamedyn import MLP
-from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
+from lightning_gamedyn.flow.evaluation import Evaluation
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.network import Network, NetworkSegment
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
@@ -21,7 +21,7 @@ from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz
 from lightning_gamedyn.solver.projection import Projection
 from lightning_gamedyn.solver.ridge.ansatz import RidgeAnsatz
 from lightning_gamedyn.solver.ridge.gram import GramFactors
-from lightning_gamedyn.solver.ridge.pairs import pair_ridges
+from lightning_gamedyn.solver.ridge.pursuit import pair_ridges
 from lightning_gamedyn.solver.ridge.regression import Objective, ObliqueRidges, Regression
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import first_statistics
@@ -102,7 +102,7 @@ def test_closed_form_derivatives_match_autograd(kind, walls):
     projection, theta, ensemble, _ = build(kind, Kopel(2, 0.3, **walls))
     segment, s = projection.segment, projection.velocity.s
     closed = segment.evaluation(s).transport(theta, ensemble.score)
-    torch.testing.assert_close(closed, AutogradEvaluation(segment, s).transport(theta, ensemble.score))
+    torch.testing.assert_close(closed, Evaluation(segment.shift, s).transport(theta, ensemble.score))
 
 
 def test_the_written_out_network_is_the_module():
@@ -160,7 +160,7 @@ def test_the_weak_forms_closed_derivatives_match_autograd(kind, walls):
     cross.diagonal(dim1=1, dim2=2).zero_()
     closed, automatic = (
         evaluation.divergence(theta, weight, cross)
-        for evaluation in (segment.evaluation(s), AutogradEvaluation(segment, s))
+        for evaluation in (segment.evaluation(s), Evaluation(segment.shift, s))
     )
     torch.testing.assert_close((closed.shift, closed.b), (automatic.shift, automatic.b))
     torch.testing.assert_close(closed.stretch(weight), automatic.stretch(weight))
@@ -174,7 +174,7 @@ def test_in_many_dimensions_probes_stand_in_for_the_inverse_jacobian():
     s, theta = random(4096, d).clamp(min=-2.9), 0.04 * random(segment.size)
     weight, v = ones.expand(4096, d) / 4096, random(4096, d)
     probed, exact = (
-        p.divergence(theta, weight) for p in (segment.evaluation(s), AutogradEvaluation(segment, s))
+        p.divergence(theta, weight) for p in (segment.evaluation(s), Evaluation(segment.shift, s))
     )
     torch.testing.assert_close(probed.stretch(v), exact.stretch(v))
     change = exact.b - segment.evaluation(s).first_divergence(weight)

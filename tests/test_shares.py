@@ -16,7 +16,7 @@ from scipy import stats
 
 import lightning_gamedyn as gd
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.cube import sobol_cube
+from lightning_gamedyn.flow.base import sobol_cube
 from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Kopel, Replicator
 from lightning_gamedyn.initial import Dirichlet, Normal, Point, Samples

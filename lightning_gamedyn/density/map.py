@@ -15,7 +15,7 @@ from lightning_gamedyn.density.paths.ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.two_sample import errors_of_rivals
 from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
-from lightning_gamedyn.flow.cube import uniform_cube
+from lightning_gamedyn.flow.base import uniform_cube
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.simulate.driver import Driver, on_grid
 from lightning_gamedyn.simulate.events import Stopping, reflection

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 from torch.special import log_ndtr, ndtri
 
 from lightning_gamedyn.autodiff import recording
@@ -115,3 +116,18 @@ class BaseDistribution:
         if len(gap) == 1:
             return log_density[0]
         return log_density.masked_fill(~real, -torch.inf).logsumexp(0)
+
+
+def uniform_cube(
+    rows: int, columns: int, generator: torch.Generator | None, device: torch.device | str = "cpu"
+) -> Tensor:
+    """Return independent points of the open unit cube, on the generator's device if there is one."""
+    device = generator.device if generator else device
+    cube = torch.rand(rows, columns, generator=generator, dtype=torch.float64, device=device)
+    return cube.clamp_(min=2.0**-54)
+
+
+def sobol_cube(rows: int, columns: int) -> Tensor:
+    """Return the same evenly spread points at every call. Any leading power of 2 is even too."""
+    with torch.device("cpu"):
+        return SobolEngine(columns, scramble=True, seed=0).draw(rows, dtype=torch.float64) + 2.0**-31

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.cube import sobol_cube, uniform_cube
+from lightning_gamedyn.flow.base import sobol_cube, uniform_cube
 from lightning_gamedyn.flow.path import MapPath
 
 

@@ -19,15 +19,11 @@ _SMALLEST = 1e-100  # below it a beta quantile is taken from the leading term of
 
 @dataclass(frozen=True, eq=False)
 class DirichletBase(BaseDistribution):
-    """``anchors`` and ``std`` are its mean and spread. Draws break a stick, by a beta variable for each cut.
-
-    Attributes:
-        cuts: ``(dim, nodes)``, the logit of each cut at evenly spaced normal scores.
-    """
+    """``anchors`` and ``std`` are its mean and spread. Draws break a stick, at a beta variable each time."""
 
     domain: Simplex
     concentration: Tensor
-    cuts: Tensor
+    cuts: Tensor  # (dim, nodes): the logit of each cut at evenly spaced normal scores
 
     separable = False
 

@@ -1,6 +1,6 @@
 """The coordinates in which one segment works. They follow the law, so units do not matter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import torch
@@ -20,16 +20,27 @@ class Frame:
     def standard(self, x: Tensor) -> Tensor:
         return (x - self.centre) / self.scale
 
-    def in_float32(self) -> "Frame":
-        """Return the frame of points that are standard already. Rounding the centre would move the walls."""
+    @cached_property
+    def standardised(self) -> "Frame":
+        """The frame of points that are standard already."""
         ones = torch.ones_like(self.scale)
-        parts = 0 * ones, ones, self.whitening, self.standard(self.lower), self.standard(self.upper)
-        return Frame(*(part.float() for part in parts))
+        return Frame(0 * ones, ones, self.whitening, self.standard(self.lower), self.standard(self.upper))
+
+    def in_float32(self) -> "Frame":
+        """Return the frame for standard points. Rounding the centre would move the walls."""
+        return Frame(*(getattr(self.standardised, field.name).float() for field in fields(self)))
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper) if self.walled else x
 
     def displaced(self, x: Tensor, shift: Tensor) -> Tensor:
         """Return x moved by a shift in standard units. The clamp catches what no sample constrained."""
-        y = torch.addcmul(x, shift, self.scale)
-        return y.clamp(self.lower, self.upper) if self.walled else y
+        return self.clamp(torch.addcmul(x, shift, self.scale))
+
+    def room(self, x: Tensor, heading: Tensor | None = None) -> Tensor:
+        """Return the distance in standard units to the wall ahead, or with no heading to the nearer one."""
+        below, above = x - self.lower, self.upper - x
+        return (below.minimum(above) if heading is None else below.where(heading < 0, above)) / self.scale
 
     @cached_property
     def walled(self) -> list[int]:
@@ -45,6 +56,9 @@ class Frame:
         """Return the factor on the velocity: 1 far from a wall, and 0 on it so that nothing flows through."""
         below, above = self._wall_factors(s)
         return below * above
+
+    def gated(self, v: Tensor, s: Tensor) -> Tensor:
+        return v * self.gate(s) if self.walled else v
 
     def gate_derivatives(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """Return the first and second derivative of each coordinate's gate in that coordinate."""

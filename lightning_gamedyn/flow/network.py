@@ -8,11 +8,10 @@ from torch import Tensor, nn
 
 from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
+from lightning_gamedyn.flow.evaluation import Evaluation
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.perceptron import Pass, PerceptronEvaluation
-from lightning_gamedyn.flow.scheme import Scheme
-from lightning_gamedyn.flow.segment import Segment
+from lightning_gamedyn.flow.segment import Scheme, Segment
 
 # On the output layer's first weights. With large ones a small change in any layer moves the field, so the map
 # stays close to linear in θ, and Ĝ close to constant. From zero, steps are several times shorter.
@@ -60,10 +59,8 @@ class Network:
         self, field: nn.Module, dim: int, seed: int = 0, weights: dict[str, Tensor] | None = None
     ) -> None:
         self.mlp = {"width": field.width, "depth": field.depth} if isinstance(field, MLP) else None
-        self.module = (
-            (field.build(dim, seed) if isinstance(field, MLP) else copy.deepcopy(field)).double().eval()
-        )
-        self.module.cpu()
+        module = field.build(dim, seed) if isinstance(field, MLP) else copy.deepcopy(field)
+        self.module = module.double().eval().cpu()
         if weights is not None:
             try:
                 self.module.load_state_dict(weights)
@@ -73,16 +70,14 @@ class Network:
         self.module.requires_grad_(False)
         self.sizes = [weight.numel() for weight in self.weights.values()]
         arguments = inspect.signature(self.module.forward).parameters.values()
-        self.takes_time = (
-            sum(a.default is a.empty and a.kind == a.POSITIONAL_OR_KEYWORD for a in arguments) == 2
-        )
+        required = [a for a in arguments if a.default is a.empty and a.kind == a.POSITIONAL_OR_KEYWORD]
+        self.takes_time = len(required) == 2
         self.starts_at_zero = not self._probe(dim).any()
 
     def _probe(self, dim: int) -> Tensor:
         points = torch.randn(64, dim, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-        remedy = (
-            f"Give a module with parameters whose forward(x) or forward(t, x) maps (n, {dim}) to (n, {dim})."
-        )
+        shape = f"(n, {dim})"
+        remedy = f"Give a module with parameters whose forward(x) or forward(t, x) maps {shape} to {shape}."
         try:
             output = self.module(*self.inputs(points.new_tensor(0.5), points))
         except (RuntimeError, TypeError) as error:
@@ -131,8 +126,7 @@ class NetworkSegment(Segment):
 
     def shift(self, s: Tensor, theta: Tensor) -> Tensor:
         def velocity(time: Tensor, moved: Tensor) -> Tensor:
-            v = self.network(time, s + moved, theta)
-            return v * self.frame.gate(s + moved) if self.frame.walled else v
+            return self.frame.gated(self.network(time, s + moved, theta), s + moved)
 
         return self.scheme.integrate(velocity, torch.zeros_like(s))
 
@@ -141,8 +135,8 @@ class NetworkSegment(Segment):
         network.module.float()
         return NetworkSegment(self.frame.in_float32(), network, self.steps, self.method)
 
-    def evaluation(self, s: Tensor) -> AutogradEvaluation:
+    def evaluation(self, s: Tensor) -> Evaluation:
         network = self.network
         if network.mlp:
             return PerceptronEvaluation(self, s, self.scheme, list(network.weights.values()), network.split)
-        return AutogradEvaluation(self, s)
+        return super().evaluation(s)

@@ -1,6 +1,6 @@
 """The derivatives of an ``MLP`` segment, written out on activations that are computed once for each θ.
 
-Autograd gives the same through ``AutogradEvaluation``, in several times as long. In this file the point is
+Autograd gives the same through ``Evaluation``, in several times as long. In this file the point is
 always the last index, which makes the products with few rows and the sums over points quickest.
 """
 
@@ -11,11 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.autograd_evaluation import AutogradEvaluation
+from lightning_gamedyn.flow.evaluation import Evaluation, Linearised, Tangent, inverted, times
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.jacobians import inverted, times
-from lightning_gamedyn.flow.scheme import Scheme
-from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
+from lightning_gamedyn.flow.segment import Scheme, Segment
 
 Weights = list[Tensor]  # each layer's matrix, and then its bias
 _MOST_SUMMED = 4  # columns. With so few, float32 BLAS is slower than a pass over the memory for each.
@@ -142,15 +140,15 @@ class Integral(NamedTuple):
         ]
 
 
-class PerceptronEvaluation(AutogradEvaluation):
+class PerceptronEvaluation(Evaluation):
     """What must itself be differentiated is left to autograd."""
 
     def __init__(
         self, segment: Segment, s: Tensor, scheme: Scheme, first: Weights, split: Callable[[Tensor], Weights]
     ) -> None:
-        super().__init__(segment, s)
-        self.scheme, self.first, self.split = scheme, first, split
-        self._last: tuple[Tensor, Tangent] | None = None  # the metric and b are asked for at the same θ
+        super().__init__(segment.shift, s)
+        self.frame, self.scheme, self.first, self.split = segment.frame, scheme, first, split
+        self._theta: Tensor | None = None  # that of the last integral. The metric and b ask for the same one.
 
     def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         if self._is_recorded(theta):
@@ -167,7 +165,7 @@ class PerceptronEvaluation(AutogradEvaluation):
         rise = torch.stack([stage.pull_to_sources(cotangent)[0] for stage, cotangent in pairs]).sum(0)
         return integral.shift, integral.jacobian, times(transposed)(score - rise.T)
 
-    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Linearised:
         integral = self._integrate(theta)
         transposed = inverted(integral.jacobian).nan_to_num(0, 0, 0).mT
         cotangent = weight[:, :, None] * transposed
@@ -179,13 +177,12 @@ class PerceptronEvaluation(AutogradEvaluation):
             stage.pull(self.split(b), on_sources[k + 1], on_stages[k])
             if k > 0:  # θ moves the point of every stage but the first
                 on_sources += stage.pull_to_sources(on_stages[k])
-        return Divergence(integral.shift, times(integral.jacobian), b)
+        return Linearised(integral.shift, times(integral.jacobian), b)
 
     def tangent(self, theta: Tensor) -> Tangent:
-        if self._last is None or self._last[0] is not theta:
+        if self._theta is not theta:
             self._integrate(theta)
-        assert self._last is not None
-        return self._last[1]
+        return self._tangent
 
     @cached_property
     def _first_at_start(self) -> Sloped:
@@ -201,7 +198,7 @@ class PerceptronEvaluation(AutogradEvaluation):
         def velocity(time: Tensor, state: Tensor) -> Tensor:
             s = state[:, 0] + self.s.T
             first = Sloped.at(self.first, s) if stages else self._first_at_start
-            stage = Stage(self.segment.frame, Sloped.at(weights, s), first, _sensitivity(state))
+            stage = Stage(self.frame, Sloped.at(weights, s), first, _sensitivity(state))
             stages.append(stage)
             rate = _product(stage.jacobian, state)
             rate[:, 0] = stage.gate * stage.v
@@ -212,7 +209,7 @@ class PerceptronEvaluation(AutogradEvaluation):
         _sensitivity(state)[:, 0].diagonal().add_(1)
         state = self.scheme.integrate(velocity, state)
         integral = Integral(state[:, 0].T, _sensitivity(state), stages)
-        self._last = theta, _tangent(integral, self.split, len(theta))
+        self._theta, self._tangent = theta, _tangent(integral, self.split, len(theta))
         return integral
 
 

@@ -15,9 +15,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.flow.evaluation import Evaluation, Linearised, Tangent, inverted, times
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.flow.jacobians import inverted, times
-from lightning_gamedyn.flow.segment import Divergence, Segment, Tangent
+from lightning_gamedyn.flow.segment import Segment
 
 # Up to this dimension, a Jacobian for each point costs no more than the sweeps that stand in for it.
 DENSE_DIM = 8
@@ -60,7 +60,7 @@ class RidgeSegment(Segment):
             z = torch.addmm(ridges.offsets[:, None], ridges.normals.T, points)
             v = torch.addmm(v, sloped[self.dim :].T, ridge(z, ridges.widths))
             v = v + _combined(axial, ridge(points[:, None] - ridges.knots[:, :, None], ridges.knot_widths))
-        return v.T * self.frame.gate(points.T) if self.frame.walled else v.T
+        return self.frame.gated(v.T, points.T)
 
     def in_float32(self) -> "RidgeSegment":
         return RidgeSegment(self.frame.in_float32(), Ridges(*(x.float() for x in vars(self.ridges).values())))
@@ -69,10 +69,11 @@ class RidgeSegment(Segment):
         return AffineEvaluation(self, s) if self.is_affine else RidgeEvaluation(self, s)
 
 
-class RidgeEvaluation:
+class RidgeEvaluation(Evaluation):
     """The hidden layer's values and derivatives on fixed points, each computed once."""
 
     def __init__(self, segment: RidgeSegment, s: Tensor) -> None:
+        super().__init__(segment.shift, s)
         self.segment, self.frame, self.points = segment, segment.frame, s.T.contiguous()
         ridges, d = segment.ridges, segment.dim
         self._z = torch.addmm(ridges.offsets[:, None], ridges.normals.T, self.points)
@@ -98,10 +99,8 @@ class RidgeEvaluation:
 
     @cached_property
     def _curvatures(self) -> tuple[Tensor, Tensor]:
-        ridges = self.segment.ridges
-        return ridges.widths[:, None] ** 2 / self.oblique**3, ridges.knot_widths[
-            ..., None
-        ] ** 2 / self.axial**3
+        widths, knot_widths = self.segment.ridges.widths[:, None], self.segment.ridges.knot_widths[..., None]
+        return widths**2 / self.oblique**3, knot_widths**2 / self.axial**3
 
     def gated(self, v: Tensor) -> Tensor:
         return v if self.gate is None else v * self.gate
@@ -113,12 +112,11 @@ class RidgeEvaluation:
         v = self._field(theta)
         return self.gated(v).T, self._jacobian(v, self._gradient(theta))
 
-    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def linearise(self, theta: Tensor) -> Linearised:
         if self.segment.dim <= DENSE_DIM or self.segment.is_affine:
-            shift, jacobian = self.differentiate(theta)
-            return shift, times(jacobian)
+            return super().linearise(theta)
         shift, diagonal, rest = self._structured(theta)
-        return shift, lambda w: (diagonal * w.T + rest(w.T)).T
+        return Linearised(shift, lambda w: (diagonal * w.T + rest(w.T)).T)
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # ∂ₘ log det J = Σ J⁻¹[k, i] ∂ₘ J[i, k], and a ridge's second derivative has rank one.
@@ -128,16 +126,15 @@ class RidgeEvaluation:
         own, normals = inverse.diagonal().T, self.segment.ridges.normals
         _, sloped, axial = self._blocks(theta)
         along = (normals.T[:, :, None] * sloped[d:, None]).flatten(1) @ self.gated(inverse).flatten(0, 1)
-        rise = normals @ (along * self._curvatures[0]) + self.gated(own) * _combined(
-            axial, self._curvatures[1]
-        )
+        of_oblique, of_axial = self._curvatures
+        rise = normals @ (along * of_oblique) + self.gated(own) * _combined(axial, of_axial)
         if self.gate is not None:
             first, second = self.gate_derivatives
             rise = rise + first * (inverse.transpose(0, 1) * gradient).sum(1) + own * second * v
             rise = rise + ((own * first)[:, None] * gradient).sum(0)
         return self.gated(v).T, jacobian, ((score.T - rise)[:, None] * inverse).sum(0).T
 
-    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Linearised:
         if self.segment.dim > DENSE_DIM:
             return self._probed_divergence(theta, weight, cross)
         shift, jacobian = self.differentiate(theta)
@@ -146,7 +143,7 @@ class RidgeEvaluation:
         cotangent = cotangent if cross is None else cotangent + (inverse @ cross.mT).permute(1, 2, 0)
         moments = (self.gated(cotangent).flatten(0, 1) @ self.slopes.T).view(d, d, -1)
         sloped = (moments * self.segment.directions[:, None]).sum(0).T
-        return Divergence(shift, times(jacobian), self._divergence(cotangent.diagonal().T, sloped))
+        return Linearised(shift, times(jacobian), self._divergence(cotangent.diagonal().T, sloped))
 
     def first_divergence(self, weight: Tensor, cross: Tensor | float = 0.0) -> Tensor:
         """Return the divergence's b at θ = 0, where it needs no Jacobian. ``cross`` is from ``across``."""
@@ -168,7 +165,7 @@ class RidgeEvaluation:
 
         return self.gated(v).T, diagonal, rest
 
-    def _probed_divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None) -> Divergence:
+    def _probed_divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None) -> Linearised:
         """Take J⁻¹ as a diagonal, plus Hutchinson's estimate of the rest from one random sign vector."""
         (shift, diagonal, rest), directions = self._structured(theta), self.segment.directions
         # Far digits of the points serve as random signs that any rank, or a resumed fit, finds again.
@@ -189,7 +186,7 @@ class RidgeEvaluation:
                 sloped_part += (directions.T @ left * self.slopes) @ self.gated(right).T
                 own += left * right
         b = self._divergence(own, sloped_part)
-        return Divergence(shift, lambda w: (diagonal * w.T + rest(w.T)).T, b)
+        return Linearised(shift, lambda w: (diagonal * w.T + rest(w.T)).T, b)
 
     def _along_axes(self, weight: Tensor) -> Tensor:
         return self.slopes @ self.gated(weight).T * self.segment.directions.T
@@ -230,11 +227,11 @@ class AffineEvaluation(RidgeEvaluation):
         shift, jacobian = self.differentiate(theta)
         return shift, jacobian, score @ inverted(jacobian)[0]
 
-    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Linearised:
         shift, jacobian = self.differentiate(theta)
         whole = weight.sum(0).diag() + (0 if cross is None else cross.sum(0))
         sloped = self.frame.whitening.T @ inverted(jacobian)[0] @ whole.T
-        return Divergence(shift, times(jacobian), torch.cat([torch.zeros_like(sloped[:1]), sloped]).flatten())
+        return Linearised(shift, times(jacobian), torch.cat([torch.zeros_like(sloped[:1]), sloped]).flatten())
 
     def _gradient(self, theta: Tensor) -> Tensor:
         return (self.frame.whitening @ self._blocks(theta)[1]).T[:, :, None]

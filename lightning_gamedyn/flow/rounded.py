@@ -6,7 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.segment import Divergence, Evaluation, Segment, Tangent
+from lightning_gamedyn.flow.evaluation import Evaluation, Linearised, Tangent
+from lightning_gamedyn.flow.segment import Segment
 
 
 @contextmanager
@@ -32,30 +33,27 @@ class RoundedSegment(Segment):
         return self.inner.shift(s.float(), theta.float()).double()
 
     def evaluation(self, s: Tensor) -> "RoundedEvaluation":
-        return RoundedEvaluation(self.inner.evaluation(s.float()))
+        return RoundedEvaluation(self, s)
 
 
-class RoundedEvaluation:
-    def __init__(self, inner: Evaluation) -> None:
-        self.inner = inner
+class RoundedEvaluation(Evaluation):
+    def __init__(self, segment: RoundedSegment, s: Tensor) -> None:
+        super().__init__(segment.shift, s)
+        self.inner = segment.inner.evaluation(s.float())
         self._last: tuple[Tensor, Tensor] | None = None
 
-    def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        shift, jacobian = self.inner.differentiate(self._float(theta))
-        return shift.double(), jacobian.double()
-
-    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        shift, stretch = self.inner.linearise(self._float(theta))
-        return shift.double(), _rounded(stretch)
+    def linearise(self, theta: Tensor) -> Linearised:
+        shift, stretch, _ = self.inner.linearise(self._float(theta))
+        return Linearised(shift.double(), _rounded(stretch))
 
     def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         shift, jacobian, score = self.inner.transport(self._float(theta), score.float())
         return shift.double(), jacobian.double(), score.double()
 
-    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence:
+    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Linearised:
         cross = None if cross is None else cross.float()
         shift, stretch, b = self.inner.divergence(self._float(theta), weight.float(), cross)
-        return Divergence(shift.double(), _rounded(stretch), b.double())
+        return Linearised(shift.double(), _rounded(stretch), torch.as_tensor(b).double())
 
     def tangent(self, theta: Tensor) -> Tangent:
         return Tangent(*map(_rounded, self.inner.tangent(self._float(theta))))

@@ -1,53 +1,34 @@
-"""One Neural ODE over unit time, which is the identity at θ = 0."""
+"""One Neural ODE over unit time, which is the identity at θ = 0, and the fixed steps that integrate it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torchdiffeq import odeint
 
+from lightning_gamedyn.flow.evaluation import Evaluation
 from lightning_gamedyn.flow.frame import Frame
 
 _NEWTON_ITERATIONS = 60  # a handful is usual; the rest allow for halved steps far out
 _SOLVED, _NEARLY_SOLVED = 1e-10, 1e-6  # relative gaps: where Newton stops, and what still counts as found
+_STAGES = {"euler": 1, "midpoint": 2, "rk4": 4}
 
 
-class Tangent(NamedTuple):
-    """The map's derivative in θ on fixed points: ``push`` is the JVP and ``pull`` the VJP."""
+class Scheme(NamedTuple):
+    method: str
+    steps: int
 
-    push: Callable[[Tensor], Tensor]
-    pull: Callable[[Tensor], Tensor]
+    @property
+    def stages(self) -> int:
+        """How often the field is called."""
+        return _STAGES[self.method] * self.steps
 
-
-class Divergence(NamedTuple):
-    """The map on fixed points, and ``b = Σ weight[n, i] ∂(∂θTᵢ)/∂yᵢ`` over the points n and outputs i.
-
-    Correlated noise adds ``Σ cross[n, i, j] ∂(∂θTᵢ)/∂yⱼ``, where ``cross`` has no diagonal.
-    """
-
-    shift: Tensor
-    stretch: Callable[[Tensor], Tensor]  # multiplies each point's vector by its Jacobian
-    b: Tensor
-
-
-class Evaluation(Protocol):
-    """A segment on fixed points, in standard coordinates. Jacobians are ``[point, output, input]``.
-
-    An affine map gives one Jacobian, which stands for all the points.
-    """
-
-    def differentiate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each point's shift, and the Jacobian of the map. Both are differentiable."""
-
-    def linearise(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """Return each point's shift, and the function that multiplies a vector there by the Jacobian."""
-
-    def transport(self, theta: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the shift, the Jacobian J, and the image's score ``J⁻ᵀ (score - ∇ log det J)``."""
-
-    def divergence(self, theta: Tensor, weight: Tensor, cross: Tensor | None = None) -> Divergence: ...
-
-    def tangent(self, theta: Tensor) -> Tangent: ...
+    def integrate(self, velocity: Callable[[Tensor, Tensor], Tensor], start: Tensor) -> Tensor:
+        if self.stages == 1:
+            return start + velocity(start.new_zeros(()), start)
+        grid = torch.linspace(0, 1, self.steps + 1, dtype=start.dtype, device=start.device)
+        return odeint(velocity, start, grid, method=self.method)[-1]
 
 
 class Segment:
@@ -65,7 +46,7 @@ class Segment:
         raise NotImplementedError
 
     def evaluation(self, s: Tensor) -> Evaluation:
-        raise NotImplementedError
+        return Evaluation(self.shift, s)
 
     def in_float32(self) -> "Segment":
         """Return a copy whose ``shift`` and ``evaluation`` take float32."""
@@ -105,11 +86,11 @@ class Segment:
             jacobian = self.evaluation(s).differentiate(theta)[1]
             log_det = torch.where(found, torch.linalg.slogdet(jacobian)[1], torch.inf)
         x = torch.addcmul(frame.centre, s, frame.scale)
-        return x + (x.clamp(frame.lower, frame.upper) - x).detach(), log_det
+        return x + (frame.clamp(x) - x).detach(), log_det
 
     def _solve(self, goal: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = self.frame.standard(self.frame.lower), self.frame.standard(self.frame.upper)
-        trial = (goal - self.shift(goal, theta)).clamp(lower, upper)
+        inside = self.frame.standardised.clamp
+        trial = inside(goal - self.shift(goal, theta))
         best = trial.clone()
         log_det = goal.new_full((len(goal),), torch.inf)
         gap = log_det.clone()
@@ -123,7 +104,7 @@ class Segment:
             kept = rows[better]
             best[kept], gap[kept] = trial[better], trial_gap[better]
             log_det[kept] = volume.expand(len(rows))[better]
-            trial = torch.where(better[:, None], trial + move, (trial + best[rows]) / 2).clamp(lower, upper)
+            trial = inside(torch.where(better[:, None], trial + move, (trial + best[rows]) / 2))
             going = gap[rows] > _SOLVED
             rows, trial = rows[going], trial[going]
             if len(rows) == 0:

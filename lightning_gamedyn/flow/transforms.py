@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
 from lightning_gamedyn.dynamics import Box
-from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.flow.cube import uniform_cube
+from lightning_gamedyn.flow.base import BaseDistribution, uniform_cube
 from lightning_gamedyn.flow.segment import Segment
 
 

@@ -14,10 +14,9 @@ from lightning_gamedyn.dynamics.diffusion import ConstantNoise, UnknownNoise
 from lightning_gamedyn.dynamics.simplex import Simplex
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.flow.dense_output import DenseOutput
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.network import MLP, Network, NetworkSegment
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow.path import DenseOutput, MapPath
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
 from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.flow.starts import base_of

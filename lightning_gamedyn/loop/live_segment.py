@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from lightning_gamedyn.flow.dense_output import DenseOutput
 from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.flow.path import DenseOutput
 
 
 class LiveSegment(nn.Module):

@@ -12,8 +12,8 @@ from torch import Tensor
 from lightning_gamedyn.density.method import plain_torch
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
+from lightning_gamedyn.flow.base import sobol_cube, uniform_cube
 from lightning_gamedyn.flow.cloud import Cloud
-from lightning_gamedyn.flow.cube import sobol_cube, uniform_cube
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.simulate.driver import Driver, on_grid
 from lightning_gamedyn.simulate.events import Confinement, reflection

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.flow.cube import sobol_cube
+from lightning_gamedyn.flow.base import BaseDistribution, sobol_cube
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.games.trace import ROWS

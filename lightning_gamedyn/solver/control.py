@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_gamedyn.simulate.step_size import to_figures
 from lightning_gamedyn.solver import integrators
 from lightning_gamedyn.solver.ensemble import derived_seed
-from lightning_gamedyn.solver.integrators import RK4_STABILITY, Modes
+from lightning_gamedyn.solver.integrators import RK4_STABILITY, Modes, Move, chebyshev
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Projection, Rate
 from lightning_gamedyn.solver.state import State
@@ -66,17 +66,15 @@ class StepControl:
         # unless the deformation is what keeps them short.
         far = self.problem.t_end - state.t > 2 * _REVIEW_EVERY * dt and not self.problem.dt
         far = far and dt > state.dt / 2
-        suspect = suspect or (
-            far and not state.radius and state.advances % _REVIEW_EVERY == _REVIEW_EVERY - 1
-        )
+        review = state.advances % _REVIEW_EVERY == _REVIEW_EVERY - 1
+        suspect = suspect or (far and review and not state.radius)
         for rejected in range(_MOST_REJECTIONS):
             try:
                 if suspect and not measured:
                     measured, seed = True, derived_seed(self.problem.seed, state.advances, 2)
                     radius = projection.decay_rate(state.t, state.chain[-1].last, seed, _SLOWED / dt)
-                    state = replace(
-                        state, radius=to_figures(radius, 3) if radius * dt > RK4_STABILITY / 2 else 0.0
-                    )
+                    radius = to_figures(radius, 3) if radius * dt > RK4_STABILITY / 2 else 0.0
+                    state = replace(state, radius=radius)
                 end = _even_end(state.t, to_figures(self.stable_length(state, dt), 3), goal)
                 if end <= state.t:
                     break
@@ -98,7 +96,7 @@ class StepControl:
 
     def goal(self, began: float) -> float:
         """Return the latest end of a training step that began at that time."""
-        raise NotImplementedError
+        return self.problem.t_end
 
     def is_done(self, began: float, t: float, in_doubt: bool) -> bool:
         """Whether that training step ends at t."""
@@ -114,10 +112,8 @@ class StepControl:
         return step.excess <= 1
 
     def retry_factor(self, state: State, step: Step, measured: bool) -> float:
-        room = (_AIMED_DEFORMATION - state.deformation) / max(
-            step.rate.side.deformation - state.deformation, 1e-9
-        )
-        return max(_LEAST_FACTOR, min(_SAFETY, room))
+        added = max(step.rate.side.deformation - state.deformation, 1e-9)
+        return max(_LEAST_FACTOR, min(_SAFETY, (_AIMED_DEFORMATION - state.deformation) / added))
 
     def _time_to(self, deformation: float, state: State) -> float:
         rate = state.deformation_rate * self.problem.options.new_segments
@@ -128,7 +124,7 @@ class StepControl:
         stiff = state.radius * dt > RK4_STABILITY
         projection.guess = state.rate
         move = self._move(projection, state, dt, stiff, modes)
-        rate = projection(end, move.theta, deformation=True)
+        rate = projection(end, move.theta, whole=True)
         error = rate.metric.rms(rate.metric.push(move.error(rate.value)) @ state.statistics.error_norm)
         error, residual = torch.stack([error, projection.residual(rate)]).tolist()
         if not math.isfinite(error):
@@ -138,27 +134,22 @@ class StepControl:
         slopes = torch.stack(move.slopes(rate.value))
         return Step(end, move.theta, slopes, rate, residual, error, error / allowed, stiff)
 
-    def _move(
-        self, projection: Projection, state: State, dt: float, stiff: bool, modes: Modes | None
-    ) -> integrators.Move:
+    def _move(self, project: Projection, state: State, dt: float, stiff: bool, modes: Modes | None) -> Move:
         def rate(t: float, theta: Tensor) -> Tensor:
-            return projection(t, theta).value
+            return project(t, theta).value
 
         t, theta = state.t, state.chain[-1].last
         # Noise relaxes a law faster, by the square of how much the segment has squeezed it.
-        modes = modes and replace(
-            modes, rates=modes.rates / (1 - min(state.deformation, _MOST_DEFORMATION)) ** 2
-        )
+        squeeze = 1 - min(state.deformation, _MOST_DEFORMATION)
+        modes = modes and replace(modes, rates=modes.rates / squeeze**2)
         if self.problem.options.integrator == "euler":
             return integrators.euler(rate, t, theta, state.rate, dt)
         if stiff and modes:
             most = max(_SLOWED * state.radius, _RELAXATIONS / dt)
-            first = modes.slowed(state.rate, most)
-            return integrators.chebyshev(
-                lambda *at: modes.slowed(rate(*at), most), t, theta, first, dt, state.radius + most
-            )
+            first, radius = modes.slowed(state.rate, most), state.radius + most
+            return chebyshev(lambda *at: modes.slowed(rate(*at), most), t, theta, first, dt, radius)
         if stiff:
-            return integrators.chebyshev(rate, t, theta, state.rate, dt, state.radius)
+            return chebyshev(rate, t, theta, state.rate, dt, state.radius)
         if modes:
             return integrators.exponential(rate, t, theta, state.rate, dt, modes)
         return integrators.runge_kutta(rate, t, theta, state.rate, dt)
@@ -166,9 +157,6 @@ class StepControl:
 
 class AdaptiveSteps(StepControl):
     """Each step is as long as its error, its stability and the segment's deformation allow."""
-
-    def goal(self, began: float) -> float:
-        return self.problem.t_end
 
     def is_done(self, began: float, t: float, in_doubt: bool) -> bool:
         return t >= self.problem.t_end or not in_doubt

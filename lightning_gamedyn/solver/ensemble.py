@@ -15,7 +15,6 @@ from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.group import Group
 
 _TAIL_STRETCH = 0.7  # more holds the map farther out, and leaves fewer samples for the bulk
-_SOBOL_ROWS = 2**16  # drawn at once, to bound the memory
 _PILOT_ROWS = 4096  # that every rank holds, for quantiles. More would only add to what is sent.
 
 
@@ -36,23 +35,17 @@ class Ensemble:
 
         The map is only fitted where it has samples, and it must also carry the draws that are rare.
         """
-        engine = SobolEngine(base.columns, scramble=True, seed=seed)
+        cube = SobolEngine(base.columns, scramble=True, seed=seed).draw(count, dtype=torch.float64)
+        cube = (cube[group.rank :: group.size].to(group.device) + 2.0**-31).clamp(max=1 - 2.0**-31)
         base, choice = base.to(group.device), int(len(base.anchors) > 1)
         # In many dimensions a stretch reaches no farther along any one, and only makes the weights uneven.
         columns = base.columns - choice
         stretch = 1 + _TAIL_STRETCH * min(columns**-0.5, 2 / columns)
-        xs, weights, scores = [], [], []
-        for first in range(0, count, _SOBOL_ROWS):
-            cube = engine.draw(min(_SOBOL_ROWS, count - first), dtype=torch.float64)
-            cube = cube[(group.rank - first) % group.size :: group.size].to(group.device)
-            cube = (cube + 2.0**-31).clamp(max=1 - 2.0**-31)
-            z = ndtri(cube[:, choice:])
-            cube[:, choice:] = ndtr(stretch * z).clamp(1e-15, 1 - 1e-15)
-            xs.append(base.sample(cube))
-            weights.append(((1 - z * z).sum(1) * (stretch**2 - 1) / 2).exp())
-            scores += [base.score(xs[-1])] if scored else []
-        ensemble = cls(joined(xs), torch.cat(weights), joined(scores) if scored else None, count, group)
-        return ensemble.reweighted(1.0)
+        z = ndtri(cube[:, choice:])
+        cube[:, choice:] = ndtr(stretch * z).clamp(1e-15, 1 - 1e-15)
+        x, weight = base.sample(cube), ((1 - z * z).sum(1) * (stretch**2 - 1) / 2).exp()
+        score = joined([base.score(x)]) if scored else None
+        return cls(joined([x]), weight, score, count, group).reweighted(1.0)
 
     def reweighted(self, factor: Tensor | float) -> "Ensemble":
         weight = self.weight * factor
@@ -61,9 +54,8 @@ class Ensemble:
     def carried(self, segment: Segment, theta: Tensor, rows: int) -> "Ensemble":
         """Return the samples at the end of a segment."""
         if self.score is None:
-            return replace(
-                self, x=joined(segment.forward(x, theta) for x in self.x.split(rows)), origin=self.x
-            )
+            moved = joined(segment.forward(x, theta) for x in self.x.split(rows))
+            return replace(self, x=moved, origin=self.x)
         parts = zip(self.x.split(rows), self.score.split(rows), strict=True)
         xs, scores = zip(*(segment.transport(x, theta, score) for x, score in parts), strict=True)
         return replace(self, x=joined(xs), score=joined(scores), origin=self.x)

@@ -38,9 +38,8 @@ def conjugate_gradient(
     x, r = (torch.zeros_like(b), b) if guess is None else (guess, b - product(guess))
     z = precondition(r)
     size = r @ z
-    full = (size if guess is None else b @ precondition(b)).clamp(
-        min=max(least**2, torch.finfo(b.dtype).tiny)
-    )
+    full = size if guess is None else b @ precondition(b)
+    full = full.clamp(min=max(least**2, torch.finfo(b.dtype).tiny))
     direction, done, fewest = z, 0, 0 if guess is None else _FEWEST_FROM_A_GUESS
     while done < limit:
         enough = tolerance if done >= fewest else min(tolerance, _SOLVED)
@@ -58,21 +57,7 @@ def conjugate_gradient(
     return Solve(x, done, (size.abs() / full).sqrt())
 
 
-def relative_residual(product: Operator, b: Tensor, precondition: Operator, x: Tensor) -> Tensor:
-    """Measure what ``conjugate_gradient`` reports, for a solution that was found another way."""
-    r = b - product(x)
-    return (r @ precondition(r) / (b @ precondition(b)).clamp(min=torch.finfo(b.dtype).tiny)).abs().sqrt()
-
-
-def minres(
-    product: Operator,
-    b: Tensor,
-    precondition: Operator,
-    guess: Tensor | None,
-    tolerance: float,
-    limit: int,
-    least: float = 0.0,
-) -> Solve:
+def minres(product: Operator, b: Tensor, tolerance: float, limit: int) -> Solve:
     """Solve as the paper does: by MINRES from zero, with no preconditioner. SciPy runs it on the host."""
     from scipy.sparse.linalg import LinearOperator
     from scipy.sparse.linalg import minres as scipy_minres
@@ -84,6 +69,3 @@ def minres(
     )
     x = b.new_tensor(value)
     return Solve(x, len(steps), (b - product(x)).norm() / b.norm().clamp(min=1e-300))
-
-
-SOLVERS = {"cg": conjugate_gradient, "minres": minres}

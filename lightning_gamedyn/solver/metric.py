@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.segment import Tangent
+from lightning_gamedyn.flow.evaluation import Tangent
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.ensemble import joined
 from lightning_gamedyn.solver.linear import Operator

@@ -1,18 +1,18 @@
 """θ' = Ĝ†b: the motion of the map that comes nearest to the velocity of the law."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.flow.evaluation import Linearised
 from lightning_gamedyn.flow.ridges import DENSE_DIM
 from lightning_gamedyn.flow.segment import Segment
-from lightning_gamedyn.solver import linear
 from lightning_gamedyn.solver.deformation import POWER, deformations
 from lightning_gamedyn.solver.integrators import Modes
+from lightning_gamedyn.solver.linear import Solve, conjugate_gradient, minres
 from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 from lightning_gamedyn.solver.state import State
@@ -50,18 +50,15 @@ class Ansatz(Protocol):
         """Return the function from θ to Ĝ, and one for the modes in which noise relaxes θ, if any."""
 
 
-@dataclass(frozen=True, eq=False)
-class RightSide:
+class RightSide(NamedTuple):
     b: Tensor
-    moved: Tensor  # the samples
     target: Tensor  # the velocity to follow, at each sample. The weak form knows only the drift's part.
     speed: float  # the size of the target's two parts, less the drift's mean
     deformation: float
 
 
-@dataclass(frozen=True, eq=False)
-class Rate:
-    solve: linear.Solve
+class Rate(NamedTuple):
+    solve: Solve
     metric: PullbackMetric
     side: RightSide
 
@@ -69,11 +66,12 @@ class Rate:
     def value(self) -> Tensor:
         return self.solve.value
 
-    def linear_residual(self) -> Tensor:
+    def linear_residual(self) -> float:
         """Return what the solve left of b. After an exact one, measuring that takes a product with Ĝ."""
-        if self.solve.residual is not None:
-            return self.solve.residual
-        return linear.relative_residual(self.metric, self.side.b, self.metric.precondition, self.value)
+        solve, metric = self.solve, self.metric
+        if solve.residual is None:
+            solve = conjugate_gradient(metric, self.side.b, metric.precondition, solve.value, 0, limit=0)
+        return float(cast(Tensor, solve.residual))
 
 
 class Projection:
@@ -108,24 +106,22 @@ class Projection:
     def _most_diffusion(self) -> float:
         return float(self.velocity.diffusion.max())
 
-    def __call__(self, t: float, theta: Tensor, deformation: bool = False) -> Rate:
+    def __call__(self, t: float, theta: Tensor, whole: bool = False) -> Rate:
         metric = self.metric(theta)
-        side = self.right_side(t, theta, metric, deformation)
+        side = self.right_side(t, theta, metric, whole)
         solve = self._solve(metric, side.b, self.guess, side.speed)
         self.guess = solve.value
         return Rate(solve, metric, side)
 
-    def right_side(
-        self, t: float, theta: Tensor, metric: PullbackMetric, deformation: bool = False
-    ) -> RightSide:
-        """Return b = E[∂θTᵀ f] with what was seen on the way. The deformation is measured on request."""
+    def right_side(self, t: float, theta: Tensor, metric: PullbackMetric, whole: bool = False) -> RightSide:
+        """Return b = E[∂θTᵀ f] with what was seen on the way. Only the ``whole`` has the deformation."""
         x, weight = self.velocity.ensemble.x, self.weight
         moved, spreading = torch.empty_like(x), torch.empty_like(x)
         b, deformed = torch.zeros_like(theta), theta.new_zeros(())
         for rows, evaluation in self.evaluations:
-            shift, stretch, spreading[rows], by_parts = self.velocity.form(evaluation, t, theta, rows)
-            moved[rows], b = self.segment.frame.displaced(x[rows], shift), b + by_parts
-            deformed += self._deformed(rows, shift, stretch) if deformation else 0
+            mapped, spreading[rows] = self.velocity.form(evaluation, t, theta, rows)
+            moved[rows], b = self.segment.frame.displaced(x[rows], mapped.shift), b + mapped.b
+            deformed += self._deformed(rows, mapped) if whole else 0
         where = torch.where(moved.isfinite(), moved, x)
         drift = self.velocity.drift(where, t)
         undefined = ~drift.isfinite().all(1) | self.problem.sde.diffusion.undefined(where, t)
@@ -141,23 +137,20 @@ class Projection:
             raise Breakdown(self.group.gather(moved[undefined][:1])[0], t)
         if no_map > _NEGLIGIBLE_MASS or not size < torch.inf:
             raise Breakdown
-        return RightSide(b, moved, target, speed, deformed ** (1 / POWER))
+        return RightSide(b, target, speed, deformed ** (1 / POWER))
 
     def residual(self, rate: Rate) -> Tensor:
         """Return the root mean square of the part of the target that the map cannot follow."""
         value, metric = rate.value, rate.metric
         if self.velocity.form.by_parts is not None:
-            value = self._solve(
-                metric, self.group.sum(metric.pull(rate.side.target)), most=_ROUGH_ITERATIONS
-            ).value
+            b = self.group.sum(metric.pull(rate.side.target))
+            value = self._solve(metric, b, most=_ROUGH_ITERATIONS).value
         return metric.rms(rate.side.target - metric.push(value))
 
     def deformation_rate(self, rate: Tensor, metric: PullbackMetric) -> Tensor:
         """Return how fast a segment that leaves the identity at this rate becomes deformed."""
         small = _ROUNDED_NUDGE / metric.rms(metric.push(rate)).clamp(min=1e-300)
-        parts = [
-            self._deformed(rows, *evaluation.linearise(small * rate)) for rows, evaluation in self.evaluations
-        ]
+        parts = [self._deformed(rows, each.linearise(small * rate)) for rows, each in self.evaluations]
         return self.group.sum(torch.stack(parts).sum()) ** (1 / POWER) / small
 
     def decay_rate(self, t: float, theta: Tensor, seed: int, slowed: float) -> float:
@@ -180,24 +173,20 @@ class Projection:
                 break
         return _DECAY_MARGIN * max(radius, before)
 
-    def _deformed(self, rows: slice, shift: Tensor, stretch: linear.Operator) -> Tensor:
-        each = deformations(self.segment.frame, self.velocity.s[rows], shift, stretch)
+    def _deformed(self, rows: slice, mapped: Linearised) -> Tensor:
+        each = deformations(self.segment.frame, self.velocity.s[rows], mapped.shift, mapped.stretch)
         return (self.weight[rows] * each**POWER).sum()
 
     def _solve(
-        self,
-        metric: PullbackMetric,
-        b: Tensor,
-        guess: Tensor | None = None,
-        speed: float = 0.0,
-        most: int | None = None,
-    ) -> linear.Solve:
-        options = self.problem.options
-        if metric.exact and options.linear_solver == "cg":
-            # This is the first iterate of conjugate gradient, which then has nothing left to do.
-            return linear.Solve(metric.precondition(b), 1, None)
+        self, metric: PullbackMetric, b: Tensor, guess: Tensor | None = None, speed: float = 0, most: int = 0
+    ) -> Solve:
+        options, most = self.problem.options, most or self.problem.options.max_iterations
         tolerance = options.linear_tolerance or self.ansatz.linear_tolerance
+        if options.linear_solver == "minres":
+            return minres(metric, b, tolerance, most)
+        if metric.exact:
+            # This is the first iterate of conjugate gradient, which then has nothing left to do.
+            return Solve(metric.precondition(b), 1, None)
         # Near rest the drift and the noise cancel in b, and an error counts beside either of them.
         size = 0.0 if options.linear_tolerance else speed * self.problem.sde.dim**0.5
-        solver = linear.SOLVERS[options.linear_solver]
-        return solver(metric, b, metric.precondition, guess, tolerance, most or options.max_iterations, size)
+        return conjugate_gradient(metric, b, metric.precondition, guess, tolerance, most, size)

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import torch
 
+from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.flow.dense_output import DenseOutput
+from lightning_gamedyn.flow.path import DenseOutput
 from lightning_gamedyn.solver import smoothing
 from lightning_gamedyn.solver.deformation import FULL_DEFORMATION
 from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed, power_of_two
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import Ansatz, Projection, Rate
-from lightning_gamedyn.solver.size import check_size
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import first_statistics, measure
 from lightning_gamedyn.solver.termination import Breakdown, Stall
@@ -27,6 +27,8 @@ _FEWEST_ON_EDGE = 8  # samples in the blurred edge of a box. Fewer do not stand 
 # The factor on the samples against the weak form's sampling noise. In few dimensions it is needed only once
 # the game's noise, left to itself, would have spread the law by this share of its width.
 _WEAK_FACTOR, _FEW_DIMENSIONS, _SHAPED = 2, 3, 0.7
+# A normal law needs a few d×d matrices. Any other needs one for each strategy, or one for each sample.
+_MOST_NORMAL, _MOST_GENERAL = 1000, 200
 
 
 class Restarts:
@@ -35,20 +37,22 @@ class Restarts:
     def __init__(self, problem: Problem, start: BaseDistribution, ansatz: Ansatz) -> None:
         self.problem, self.start, self.ansatz = problem, start, ansatz
         self._live: tuple[Ensemble, Projection] | None = None
+        # The paper's recipe, which has no smoothing, keeps the paper's form.
+        smooths = problem.options.smoothing_time != 0
+        self._is_score_costly = smooths and problem.sde.dim > ansatz.most_scored_dim
 
     def first_state(self) -> State:
         p, start = self.problem, self.start
         linear = p.sde.drift.autonomous and not p.sde.diffusion.read  # as far as is known without samples
         normal = start.is_normal and linear and p.options.new_segments
-        check_size(p.sde.dim, normal and p.network is None and p.options.form != "weak")
+        _check_size(p.sde.dim, normal and p.network is None and p.options.form != "weak")
         tau = p.options.smoothing_time
         tau = smoothing.smoothing_time(p.sde, start, p.t_end, p.tolerance) if tau is None else tau
         blur = smoothing.blur(p.sde, start, tau, p.t_end)
         base = start.blurred(blur)
         statistics = first_statistics(Ensemble.draw(base, 1024, p.seed, False, p.group), p.sde, p.t_end)
-        state = State(
-            tau, blur, statistics, p.t_end, None, normal, mark=(0.0, float(statistics.extent.max()))
-        )
+        mark = 0.0, float(statistics.extent.max())
+        state = State(tau, blur, statistics, p.t_end, None, normal, mark=mark)
         # Samples miss the score of narrow bumps, and of edges that stay sharp.
         on_edge = self._sample_count(state) * base.std / base.width
         sharp = (on_edge < _FEWEST_ON_EDGE).any() and not p.sde.diffusion.vanishes
@@ -81,7 +85,7 @@ class Restarts:
         new = replace(new, statistics=statistics)
         velocity = Velocity(self.problem, frame, ensemble, new, state.t)
         if state.normal and not velocity.is_affine:
-            check_size(self.problem.sde.dim, normal=False)
+            _check_size(self.problem.sde.dim, normal=False)
             return self.restart(replace(state, normal=False))
         if self.problem.options.form == "auto" and self._loses_score(state, velocity):
             return self.restart(replace(state, weak_since=state.t, normal=False, samples=0))
@@ -100,18 +104,9 @@ class Restarts:
             return True
         return self._is_score_costly or velocity.blown_up > _MOST_BLOWN_UP
 
-    @property
-    def _is_score_costly(self) -> bool:
-        # The paper's recipe, which has no smoothing, keeps the paper's form.
-        return self.problem.sde.dim > self.ansatz.most_scored_dim and self.problem.options.smoothing_time != 0
-
     def _sample_count(self, state: State) -> int:
-        wanted = (
-            self.ansatz.sample_count(state)
-            * self.problem.effort
-            * (_WEAK_FACTOR if self._is_noisy(state) else 1)
-        )
-        return self.problem.samples or power_of_two(wanted)
+        factor = self.problem.effort * (_WEAK_FACTOR if self._is_noisy(state) else 1)
+        return self.problem.samples or power_of_two(self.ansatz.sample_count(state) * factor)
 
     def _is_noisy(self, state: State) -> bool:
         """Whether the weak form's sampling noise can show. It enters only through the game's own noise."""
@@ -119,9 +114,8 @@ class Restarts:
         if not state.weak or not state.chain or sde.dim > _FEW_DIMENSIONS or self.problem.network:
             return state.weak
         frame = state.chain[-1].segment.frame
-        return bool(
-            (sde.diffusion.spread(frame.centre[None], state.t, state.t) > _SHAPED * frame.scale).any()
-        )
+        spread = sde.diffusion.spread(frame.centre[None], state.t, state.t)
+        return bool((spread > _SHAPED * frame.scale).any())
 
     def _samples(self, state: State) -> tuple[State, Ensemble]:
         """Return samples of the law at the end of the chain: fresh ones, or the last segment's moved on."""
@@ -138,9 +132,8 @@ class Restarts:
     def _draw(self, state: State, chain: tuple[DenseOutput, ...]) -> Ensemble:
         p, seed = self.problem, derived_seed(self.problem.seed, state.drawn_at)
         scored = not (state.weak or p.sde.diffusion.vanishes)
-        return self._carried(
-            Ensemble.draw(self.start.blurred(state.blur), state.samples, seed, scored, p.group), chain
-        )
+        ensemble = Ensemble.draw(self.start.blurred(state.blur), state.samples, seed, scored, p.group)
+        return self._carried(ensemble, chain)
 
     def _carried(self, ensemble: Ensemble, chain: tuple[DenseOutput, ...]) -> Ensemble:
         for link in chain:
@@ -169,3 +162,13 @@ def _begun(state: State, projection: Projection) -> State:
         # Where θ has fast modes, they make the first rate a poor guide to the next step.
         deformation_rate=min(deformation_rate, state.deformation_rate) if state.radius else deformation_rate,
     )
+
+
+def _check_size(dim: int, normal: bool) -> None:
+    if dim > (_MOST_NORMAL if normal else _MOST_GENERAL):
+        raise InputError(
+            f"The game has {dim:,} strategies. A fit takes up to {_MOST_GENERAL}, or {_MOST_NORMAL:,} if the "
+            "law stays normal: a linear game without walls, from a Normal or a Point start, with the "
+            "built-in field. Describe many like players as a population, with E(...), or use "
+            "gamedyn simulate."
+        )

@@ -58,7 +58,7 @@ class Solver:
         return {
             "solver/dt": dt,
             "solver/cg_iterations": step.rate.solve.iterations,
-            "solver/cg_residual": float(step.rate.linear_residual()),
+            "solver/cg_residual": step.rate.linear_residual(),
             "solver/projection_error": state.residual,
             "solver/accumulated_error": state.accumulated_error,
             "solver/segments": len(state.chain),

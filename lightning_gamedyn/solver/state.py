@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.dense_output import DenseOutput
+from lightning_gamedyn.flow.path import DenseOutput
 from lightning_gamedyn.solver.statistics import Statistics
 
 

@@ -61,10 +61,9 @@ class Monitor:
         try:
             yield
         except Stall as stall:
-            raise SolverError(
-                f"The fit stopped at t = {self.kept.t:.6g} of {self.problem.t_end:.6g}: "
-                f"{_reason(self.problem, stall)} The solution up to there is intact."
-            ) from None
+            stop = f"The fit stopped at t = {self.kept.t:.6g} of {self.problem.t_end:.6g}"
+            reason = _reason(self.problem, stall)
+            raise SolverError(f"{stop}: {reason} The solution up to there is intact.") from None
 
 
 def _reason(problem: Problem, stall: Stall) -> str:
@@ -72,24 +71,17 @@ def _reason(problem: Problem, stall: Stall) -> str:
     if isinstance(cause, Breakdown) and cause.undefined_at is not None:
         pairs = list(zip(problem.sde.domain.names, cause.undefined_at.tolist(), strict=True))
         point = ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:8]) + ", ..." * (len(pairs) > 8)
-        if problem.sde.diffusion.undefined(cause.undefined_at[None], cause.t):
-            return (
-                f"the noise (sigma) is not finite at {point}, which the strategies have reached. "
-                f"{noise_remedy(problem.sde, cause.undefined_at.cpu())}"
-            )
-        return (
-            f"a payoff's slope is not finite at {point}, which the strategies have reached. "
-            f"{wall_remedy(problem.sde, cause.undefined_at.cpu())} Or shorten t_end."
-        )
+        where, x = f"is not finite at {point}, which the strategies have reached.", cause.undefined_at
+        if problem.sde.diffusion.undefined(x[None], cause.t):
+            return f"the noise (sigma) {where} {noise_remedy(problem.sde, x.cpu())}"
+        return f"a payoff's slope {where} {wall_remedy(problem.sde, x.cpu())} Or shorten t_end."
     if not problem.options.new_segments:
         return "the single map broke down. Allow new_segments, or give a smaller dt."
     if stall.exploded:
-        suspects = "the payoffs' signs" + " and that sigma stays finite" * (
-            not problem.sde.diffusion.is_constant
-        )
+        sigma = "" if problem.sde.diffusion.is_constant else " and that sigma stays finite"
         return (
             "just after it, part of the mass runs off to infinity. "
-            f"{bounds_remedy(problem.sde.domain)} Or check {suspects}, or shorten t_end."
+            f"{bounds_remedy(problem.sde.domain)} Or check the payoffs' signs{sigma}, or shorten t_end."
         )
     return (
         "the law changes too abruptly to follow, as it does where a payoff's slope jumps or has no bound. "

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.flow.frame import Frame
-from lightning_gamedyn.solver.diffusivity import Diffusivity
 from lightning_gamedyn.solver.ensemble import Ensemble
-from lightning_gamedyn.solver.forms import Form, StrongForm, WeakForm
+from lightning_gamedyn.solver.forms import Diffusivity, Form, StrongForm, WeakForm
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import USUAL, down_weighted, quantiles
@@ -28,11 +27,9 @@ class Velocity:
         drift = self._free_drift(ensemble.x, t).nan_to_num(0)
         ensemble = down_weighted(ensemble, drift * frame.scale, state.statistics)
         # A sample without weight may be anywhere, infinity included.
-        self.ensemble = replace(
-            ensemble, x=torch.where(ensemble.weight[:, None] > 0, ensemble.x, frame.centre)
-        )
-        self.s = frame.standard(self.ensemble.x)
-        self._weight, self._x, self._drift = ensemble.pilot(self.ensemble.x, drift)
+        x = torch.where(ensemble.weight[:, None] > 0, ensemble.x, frame.centre)
+        self.ensemble, self.s = replace(ensemble, x=x), frame.standard(x)
+        self._weight, self._x, self._drift = ensemble.pilot(x, drift)
         self._drift = torch.where(self._weight[:, None] > 0, self._drift, 0.0)
         self._a = Diffusivity(problem.sde.diffusion, frame)
         self._mean_a = self._a.mean(self._x, self._weight, t)
@@ -62,11 +59,11 @@ class Velocity:
             return drift
         if self.blur is not None:
             # Noise that is added first mixes both sides of a mirror, whose drifts cancel on the wall.
-            nearest = torch.minimum(x - frame.lower, frame.upper - x) / frame.scale
-            drift = torch.where(self.blur > 0, drift * torch.tanh(1.5 * nearest / self.blur), drift)
+            drift = torch.where(self.blur > 0, drift * torch.tanh(1.5 * frame.room(x) / self.blur), drift)
         # Without enough noise, mass piles up on a wall. The map cannot do that, so it brakes just short.
-        room, layer = self._layer(x, drift)
-        return torch.where(layer > 0, drift * torch.tanh((room / layer) ** 2), drift)
+        # The layer is as deep as the noise fails to make it.
+        layer = _LAYER * self.problem.tolerance - 2 * self._a.diagonal(x, self.t) / drift.abs()
+        return torch.where(layer > 0, drift * torch.tanh((frame.room(x, drift) / layer) ** 2), drift)
 
     @property
     def blown_up(self) -> float:
@@ -95,9 +92,8 @@ class Velocity:
         """For how many of its own time scales the most lasting mode of the drift keeps an error."""
         rates = torch.linalg.eigvals((self._affine_fit[0] @ self.frame.whitening).nan_to_num(0, 0, 0).cpu())
         lasting = rates.abs() / (-rates.real).clamp(min=1e-300)
-        return float(
-            self.problem.group.max(torch.where(rates.abs() * self.problem.t_end > 1, lasting, 1).max())
-        )
+        lasting = torch.where(rates.abs() * self.problem.t_end > 1, lasting, 1)
+        return float(self.problem.group.max(lasting.max()))
 
     @cached_property
     def _affine_fit(self) -> tuple[Tensor, Tensor]:
@@ -115,13 +111,11 @@ class Velocity:
         A smooth map squeezes a hollow in the law ever thinner, where the noise would fill it. Scores above
         the bound come from such hollows, and left alone they would grow without end.
         """
-        walled = self.frame.lower.isfinite() | self.frame.upper.isfinite()
+        walled = self.frame.room(self.frame.centre).isfinite()
         middle = torch.where(walled, 0.0, quantiles(self._drift, self._weight, 0.5))
         held = quantiles((self._drift - middle).abs(), self._weight, USUAL)[0] / self.diffusion
-        edge, bell = (
-            2 * (2 * self.diffusion * (self.t or torch.inf)).rsqrt(),
-            3 * self.frame.whitening.norm(dim=0),
-        )
+        edge = 2 * (2 * self.diffusion * (self.t or torch.inf)).rsqrt()
+        bell = 3 * self.frame.whitening.norm(dim=0)
         # Where the noise is weaker than usual, the same drift holds a steeper score.
         weaker = self._relative_diffusion.nan_to_num(1).clamp(1e-12, 1)
         return _SCORE_MARGIN * torch.maximum(held, edge).nan_to_num(0, 0).maximum(bell) / weaker
@@ -129,8 +123,3 @@ class Velocity:
     def _free_drift(self, x: Tensor, t: float) -> Tensor:
         drift = self.problem.sde.drift.among(x, self.ensemble.weight, self.problem.group)
         return torch.cat([drift(part, t) for part in x.split(_DRIFT_ROWS)]) / self.frame.scale
-
-    def _layer(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the distance to the wall ahead, and the depth of the layer that noise fails to supply."""
-        room = torch.where(drift < 0, x - self.frame.lower, self.frame.upper - x) / self.frame.scale
-        return room, _LAYER * self.problem.tolerance - 2 * self._a.diagonal(x, self.t) / drift.abs()

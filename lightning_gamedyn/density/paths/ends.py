@@ -15,7 +15,7 @@ from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.two_sample import dependence, moment_distance
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
-from lightning_gamedyn.flow.cube import uniform_cube
+from lightning_gamedyn.flow.base import uniform_cube
 from lightning_gamedyn.simulate.driver import Driver, on_grid
 from lightning_gamedyn.simulate.noise import Noise, PathState, Stream, generator_for
 from lightning_gamedyn.simulate.schemes import sufficient_dtype

@@ -1,6 +1,6 @@
 """Any module as the field. Ĝ changes with θ, and K-FAC preconditions it (Martens and Grosse, 2015)."""
 
-from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.flow.network import Network, NetworkSegment
-from lightning_gamedyn.flow.scheme import Scheme
+from lightning_gamedyn.flow.segment import Scheme
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.metric import PullbackMetric
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.projection import Projection
+from lightning_gamedyn.solver.projection import MetricAt, Projection
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.velocity import Velocity
 
@@ -45,20 +45,18 @@ class NetworkAnsatz:
         segment = NetworkSegment(velocity.frame, self.network, options.ode_steps, options.ode_method)
         return Projection(self, velocity, segment)
 
-    def metric(self, projection: Projection) -> tuple[Callable[[Tensor], PullbackMetric], None]:
+    def metric(self, projection: Projection) -> tuple[MetricAt, None]:
         velocity, network = projection.velocity, self.network
-        factors = partial(
-            LayerFactors, network, samples=replace(velocity.ensemble, x=velocity.s).leading(_FACTOR_SAMPLES)
-        )
+        samples = replace(velocity.ensemble, x=velocity.s).leading(_FACTOR_SAMPLES)
         # The factors change little in a segment, unless the hidden layers only come to matter on the way.
-        first = cache(lambda: factors(velocity.s.new_zeros(projection.segment.size)))
+        first = cache(lambda: LayerFactors(network, velocity.s.new_zeros(projection.segment.size), samples))
 
         def at(theta: Tensor) -> PullbackMetric:
             tangents = projection.evaluations.mapped(lambda evaluation: evaluation.tangent(theta))
             plain = PullbackMetric(tangents, projection.weight, self.problem.group)
             if self.problem.options.linear_solver == "minres":
                 return plain
-            precondition = factors(theta) if network.starts_at_zero else first()
+            precondition = LayerFactors(network, theta, samples) if network.starts_at_zero else first()
             return replace(plain, damping=precondition.damping, precondition=precondition)
 
         return at, None
@@ -76,22 +74,15 @@ class LayerFactors:
         with recording():
             output, layers = _traced(network, theta, samples.x)
             for prefix, (inputs, result) in layers.items():
-                slopes = [
-                    torch.autograd.grad(y, result, retain_graph=True, materialize_grads=True)[0]
-                    for y in output
-                ]
+                slope = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+                slopes = [slope(y, result)[0] for y in output]
                 if f"{prefix}bias" in network.weights:
                     inputs = nn.functional.pad(inputs, (0, 1), value=1.0)
-                moments = [
-                    torch.stack([a.T @ (weight * a) for a in part]).sum(0) for part in ([inputs], slopes)
-                ]
-                of_inputs, of_slopes = (m.detach() for m in samples.group.sums(*moments))
+                of_slopes = torch.stack([a.T @ (weight * a) for a in slopes]).sum(0)
+                of_inputs, of_slopes = samples.group.sums(inputs.T @ (weight * inputs), of_slopes)
                 # Each layer is damped in proportion to its own effect on the output.
                 effect = (of_slopes.trace() / len(output)).clamp(min=1)
-                self.inverses[prefix] = (
-                    _damped_inverse(of_inputs),
-                    _damped_inverse(of_slopes / effect) / effect,
-                )
+                self.inverses[prefix] = _inverse(of_inputs), _inverse(of_slopes / effect) / effect
                 for name in {f"{prefix}weight", f"{prefix}bias"} & damping.keys():
                     damping[name] *= effect
         self.damping = torch.cat([part.flatten() for part in damping.values()])
@@ -114,17 +105,12 @@ def _traced(network: Network, theta: Tensor, s: Tensor) -> tuple[Tensor, dict[st
         if f"{prefix}weight" in network.weights and inputs[0].shape[:-1] == (len(s),):
             seen[prefix] = inputs[0].detach(), output
 
-    hooks = [
-        layer.register_forward_hook(partial(note, f"{name}.".lstrip(".")))
-        for name, layer in network.module.named_modules()
-        if isinstance(layer, nn.Linear)
-    ]
-    try:
+    with ExitStack() as hooks:
+        for name, layer in network.module.named_modules():
+            if isinstance(layer, nn.Linear):
+                hooks.enter_context(layer.register_forward_hook(partial(note, f"{name}.".lstrip("."))))
         return network.evaluate(s.new_tensor(0.5), s.clone(), theta.clone().requires_grad_()).sum(0), seen
-    finally:
-        for hook in hooks:
-            hook.remove()
 
 
-def _damped_inverse(moment: Tensor) -> Tensor:
+def _inverse(moment: Tensor) -> Tensor:
     return torch.linalg.inv_ex(moment + _DAMPING**0.5 * torch.ones_like(moment[0]).diag())[0]

@@ -17,8 +17,7 @@ from lightning_gamedyn.solver.metric import PullbackMetric
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.projection import FindModes, MetricAt, Projection
 from lightning_gamedyn.solver.ridge.gram import GramFactors, Parts
-from lightning_gamedyn.solver.ridge.pairs import pair_ridges
-from lightning_gamedyn.solver.ridge.pursuit import pursue
+from lightning_gamedyn.solver.ridge.pursuit import pair_ridges, pursue
 from lightning_gamedyn.solver.ridge.regression import Objective, ObliqueRidges, Regression
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import quantiles
@@ -55,9 +54,8 @@ class RidgeAnsatz:
         self.linear_tolerance = _LINEAR_TOLERANCE * problem.tolerance
         self.knots = max(3, round(min(_AXIAL, _ALL_AXIAL / dim) * effort**0.5))
         oblique = round(min(_OBLIQUE * dim, _ALL_OBLIQUE, _OBLIQUE_WEIGHTS / dim) * effort)
-        self.oblique = max(
-            4, min(oblique, problem.samples // _SAMPLES_AN_OBLIQUE) if problem.samples else oblique
-        )
+        most = problem.samples // _SAMPLES_AN_OBLIQUE if problem.samples else oblique
+        self.oblique = max(4, min(oblique, most))
 
     def sample_count(self, state: State) -> float:
         dim = self.problem.sde.dim
@@ -99,11 +97,8 @@ class RidgeAnsatz:
 
         def parts(weight: Tensor) -> Parts:
             for rows, evaluation in evaluations:
-                inner = cast(
-                    RidgeEvaluation,
-                    evaluation.inner if isinstance(evaluation, RoundedEvaluation) else evaluation,
-                )
-                yield inner, weight[rows].to(inner.points.dtype)
+                inner = evaluation.inner if isinstance(evaluation, RoundedEvaluation) else evaluation
+                yield cast(RidgeEvaluation, inner), weight[rows].to(inner.s.dtype)
 
         weight, group = projection.weight, projection.group
         factors = GramFactors(segment, parts(weight), self.damping(velocity), group)
@@ -154,9 +149,8 @@ class RidgeAnsatz:
         theta, rows = last.last + lead * last.slopes[-1][1], last.segment.rows(self.chunk_entries, False)
         earlier = replace(ensemble, x=ensemble.origin, score=None)
         x = earlier.carried(self.problem.working(last.segment), theta, rows).x
-        ahead = velocity.drift(
-            torch.where(x.isfinite() & (ensemble.weight[:, None] > 0), x, ensemble.x), state.t + lead
-        )
+        x = torch.where(x.isfinite() & (ensemble.weight[:, None] > 0), x, ensemble.x)
+        ahead = velocity.drift(x, state.t + lead)
         return torch.where(ahead.isfinite(), ahead, now)
 
     def _objective(self, velocity: Velocity, state: State) -> tuple[Objective, float]:

@@ -1,6 +1,7 @@
 """A ridge segment's metric, which is one Gram matrix of the features for each output.
 
 Arrays of such matrices are ``(outputs, rows, rows)``. Where all outputs share one, it stands alone.
+A feature, like a weight, is a row with an entry for each sample.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,12 +13,13 @@ from torch.nn.functional import pad
 from lightning_gamedyn.flow.ridges import RidgeEvaluation, RidgeSegment
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.integrators import Modes
-from lightning_gamedyn.solver.ridge.products import half_grams, products, whole_grams
 
 Parts = Iterable[tuple[RidgeEvaluation, Tensor]]  # chunks of samples, with their weights
 
 _AFFINE_DAMPING = 1e-11  # all but none, which keeps normal laws exact
 _ROUNDING = {torch.float64: 1e-13, torch.float32: 4e-6}  # bounds a Gram matrix's error, beside its diagonal
+# Weighted rows in one matrix product. Fewer skip more of a symmetric result, and multiply less efficiently.
+_ROWS, _FEWEST_FEATURES = 64, 8
 
 
 class GramFactors:
@@ -28,10 +30,14 @@ class GramFactors:
 
     def __init__(self, segment: RidgeSegment, parts: Parts, damping: float, group: Group) -> None:
         self.segment, self.group, ridges, d = segment, group, segment.ridges, segment.dim
-        self._gates = _Gates(segment)
         self._count = d if ridges.knots.numel() or segment.frame.walled else 1
         self._holders = group.sharing(self._count, segment.size**2 / d)
         self._mine = self._holders.rows(self._count)
+        # Outputs without a wall all have the gate 1, so the shared features' sums are taken once for them.
+        walled, free = segment.frame.walled, sorted(set(range(d)) - set(segment.frame.walled))
+        places = [walled.index(i) if i in walled else len(walled) for i in range(d)][self._mine]
+        self._distinct = walled + free[:1] if walled and free else slice(None)
+        self._places = places if walled and free else self._mine
         affine = ridges.widths.new_tensor([0] + [_AFFINE_DAMPING] * d)
         shared = torch.cat([affine, damping / ridges.widths])[:, None].expand(-1, d)
         self.damping = torch.cat([shared, damping / ridges.knot_widths.T]).flatten()
@@ -62,57 +68,50 @@ class GramFactors:
         stiffness, whiten = self._stiffness(parts, diffusion), self._inverse_factors()
         rates, axes = torch.linalg.eigh((whiten @ stiffness @ whiten.mT).nan_to_num(0, 0, 0))
         is_noisy = diffusion.diagonal()[self._holders.rows(self.segment.dim), None] > 0
-        return Modes(
-            rates.clamp(min=0) * is_noisy, axes.mT @ self._factors.mT, whiten.mT @ axes, self._holders
-        )
+        rates = rates.clamp(min=0) * is_noisy
+        return Modes(rates, axes.mT @ self._factors.mT, whiten.mT @ axes, self._holders)
 
     def _inverse_factors(self) -> Tensor:
         eye = torch.eye(self._factors.shape[1], dtype=self._factors.dtype, device=self._factors.device)
         return torch.linalg.solve_triangular(self._factors, eye, upper=False)
 
-    def _expected(
-        self, parts: Parts, terms: Callable[[RidgeEvaluation, Tensor], list[Tensor]]
-    ) -> list[Tensor]:
+    def _expected(self, parts: Parts, terms: Callable[..., list[Tensor]]) -> list[Tensor]:
         """Return the sums of some terms over all the ranks' samples."""
         totals: list[Tensor] = []
         for evaluation, weight in parts:
-            sums, self.rounding = (
-                [part.double() for part in terms(evaluation, weight)],
-                _ROUNDING[weight.dtype],
-            )
+            sums = [part.double() for part in terms(evaluation, weight)]
+            self.rounding = _ROUNDING[weight.dtype]
             totals = [a.add_(b) for a, b in zip(totals, sums, strict=True)] if totals else sums
         return self.group.sums(*totals)
 
+    def _my_outputs(self, sums: Tensor) -> Tensor:
+        """Return each output's entry, or the one for all, given one for each distinct gate."""
+        return sums[self._places] if len(sums) > 1 else sums
+
     def _whole(self, halves: Tensor, size: int) -> Tensor:
-        return whole_grams(self._gates.of_outputs(halves, self._mine), size, len(halves))
+        return whole_grams(self._my_outputs(halves), size, len(halves))
 
     def _values(self, evaluation: RidgeEvaluation, weight: Tensor) -> list[Tensor]:
         """Return Ĝ's blocks: shared by shared features, axial by shared, and axial by axial."""
         weights = evaluation.gated(evaluation.gated(weight[None]))
         axial = evaluation.axial * weights[:, None]
-        common = half_grams(evaluation.shared, self._gates.distinct(weights))
+        common = half_grams(evaluation.shared, weights[self._distinct])
         return [common, axial @ evaluation.shared.T, axial @ evaluation.axial.mT]
 
     def _slopes(self, evaluation: RidgeEvaluation, weight: Tensor) -> list[Tensor]:
         """Return the sums in A, where the gradient of a gated ridge is ``g φ′ normal + g′ φ axis``."""
-        slopes, distinct = evaluation.slopes[self.segment.dim - 1 :], self._gates.distinct
+        slopes, distinct = evaluation.slopes[self.segment.dim - 1 :], self._distinct
         own, gated = evaluation.axial_slopes, evaluation.gated(weight[None])
         if evaluation.gate is not None:
             rise = evaluation.gate_derivatives[0]
             own = torch.addcmul(own * evaluation.gate[:, None], evaluation.axial, rise[:, None])
-        sums = [
-            half_grams(slopes, distinct(evaluation.gated(gated))),
-            own * gated[:, None] @ slopes.T,
-            own * weight @ own.mT,
-        ]
+        common = half_grams(slopes, evaluation.gated(gated)[distinct])
+        sums = [common, own * gated[:, None] @ slopes.T, own * weight @ own.mT]
         if evaluation.gate is None:
             return sums
-        return [
-            *sums,
-            products(slopes, evaluation.shared, distinct(gated * rise)),
-            half_grams(evaluation.shared, distinct(weight * rise**2)),
-            own * (weight * rise)[:, None] @ evaluation.shared.T,
-        ]
+        mixed = products(slopes, evaluation.shared, (gated * rise)[distinct])
+        values = half_grams(evaluation.shared, (weight * rise**2)[distinct])
+        return [*sums, mixed, values, own * (weight * rise)[:, None] @ evaluation.shared.T]
 
     def _stiffness(self, parts: Parts, diffusion: Tensor) -> Tensor:
         common, cross, own, *of_gates = self._expected(parts, self._slopes)
@@ -125,30 +124,38 @@ class GramFactors:
         cross = cross[mine][:, :, slope] * with_axes[mine, None]
         if of_gates:
             mixed, values, with_values = of_gates
-            mixed = self._gates.of_outputs(mixed, mine)[:, slope] * with_axes[mine, :, None]
+            mixed = self._my_outputs(mixed)[:, slope] * with_axes[mine, :, None]
             common = common + mixed + mixed.mT + on_axis * self._whole(values, size)
             cross = cross + on_axis * with_values[mine]
         return _assembled(common, cross, on_axis * own[mine])
 
 
-class _Gates:
-    """Outputs without a wall all have the gate 1, so the shared features' sums are taken once for them."""
+def products(left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
+    """Return ``left · diag(w) · rightᵀ`` for each row w of the weights."""
+    parts = left.split(_height(len(weights)))
+    return torch.cat([weights[:, None] * part @ right.T for part in parts], dim=1)
 
-    def __init__(self, segment: RidgeSegment) -> None:
-        walled = segment.frame.walled
-        free = sorted(set(range(segment.dim)) - set(walled))
-        self._outputs = walled + free[:1] if walled and free else None
-        self._places = [walled.index(i) if i in walled else len(walled) for i in range(segment.dim)]
 
-    def distinct(self, rows: Tensor) -> Tensor:
-        """Return a row for each distinct gate, given one for each output or one for all."""
-        return rows if self._outputs is None else rows[self._outputs]
+def half_grams(rows: Tensor, weights: Tensor) -> Tensor:
+    """Return little more than one triangle of ``products(rows, rows, weights)``, flat for each weight."""
+    height = _height(len(weights))
+    ends = range(height, len(rows) + height, height)
+    blocks = (weights[:, None] * rows[end - height : end] @ rows[:end].T for end in ends)
+    return torch.cat([block.flatten(1) for block in blocks], dim=1)
 
-    def of_outputs(self, sums: Tensor, outputs: slice) -> Tensor:
-        """Return the entry of each of these outputs, or the one for all, given one for each distinct gate."""
-        if self._outputs is None:
-            return sums[outputs] if len(sums) > 1 else sums
-        return sums[self._places[outputs]]
+
+def whole_grams(halves: Tensor, size: int, count: int) -> Tensor:
+    """Return the matrices for any of the ``half_grams`` of ``size`` features under ``count`` weights."""
+    height, line = _height(count), torch.arange(size, device=halves.device)
+    first = line - line % height
+    starts = first * (first + height) // 2 + (line - first) * (first + height).clamp(max=size)
+    places = starts[:, None] + line
+    places = torch.where(line[:, None] >= line, places, places.T)
+    return halves.index_select(1, places.flatten()).view(-1, size, size)
+
+
+def _height(count: int) -> int:
+    return max(_ROWS // count, _FEWEST_FEATURES)
 
 
 def _assembled(common: Tensor, cross: Tensor, own: Tensor) -> Tensor:

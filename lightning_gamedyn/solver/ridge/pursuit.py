@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.placement import running_sum
 from lightning_gamedyn.solver.linear import conjugate_gradient
 from lightning_gamedyn.solver.ridge.regression import ObliqueRidges, Regression
@@ -12,6 +13,8 @@ _REPLACED = 0.15  # the share that a renewal tries to replace, to escape from a 
 # In a Levenberg-Marquardt step: the lengths tried, the damping, the iterations of conjugate gradient, and
 # about the share of a feature's motion that the other features cannot make.
 _TRIES, _DAMPING, _ITERATIONS, _UNEXPLAINED = 2, 0.1, 6, 0.02
+_LEAST_CORRELATION = 0.15  # partial. Sampling alone gives about 0.01.
+_OFFSET = _WIDTH = 0.7  # in spreads: two such bends make a rough square and a rough cube
 
 
 def pursue(
@@ -35,6 +38,25 @@ def pursue(
     for _ in range(rounds):
         fit = _turned(fit, goal)
     return fit
+
+
+def pair_ridges(frame: Frame) -> ObliqueRidges:
+    """Return bends across the sum, the difference and both members of up to one pair for each dimension.
+
+    These strategies depend on each other directly. In many dimensions each such feature explains too little
+    for a search to tell it from sampling noise. Yet their errors add up, in slow modes that players share.
+    """
+    precision, eye = frame.whitening @ frame.whitening, torch.ones_like(frame.scale).diag()
+    root = precision.diagonal().rsqrt()
+    strength, index = (precision * root * root[:, None]).abs().triu(1).flatten().topk(len(eye))
+    index = index[strength > _LEAST_CORRELATION].sort().values
+    first, second = eye[index // len(eye)], eye[index % len(eye)]
+    normals = torch.cat([eye[(first + second).sum(0) > 0], first + second, first - second]).T
+    normals = torch.linalg.solve_ex(frame.whitening, normals)[0]
+    normals = normals / normals.norm(dim=0)
+    ones = torch.ones_like(normals[:1])
+    weights = torch.cat([torch.cat([normals, side * _OFFSET * ones]) for side in (-1, 1)], dim=1)
+    return ObliqueRidges(weights, torch.full_like(weights[0], _WIDTH))
 
 
 def _grown(fit: Regression, count: int, generator: torch.Generator) -> Regression:

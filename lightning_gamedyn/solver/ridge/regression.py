@@ -10,8 +10,7 @@ from lightning_gamedyn.autodiff import recording
 from lightning_gamedyn.flow.ridges import RidgeSegment, ridge
 from lightning_gamedyn.solver.ensemble import Ensemble
 from lightning_gamedyn.solver.linear import Operator
-from lightning_gamedyn.solver.ridge.gram import GramFactors
-from lightning_gamedyn.solver.ridge.products import gram
+from lightning_gamedyn.solver.ridge.gram import GramFactors, half_grams, whole_grams
 
 _WIDEST = 4.0  # a wider feature is all but quadratic on the samples, and only spoils the Gram matrix
 # The weak form's residual is mostly the score's term, which is fitted. About this much of it is error.
@@ -46,12 +45,8 @@ class ObliqueRidges:
     def placed(self, segment: RidgeSegment) -> RidgeSegment:
         """Return the segment with these features for its own."""
         normals, offsets = segment.frame.whitening @ self.weights[:-1], self.weights[-1]
-        return RidgeSegment(
-            segment.frame, replace(segment.ridges, normals=normals, offsets=offsets, widths=self.widths)
-        )
-
-    def rounded(self, unit: float) -> "ObliqueRidges":
-        return ObliqueRidges((self.weights / unit).round() * unit, (self.widths / unit).round() * unit)
+        ridges = replace(segment.ridges, normals=normals, offsets=offsets, widths=self.widths)
+        return RidgeSegment(segment.frame, ridges)
 
     def to(self, dtype: torch.dtype) -> "ObliqueRidges":
         return ObliqueRidges(self.weights.to(dtype), self.widths.to(dtype))
@@ -60,9 +55,8 @@ class ObliqueRidges:
         return ObliqueRidges(self.weights[:, columns], self.widths[columns])
 
     def __add__(self, other: "ObliqueRidges") -> "ObliqueRidges":
-        return ObliqueRidges(
-            torch.cat([self.weights, other.weights], dim=1), torch.cat([self.widths, other.widths])
-        )
+        weights = torch.cat([self.weights, other.weights], dim=1)
+        return ObliqueRidges(weights, torch.cat([self.widths, other.widths]))
 
     def __len__(self) -> int:
         return len(self.widths)
@@ -93,29 +87,25 @@ class Regression:
     """
 
     def __init__(self, base: RidgeSegment, ridges: ObliqueRidges, objective: Objective) -> None:
-        ridges = ObliqueRidges(ridges.weights, ridges.widths.clamp(objective.narrowest, _WIDEST))
-        self.ridges = ridges = ridges.rounded(_GRID * objective.narrowest)
+        unit, widths = _GRID * objective.narrowest, ridges.widths.clamp(objective.narrowest, _WIDEST)
+        self.ridges = ObliqueRidges((ridges.weights / unit).round() * unit, (widths / unit).round() * unit)
         self.base, self.objective, self.ensemble = base, objective, objective.ensemble
         group, weight = objective.ensemble.group, objective.ensemble.weight[:, None]
-        self.segment = ridges.placed(base)
+        self.segment = self.ridges.placed(base)
         self.evaluation = self.segment.evaluation(objective.ensemble.x)
-        self.factors = factors = GramFactors(
-            self.segment, [(self.evaluation, weight[:, 0])], objective.damping, group
-        )
+        self.factors = GramFactors(self.segment, [(self.evaluation, weight[:, 0])], objective.damping, group)
         tangent = self.evaluation.tangent()
         b = tangent.pull(weight * objective.target)
         cross = 0.0 if objective.cross is None else self.evaluation.across(weight[:, 0], objective.cross)
-        spreading = (
-            0 * b
-            if objective.diffusion is None
-            else self.evaluation.first_divergence(weight * objective.diffusion, cross)
-        )
+        spreading = 0 * b
+        if objective.diffusion is not None:
+            spreading = self.evaluation.first_divergence(weight * objective.diffusion, cross)
         b, spreading = group.sums(b, spreading)
-        theta = factors(b + spreading)
+        theta = self.factors(b + spreading)
         self.theta = theta.view(-1, base.dim)[1 + base.dim : len(self.evaluation.shared)]  # the oblique rows
         self.residual = objective.target - tangent.push(theta)
         squared = group.sum((weight * self.residual**2).sum(dtype=torch.float64))
-        loss = (squared - 2 * spreading @ theta + factors.damping @ theta**2).nan_to_num(torch.inf)
+        loss = (squared - 2 * spreading @ theta + self.factors.damping @ theta**2).nan_to_num(torch.inf)
         self.loss, unfitted = torch.stack([loss, squared]).tolist()
         self.error = (unfitted / base.dim) ** 0.5 if objective.diffusion is None else torch.inf
         self.unfitted = unfitted * (1 if objective.diffusion is None else _WEAK_UNFITTED_SHARE)
@@ -152,9 +142,8 @@ class Regression:
         if diffusion is None:
             return values, values @ on_value.T
         spreading, normals = (weight[:, None] * diffusion).T, self.base.frame.whitening @ ridges.weights[:-1]
-        on_value = (
-            on_value if evaluation.gate is None else on_value + spreading * evaluation.gate_derivatives[0]
-        )
+        if evaluation.gate is not None:
+            on_value = on_value + spreading * evaluation.gate_derivatives[0]
         slopes = z / values
         overlap = values @ on_value.T + slopes @ evaluation.gated(spreading).T * normals.T
         if self.objective.cross is not None:
@@ -165,7 +154,8 @@ class Regression:
         """Return the Gram matrix of what the shared features miss of ``rows``, under the mean gate."""
         weight, gate, count = self.ensemble.weight, self.evaluation.gate, len(self.evaluation.shared)
         weight = weight if gate is None else weight * (gate**2).mean(0)
-        whole = self.ensemble.group.sum(gram(torch.cat([self.evaluation.shared, rows]), weight).double())
+        halves = half_grams(torch.cat([self.evaluation.shared, rows]), weight[None])
+        whole = self.ensemble.group.sum(whole_grams(halves, count + len(rows), 1)[0].double())
         damping = self.factors.damping.view(-1, self.base.dim)[:count, 0]
         whole.diagonal().mul_(1 + self.factors.rounding)
         factor = torch.linalg.cholesky_ex(whole[:count, :count] + damping.diag())[0]
