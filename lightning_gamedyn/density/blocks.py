@@ -16,7 +16,12 @@ def independent_blocks(problem: DensityProblem) -> list[list[int]]:
     if len(problem.start.anchors) > 1 or not problem.start.separable:
         return [list(range(d))]
     linked, generator = torch.eye(d, dtype=torch.bool, device=problem.device), problem.generator()
-    for t, x in reversed(_trials(problem)):
+    trials = [(t, x) for t, x in problem.snapshots]
+    if not sde.autonomous:
+        # Strategies may meet only for a while, between two snapshots.
+        pooled = torch.cat([x[:8] for _, x in trials])
+        trials = [(problem.t * k / 199, pooled) for k in range(200)] + trials
+    for t, x in reversed(trials):
         x = x[: max(4, _ENTRIES // d**2)]
         shock = torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
         drift, noise = sde.drift(x, t), sde.diffusion.increment(x, t, 1.0, shock)
@@ -29,15 +34,6 @@ def independent_blocks(problem: DensityProblem) -> list[list[int]]:
         if count == 1:
             break
     return [(labels == label).nonzero()[0].tolist() for label in range(count)]
-
-
-def _trials(problem: DensityProblem) -> list[tuple[float, Tensor]]:
-    trials = [(t, x) for t, x in problem.snapshots]
-    if problem.sde.autonomous:
-        return trials
-    # Strategies may meet only for a while, between two snapshots.
-    pooled = torch.cat([x[:8] for _, x in trials])
-    return [(problem.t * k / 199, pooled) for k in range(200)] + trials
 
 
 def _differs(new: Tensor, old: Tensor) -> Tensor:

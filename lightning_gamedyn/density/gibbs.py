@@ -125,6 +125,5 @@ def _proposed(x: Tensor, generator: torch.Generator) -> tuple[NormalMixture, Ten
     white = fit_mixture(u.float(), count).with_tails(_TAIL_SHARE, _TAIL_SPREAD)
     draws = centre + white.draw(_DRAWS, generator).double() @ root.T
     centre, root = centre.cpu(), root.cpu()
-    return NormalMixture(
-        white.weights, centre + white.means @ root.T, root @ white.covariances @ root.T
-    ), draws
+    means, covariances = centre + white.means @ root.T, root @ white.covariances @ root.T
+    return NormalMixture(white.weights, means, covariances), draws

@@ -1,16 +1,15 @@
 """What a density loses by taking its population from the map, and not from itself."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch.quasirandom import SobolEngine
 
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.two_sample import moment_distance
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.drift import play_of
-from lightning_gamedyn.simulate.driver import Driver, on_grid
-from lightning_gamedyn.simulate.noise import Noise, NoiseSource, PathState
+from lightning_gamedyn.dynamics import SDE, play_of
+from lightning_gamedyn.simulate import Driver, Noise, PathState, on_grid
 from lightning_gamedyn.simulate.time_grid import PILOT_PATHS, time_grid
 
 _WORK = 2**26  # steps of one strategy on one path: a few seconds
@@ -27,26 +26,16 @@ def mean_field_error(problem: DensityProblem) -> float:
     interacting = replace(following, drift=play_of(following.drift.game))
     cube = SobolEngine(start.columns, scramble=True, seed=problem.seed).draw(_MOST_PAIRS, dtype=torch.float64)
     cube, goal = cube.to(problem.device) + 2.0**-31, _STEP_SHARE * problem.tolerance
-    grids = [
-        time_grid(sde, start.sample(cube[:PILOT_PATHS]), problem.t, goal, generator)
-        for sde in (following, interacting)
-    ]
-    times = max(grids, key=len)
-    pairs = min(
-        max(2 ** (_WORK // (2 * len(times) * following.dim)).bit_length() // 2, _FEWEST_PAIRS), _MOST_PAIRS
-    )
+    both, pilots = (following, interacting), start.sample(cube[:PILOT_PATHS])
+    times = max((time_grid(sde, pilots, problem.t, goal, generator) for sde in both), key=len)
+    affordable = 2 ** (_WORK // (2 * len(times) * following.dim)).bit_length() // 2
+    pairs = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
     x = start.sample(torch.cat([cube[:pairs], 1 - cube[:pairs]]))
-    drivers = [
-        Driver(sde, on_grid(times), _opposite(problem.generator())) for sde in (following, interacting)
-    ]
+    drivers = [Driver(sde, on_grid(times), partial(_opposite, problem.generator())) for sde in both]
     return min(moment_distance(*(driver.advance(driver.start(x)).x for driver in drivers)), 1.0)
 
 
-def _opposite(generator: torch.Generator) -> NoiseSource:
+def _opposite(generator: torch.Generator, sde: SDE, state: PathState) -> Noise:
     """Return noise whose shocks to the second half of the paths are minus those to the first."""
-
-    def noise(sde: SDE, state: PathState) -> Noise:
-        normal, at_walls = Noise.draw(sde, state.x[: len(state.x) // 2], generator)
-        return Noise(torch.cat([normal, -normal]), None if at_walls is None else at_walls.repeat(2, 1))
-
-    return noise
+    normal, at_walls = Noise.draw(sde, state.x[: len(state.x) // 2], generator)
+    return Noise(torch.cat([normal, -normal]), None if at_walls is None else at_walls.repeat(2, 1))

@@ -59,9 +59,8 @@ def of_escape(t: float, mapped: float, simulated: float, domain: Box | None = No
     """Judge the shares of the map's draws and of the SDE's paths that have escaped at time t."""
     most = max(mapped, simulated)
     outcome = partial(Check, "escape", value=most, t=t)
-    shares = (
-        f"by t = {t:.4g}, {percent(simulated)} of the SDE's paths and {percent(mapped)} of the map's draws"
-    )
+    shares = f"{percent(simulated)} of the SDE's paths and {percent(mapped)} of the map's draws"
+    shares = f"by t = {t:.4g}, {shares}"
     remedy = preflight.bounds_remedy(domain)
     if most > _MOST_ESCAPED:
         text = (

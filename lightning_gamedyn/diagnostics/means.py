@@ -2,7 +2,7 @@
 
 import torch
 
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.dynamics import finite_rows
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.solution import Solution

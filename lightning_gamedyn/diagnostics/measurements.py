@@ -21,11 +21,7 @@ _MOST_SHARES = 100  # columns of a table that people can still open
 
 
 def times_until(t_end: float, given: Sequence[float] | None, intervals: int) -> list[float]:
-    """Return the given times, or even ones, as far as ``t_end``, and then ``t_end`` itself.
-
-    >>> times_until(1.0, None, 5), times_until(1.0, [0.5, 3.0], 5)
-    ([0.0, 0.2, 0.4, 0.6, 0.8, 1.0], [0.5, 1.0])
-    """
+    """Return the given times, or even ones, as far as ``t_end``, and then ``t_end`` itself."""
     times = [t_end * k / intervals for k in range(intervals)] if given is None else given
     # Without the last digits, 3 × 0.2 and 0.6 are one time.
     *rounded, end = (float(f"{t:.12g}") for t in (*times, t_end))

@@ -11,8 +11,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows, median, ordered
+from lightning_gamedyn.dynamics import SDE, finite_rows, median, ordered
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.placement import placed
 

@@ -8,6 +8,7 @@ from lightning_gamedyn.solution.check import Status
 
 _GRAVITY = get_args(Status).index
 _COMPARISONS = ("monte_carlo", "wasserstein")
+_IN_DOUBT = ("caution", "failed")
 _DRAWS = {
     "passed": "This run's draws can be trusted",
     "skipped": "This run's draws were not checked against a direct simulation",
@@ -27,7 +28,7 @@ class Verdict:
     @property
     def status(self) -> Status:
         """The run's as a whole. A doubtful density leaves the draws usable, so it calls only for care."""
-        return max(self.draws, "caution" if self._density_in_doubt else "passed", key=_GRAVITY)
+        return max(self.draws, "caution" if self.density in _IN_DOUBT else "passed", key=_GRAVITY)
 
     @property
     def headline(self) -> str:
@@ -35,13 +36,9 @@ class Verdict:
             return "Do not trust this run as it stands"
         if self.draws == self.density == "passed":
             return "This run can be trusted, in its draws and in its density"
-        if self.draws == "passed" and self._density_in_doubt:
+        if self.draws == "passed" and self.density in _IN_DOUBT:
             return f"{_DRAWS['passed']}, but its density cannot"
         return f"{_DRAWS[self.draws]}; its density {_DENSITY.get(self.density, 'is in doubt')}"
-
-    @property
-    def _density_in_doubt(self) -> bool:
-        return self.density in ("caution", "failed")
 
 
 def judge(solution: Solution) -> Verdict:

@@ -2,7 +2,8 @@
 
 from lightning_gamedyn.dynamics.diffusion import Diffusion
 from lightning_gamedyn.dynamics.domain import Box
-from lightning_gamedyn.dynamics.drift import GradientPlay
+from lightning_gamedyn.dynamics.drift import GradientPlay, play_of
+from lightning_gamedyn.dynamics.escape import Bulk, finite_rows, median, ordered
 from lightning_gamedyn.dynamics.sde import SDE
 
-__all__ = ["SDE", "Box", "Diffusion", "GradientPlay"]
+__all__ = ["SDE", "Box", "Bulk", "Diffusion", "GradientPlay", "finite_rows", "median", "ordered", "play_of"]

@@ -7,27 +7,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.games import Game
-from lightning_gamedyn.games.game import noise_of
+from lightning_gamedyn.games.game import Game, noise_of
 from lightning_gamedyn.games.language.compiler import SigmaFormulas
 from lightning_gamedyn.placement import placed
 
 
 class Diffusion:
-    """What every noise has. Its tensors are on the CPU, and its methods answer as their points are.
+    """What every noise has. Its tensors are on the CPU, and its methods answer as their points are."""
 
-    Attributes:
-        noisy: For each strategy, whether it ever has noise.
-        correlation: That of the shocks, or None if they are independent.
-        read: The strategies on which σ depends.
-        is_local: Whether each σᵢ depends on no strategy but xᵢ.
-        autonomous: Whether σ does not depend on time.
-    """
-
-    noisy: Tensor
-    correlation: Tensor | None = None
-    read: tuple[int, ...] = ()
-    is_local = autonomous = True
+    noisy: Tensor  # for each strategy, whether it ever has noise
+    correlation: Tensor | None = None  # of the shocks, or None if they are independent
+    read: tuple[int, ...] = ()  # the strategies on which σ depends
+    is_local = True  # whether each σᵢ depends on no strategy but xᵢ
+    autonomous = True  # whether σ does not depend on time
 
     @staticmethod
     def of(game: Game) -> "Diffusion":

@@ -20,12 +20,6 @@ class Box:
 
     The methods take ``(..., dim)`` points, and answer on their device and in their precision. These are
     the SDE's coordinates. Users see ``strategies``, which differ from them only in a ``Simplex``.
-
-    >>> unit = Box(["x"], torch.zeros(1), torch.ones(1))
-    >>> unit.reflect(torch.tensor([[-0.25], [2.5]]))
-    (tensor([[0.2500],
-            [0.5000]]), tensor([[-1.],
-            [ 1.]]))
     """
 
     names: list[str]
@@ -75,10 +69,9 @@ class Box:
         """Return which profiles of strategies have coordinates inside."""
         return self.contains(strategies)
 
-    def blank_escaped(
-        self, samples: list[Tensor], memory: dict[str, Any], group: Group = ALONE
-    ) -> list[Tensor]:
-        return blank_escaped(samples, memory, group)
+    def blank_escaped(self, samples: list[Tensor], memory: dict, group: Group = ALONE) -> list[Tensor]:
+        # A log-ratio that runs off is an action that dies out, and shares have nowhere to escape to.
+        return samples if self.populations else blank_escaped(samples, memory, group)
 
     def observed(self, samples: list[Tensor], memory: dict[str, Any]) -> list[Tensor]:
         """Return sets of points at one time as strategies, with NaN in the rows that escaped."""

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.autodiff import row_jacobians
-from lightning_gamedyn.games import Game
-from lightning_gamedyn.games.game import against, reads_population, run, wants_slopes
+from lightning_gamedyn.games.game import Game, against, reads_population, run, wants_slopes
 from lightning_gamedyn.games.population import Population, Unanimous
 from lightning_gamedyn.group import Group
 

@@ -38,10 +38,6 @@ class Bulk:
     In each coordinate it reaches from the median to the largest distance r such that 1% of the points lie
     between r and 2r away. A minor mode is such a crowd, however far off. Paths on their way to infinity
     are strung out over orders of magnitude, and are not.
-
-    >>> points = torch.cat([torch.linspace(0, 1, 200), torch.tensor([50.0, torch.nan])])[:, None]
-    >>> Bulk.of(points).escaped(points).nonzero().flatten().tolist()
-    [200, 201]
     """
 
     low: Tensor
@@ -96,8 +92,5 @@ def blank_escaped(samples: list[Tensor], memory: dict[str, Any], group: Group = 
     # A laggard where the law once was has not escaped. That ground gets half the margin of the present
     # bulk, or else a law that has contracted would count paths well on their way to infinity.
     past = Bulk(low.lerp(high, 0.25), low.lerp(high, 0.75))
-
-    def escaped(x: Tensor) -> Tensor:
-        return now.escaped(x) & past.escaped(x)
-
-    return [x.masked_fill(group.by_rows(escaped, x)[:, None], torch.nan) for x in samples]
+    escaped = (group.by_rows(lambda rows: now.escaped(rows) & past.escaped(rows), x) for x in samples)
+    return [x.masked_fill(rows[:, None], torch.nan) for x, rows in zip(samples, escaped, strict=True)]

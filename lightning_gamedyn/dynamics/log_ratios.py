@@ -14,7 +14,7 @@ from lightning_gamedyn.placement import placed
 
 
 def in_log_ratios(game: Replicator) -> tuple["LogRatioPlay", Diffusion, Simplex]:
-    shocks, ones = Diffusion.of(game), torch.ones_like(game.lower)
+    shocks, ones = Diffusion.of(game), torch.ones(game.dim, dtype=torch.float64, device="cpu")
     correlation = ones.diag() if shocks.correlation is None else shocks.correlation
     if isinstance(shocks, ConstantNoise):
         domain, sigma = Simplex.of(game, shocks.sigma.outer(shocks.sigma) * correlation)

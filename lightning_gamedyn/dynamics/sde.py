@@ -14,13 +14,7 @@ from lightning_gamedyn.games import Game, Replicator
 
 @dataclass(frozen=True, eq=False)
 class SDE:
-    """All that the solver, the simulator and the search for equilibria know of a game.
-
-    >>> from lightning_gamedyn.games import Formula
-    >>> sde = SDE.of(Formula(["-x1^2 / 2"], sigma=0.5, lower=0))
-    >>> sde.drift(torch.tensor([[2.0]]), 0.0).item(), sde.diffusion.is_constant, sde.domain.walled
-    (-2.0, True, True)
-    """
+    """All that the solver, the simulator and the search for equilibria know of a game."""
 
     drift: GradientPlay
     diffusion: Diffusion

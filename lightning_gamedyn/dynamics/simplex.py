@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,6 @@ from torch.distributions import constraints
 from lightning_gamedyn.arguments import carries_grad
 from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.games import Replicator
-from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.placement import placed
 
 # How far from 1 a population's shares may add up. Three that were rounded to two places miss by up to 0.015.
@@ -22,17 +20,11 @@ _NO_VARIANCE = 1e-12  # of the largest. Less is what rounding leaves of none.
 
 @dataclass(frozen=True, eq=False)
 class Simplex(Box):
-    """All of space, as the coordinates ``contrasts @ log(shares)``.
+    """All of space, as the coordinates ``contrasts @ log(shares)``."""
 
-    Attributes:
-        actions: The names of the shares.
-        sizes: How many of them each population has.
-        contrasts: ``(dim, actions)``. Each row adds up to 0 within each population.
-    """
-
-    actions: list[str]
-    sizes: list[int]
-    contrasts: Tensor
+    actions: list[str]  # the names of the shares
+    sizes: list[int]  # how many of them each population has
+    contrasts: Tensor  # (dim, actions). Each row adds up to 0 within each population.
 
     @classmethod
     def of(cls, game: Replicator, covariance: Tensor) -> tuple["Simplex", Tensor]:
@@ -107,12 +99,6 @@ class Simplex(Box):
 
     def admits(self, shares: Tensor) -> Tensor:
         return ((shares > 0) & ((self.totals(shares) - 1).abs() <= ROUNDING)).all(-1)
-
-    def blank_escaped(
-        self, samples: list[Tensor], memory: dict[str, Any], group: Group = ALONE
-    ) -> list[Tensor]:
-        """A log-ratio that runs off is an action that dies out, and shares have nowhere to escape to."""
-        return samples
 
 
 class _Simplices(constraints.Constraint):

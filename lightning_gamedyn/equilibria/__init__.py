@@ -41,11 +41,7 @@ class EquilibriumWarning(UserWarning):
 
 
 def find_equilibria(
-    game: Game,
-    low: Numbers,
-    high: Numbers,
-    t: float = 0.0,
-    starts: int | None = None,
+    game: Game, low: Numbers, high: Numbers, t: float = 0.0, starts: int | None = None
 ) -> list[Equilibrium]:
     """Return the rest points found from starts in and around a box, the stable ones first.
 
@@ -119,9 +115,9 @@ def corners(names: list[str], low: Numbers, high: Numbers) -> tuple[Tensor, Tens
 def _listed(field: Field, roots: Roots) -> list[Equilibrium]:
     """Classify the isolated roots, and a few of the others."""
     continuum = on_continuum(field, roots.points)
+    members = continuum.nonzero()[:, 0]
     chosen = (~continuum).nonzero()[:, 0].tolist()
-    if continuum.any():
-        members = continuum.nonzero()[:, 0]
+    if len(members):
         chosen += members[spread_out(field, roots.points[members], _REPRESENTATIVES)].tolist()
     return [_classified(field, roots.points[i], roots.radii[i].item(), not continuum[i]) for i in chosen]
 

@@ -5,8 +5,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics.drift import play_of
-from lightning_gamedyn.dynamics.escape import blank_escaped, finite_rows
+from lightning_gamedyn.dynamics import finite_rows, play_of
 from lightning_gamedyn.equilibria.field import APART, Field
 from lightning_gamedyn.equilibria.tracker import RestPoint, nearest, positions
 
@@ -37,7 +36,7 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
     bulk: dict[str, Tensor] = {}
     passable = torch.tensor([r.number for r in sinks if r.kind == "other"], dtype=torch.int64)
     for rounds_left in reversed(range(_ROUNDS if sinks else 0)):
-        x = x if is_bounded else finite_rows(blank_escaped([x], bulk)[0])
+        x = x if is_bounded else finite_rows(field.domain.blank_escaped([x], bulk)[0])
         if len(x) == 0:
             break
         h = _step_size(field, torch.cat([x[:16], positions(sinks[:16])]))

@@ -108,12 +108,8 @@ def _innermost(block: _Solutions, gains: np.ndarray) -> np.ndarray | None:
 
     bounds = np.concatenate([-np.eye(len(block.mix)), gains])
     least = np.arange(len(bounds)) < len(block.mix)
-    result = linprog(
-        np.r_[np.zeros(len(block.free)), -1],
-        np.column_stack([bounds @ block.free.T, least]),
-        -bounds @ block.mix,
-        bounds=(None, None),
-    )
+    cost, rows = np.r_[np.zeros(len(block.free)), -1], np.column_stack([bounds @ block.free.T, least])
+    result = linprog(cost, rows, -bounds @ block.mix, bounds=(None, None))
     return block.mix + result.x[:-1] @ block.free if result.success and result.x[-1] > _ZERO else None
 
 

@@ -55,16 +55,15 @@ def better_replies(field: Field, points: Tensor, is_guess: bool) -> list[Reply |
 
 def _replies_within(field: Field, points: Tensor, low: Tensor, high: Tensor) -> list[Reply | None]:
     low, high = field.domain.to_walls(low, high)
-    rows = max(1, _ENTRIES_A_PASS // (_TRIALS * points.shape[1]))
+    batches = points.split(max(1, _ENTRIES_A_PASS // (_TRIALS * points.shape[1])))
     replies: list[Reply | None] = [None] * len(points)
     for player in sorted(set(field.sde.drift.owners)):
         search = _Search(field, player, low, high)
-        for begin in range(0, len(points), rows):
-            there, gains = search.best(points[begin : begin + rows])
-            for i in (gains > 0).nonzero()[:, 0].tolist():
-                known = replies[begin + i]
-                if known is None or gains[i] > known.gain * (1 + _LEAST_GAIN):
-                    replies[begin + i] = Reply(player, there[i].clone(), gains[i].item())
+        there, gains = map(torch.cat, zip(*map(search.best, batches), strict=True))
+        for i in (gains > 0).nonzero()[:, 0].tolist():
+            known = replies[i]
+            if known is None or gains[i] > known.gain * (1 + _LEAST_GAIN):
+                replies[i] = Reply(player, there[i].clone(), gains[i].item())
     return replies
 
 

@@ -1,16 +1,14 @@
 """The rest points around a moving law, under numbers that stay the same for the whole run."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, per_coordinate
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.dynamics import SDE, finite_rows
 from lightning_gamedyn.equilibria import UNANIMOUS, Equilibrium, search_box
 from lightning_gamedyn.equilibria.field import APART, Field, sobol
 from lightning_gamedyn.equilibria.newton import linearised, solve
@@ -19,6 +17,7 @@ from lightning_gamedyn.games import Replicator
 
 CONTINUUM = 0
 _CONTINUUM_POINTS = 128
+_Corner = Numbers | None
 
 
 @dataclass(frozen=True)
@@ -68,13 +67,7 @@ class EquilibriumTracker:
         return None if entries is None else [RestPoint(**entry) for entry in entries]
 
     def update(
-        self,
-        sde: SDE,
-        t: float,
-        samples: Tensor,
-        t_end: float,
-        low: Numbers | None = None,
-        high: Numbers | None = None,
+        self, sde: SDE, t: float, samples: Tensor, t_end: float, low: _Corner = None, high: _Corner = None
     ) -> None:
         """Make sure that the rest points around ``samples``, or between ``low`` and ``high``, are known."""
         if "moving" not in self.state:
@@ -88,13 +81,13 @@ class EquilibriumTracker:
         field = Field(sde, t, *box)
         earlier = self.at(max(self.times)) if self.times else None
         found = self._numbered(self._search(field, box, low is None or high is None), earlier or [], field)
-        self.state["found"][t] = list(map(dataclasses.asdict, found))
+        self.state["found"][t] = list(map(asdict, found))
         self.state["box"] = box.tolist()
 
     def field(self, sde: SDE, t: float) -> Field:
         return Field(sde.in_strategies, t, *torch.tensor(self.state["box"], dtype=torch.float64))
 
-    def _box(self, sde: SDE, samples: Tensor, t_end: float, *given: Numbers | None) -> Tensor:
+    def _box(self, sde: SDE, samples: Tensor, t_end: float, *given: _Corner) -> Tensor:
         """Return the corners to search between: the last ones, until the law is well outside them."""
         remaining = finite_rows(samples)[:1000]
         box = torch.tensor(self.state.get("box", [[0.0] * sde.dim] * 2), dtype=torch.float64)
@@ -139,7 +132,7 @@ class EquilibriumTracker:
         result = [] if self.moving else [rest for rest in old if rest.number not in inherited.values()]
         for i, rest in enumerate(new):
             self.state["count"] += i not in inherited
-            result.append(dataclasses.replace(rest, number=inherited.get(i, self.state["count"])))
+            result.append(replace(rest, number=inherited.get(i, self.state["count"])))
         return sorted(result, key=lambda rest: rest.number) + [r for r in found if r.number == CONTINUUM]
 
 
@@ -153,16 +146,14 @@ def positions(rest_points: list[RestPoint]) -> Tensor:
     return torch.tensor([rest.point for rest in rest_points], dtype=torch.float64)
 
 
-def nearest(
-    samples: Tensor, rest_points: list[RestPoint], field: Field | None = None
-) -> tuple[Tensor, Tensor]:
+def nearest(samples: Tensor, known: list[RestPoint], field: Field | None = None) -> tuple[Tensor, Tensor]:
     """Return each sample's distance to the nearest rest point, and that point's number.
 
     With a ``field``, the distance to a continuum is to its tangent space at the nearest listed point.
     """
-    points = positions(rest_points)
+    points = positions(known)
     distances, closest = torch.cdist(samples, points, compute_mode="donot_use_mm_for_euclid_dist").min(1)
-    numbers = torch.tensor([rest.number for rest in rest_points])[closest]
+    numbers = torch.tensor([rest.number for rest in known])[closest]
     if field is not None:
         for index in closest[(numbers == CONTINUUM) & distances.isfinite()].unique().tolist():
             slopes = linearised(field, points[index, None]).matrix[0] / field.width
@@ -178,4 +169,4 @@ def _filled_in(continuum: list[RestPoint], field: Field) -> list[RestPoint]:
     spots = sobol(_CONTINUUM_POINTS, len(field.width))
     ends, converged = solve(field, field.moved(field.centre, 1.5 * (spots - 0.5)))
     points = ends[converged][on_continuum(field, ends[converged])] if converged.any() else ends[:0]
-    return [dataclasses.replace(continuum[0], point=point) for point in points.tolist()]
+    return [replace(continuum[0], point=point) for point in points.tolist()]

@@ -82,9 +82,8 @@ class Game:
         stale = ["drift"] * ("payoffs" in vars(cls))
         if stale or "drift" in vars(cls):
             stale += ["jacobian", "autonomous", "_describe_payoffs"]
-        for name in stale:
-            if name not in vars(cls):
-                setattr(cls, name, vars(Game)[name])
+        for name in set(stale) - vars(cls).keys():
+            setattr(cls, name, vars(Game)[name])
 
     def __init__(
         self,
@@ -228,10 +227,9 @@ class Game:
         if is_built_in(kind):
             return {"class_path": kind._class_path, "init_args": self._arguments() | shared}
         now = {name: plain(getattr(self, name, first)) for name, first in self._first_values.items()}
-        given = self._given | {
-            name: value for name, value in now.items() if repr(value) != repr(self._first_values[name])
-        }
-        return {"class_path": f"{kind.__module__}.{kind.__qualname__}", "init_args": given | shared}
+        changed = {name: v for name, v in now.items() if repr(v) != repr(self._first_values[name])}
+        path = f"{kind.__module__}.{kind.__qualname__}"
+        return {"class_path": path, "init_args": self._given | changed | shared}
 
     def _noise_and_walls(self) -> dict[str, Any]:
         values = {"sigma": read_sigma(plain(self.sigma), self.dim), "lower": self.lower, "upper": self.upper}

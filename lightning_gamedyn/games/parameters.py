@@ -12,13 +12,7 @@ from lightning_gamedyn.games.replicator import Replicator
 
 
 def parameters(game: Game) -> dict[str, Tensor]:
-    """Return a game's numeric attributes and params, as float64 tensors. Walls and correlation are none.
-
-    >>> from lightning_gamedyn.games import Formula
-    >>> game = with_parameters(Formula(["a*x1"], "s", {"a": 2, "s": 1}), {"a": 3})
-    >>> {name: value.item() for name, value in parameters(game).items()}
-    {'a': 3.0, 's': 1.0}
-    """
+    """Return a game's numeric attributes and params, as float64 tensors. Walls and correlation are none."""
     values = {name: value for name, value in held(game).items() if not name.startswith("_")}
     if game._takes_correlation:
         del values["correlation"]

@@ -101,9 +101,8 @@ def _nodes(values: Tensor, count: int) -> Tensor:
     values = values.detach()
     low, high = values.aminmax()
     ranked = values[:_SORTED].sort().values
-    ranked = torch.cat(
-        [low[None], ranked[len(ranked) // count :: max(1, 2 * len(ranked) // count)], high[None]]
-    )
+    stride = max(1, 2 * len(ranked) // count)
+    ranked = torch.cat([low[None], ranked[len(ranked) // count :: stride], high[None]])
     steps = torch.linspace(0, 1, len(ranked), dtype=values.dtype, device=values.device)
     levels = (steps + (ranked - low) / (high - low).clamp(min=1e-300)) / 2
     left, share = _located(levels, torch.linspace(0, 1, count, dtype=values.dtype, device=values.device))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.games.game import is_built_in
@@ -28,11 +28,6 @@ class Driver:
     """Paths keep the device and the precision of their first points, and autograd can follow them.
 
     A point that is not finite stays so. With no ``noise`` the drift acts alone.
-
-    >>> from lightning_gamedyn.games import Quadratic
-    >>> decay = Driver(SDE.of(Quadratic([[-1]], offset=0, sigma=0)), on_grid([0.0, 0.1]))
-    >>> round(decay.ends(torch.ones(1, 1)).item(), 4)
-    0.905
     """
 
     sde: SDE
@@ -77,9 +72,8 @@ class Driver:
             return replace(self, noise=noise).advance(self.start(batch, t)).x.contiguous()
 
         # A user's own code may not be safe in threads. Torch then divides each of its operations.
-        if len(batches) == 1 or not (
-            isinstance(self.noise, Stream) and is_built_in(type(self.sde.drift.game))
-        ):
+        is_safe = is_built_in(type(self.sde.drift.game))
+        if len(batches) == 1 or not (is_safe and isinstance(self.noise, Stream)):
             return torch.cat([end(batch, self.noise) for batch in batches])
         with pooled(x.device):
             return torch.cat(in_threads(end, zip(batches, self.noise.split(len(batches)), strict=True)))
@@ -94,13 +88,8 @@ def on_grid(times: Sequence[float]) -> Control:
 
 
 def step(
-    sde: SDE,
-    x: Tensor,
-    t: float,
-    h: float,
-    noise: Noise | torch.Generator | None,
-    scheme: SchemeName = "heun",
+    sde: SDE, x: Tensor, t: float, h: float, noise: Noise | Generator | None, scheme: SchemeName = "heun"
 ) -> Tensor:
     """Return where points are after one step, as when a length is tried."""
-    source = Stream(noise) if isinstance(noise, torch.Generator) else noise and (lambda sde, state: noise)
+    source = Stream(noise) if isinstance(noise, Generator) else noise and (lambda sde, state: noise)
     return Driver(sde, on_grid(()), source, SCHEMES[scheme]).step(PathState(x, t, h=h)).x

@@ -54,6 +54,5 @@ class Stopping:
             times = torch.full_like(after.x[:, 0].detach(), torch.inf, dtype=torch.float64)
         running = times.isinf()
         x = after.x.where(running[:, None], before.x)
-        return after._replace(
-            x=x, stopped_at=times.masked_fill(running & self.condition(x, after.t), after.t)
-        )
+        times = times.masked_fill(running & self.condition(x, after.t), after.t)
+        return after._replace(x=x, stopped_at=times)

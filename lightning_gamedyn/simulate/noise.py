@@ -28,17 +28,14 @@ class Noise(NamedTuple):
     @classmethod
     def draw(cls, sde: SDE, like: Tensor, generator: torch.Generator) -> "Noise":
         """Draw in the points' own memory layout, and in float32, which is several times quicker."""
-
-        def blank() -> Tensor:
-            return torch.empty_like(like, dtype=torch.float32, device=generator.device)
-
-        normal = blank()
+        normal = torch.empty_like(like, dtype=torch.float32, device=generator.device)
         # torch vectorises its normal draws only in a contiguous tensor, where they are six times quicker.
         (normal if normal.is_contiguous() else normal.T).normal_(generator=generator)
         if not sde.domain.walled:
             return cls(normal.to(like))
         # By inversion, as torch's own exponential draws are not vectorised.
-        return cls(normal.to(like), (1 - blank().uniform_(generator=generator)).log_().neg_().to(like))
+        uniform = torch.empty_like(normal).uniform_(generator=generator)
+        return cls(normal.to(like), (1 - uniform).log_().neg_().to(like))
 
     def centred(self) -> "Noise":
         return self._replace(normal=self.normal - self.normal.mean(0))

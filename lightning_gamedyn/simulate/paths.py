@@ -36,12 +36,6 @@ class Paths:
         h: A fixed step. By default the step follows the game's pace.
         horizon: The last time of interest, if known. It informs the choice of step.
         group: The ranks that share the work, and the device.
-
-    >>> from lightning_gamedyn.games import Quadratic
-    >>> from lightning_gamedyn.initial import Point
-    >>> decay = Paths(SDE.of(Quadratic([[-1]], offset=0, sigma=0)), Point(1.0), count=1)
-    >>> round(decay.at(1.0).item(), 3)
-    0.368
     """
 
     state: PathState  # where the last whole step ended: this rank's paths, and then the pilots

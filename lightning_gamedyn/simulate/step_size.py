@@ -10,8 +10,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows, ordered
+from lightning_gamedyn.dynamics import SDE, finite_rows, ordered
 from lightning_gamedyn.simulate.driver import Driver, step
 from lightning_gamedyn.simulate.noise import Stream, generator_for
 from lightning_gamedyn.simulate.schemes import SchemeName, euler

@@ -5,14 +5,13 @@ Heun's error in a mode's variance is about z²/4, for z the step times the mode'
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import Bulk, finite_rows, median
+from lightning_gamedyn.dynamics import SDE, Bulk, finite_rows, median
 from lightning_gamedyn.simulate.driver import Driver, step
 from lightning_gamedyn.simulate.noise import PathState, Stream
 from lightning_gamedyn.simulate.step_size import between_walls, noise_rate
@@ -39,12 +38,8 @@ def time_grid(sde: SDE, x: Tensor, t: float, goal: float, generator: torch.Gener
         kept = y.isfinite().all(1)
         y = torch.where(kept[:, None], y, x)
         after = sde.drift(y, now + h)
-        z = (
-            float(_step_times_rates(h * (after - drift), x, y).norm(4))
-            if kept.double().mean() > 0.9
-            else 10.0
-        )
-        z = z if z < 10 else 10.0
+        z = float(_step_times_rates(h * (after - drift), x, y).norm(4))
+        z = z if z < 10 and kept.double().mean() > 0.9 else 10.0
         allowed = min(last_z * (1 + z / h * (t - now - h) / _FADING), max(_MOST_Z, last_z))
         if z <= 1.3 * allowed or h <= shortest:
             # A path that ran off, or that a long step threw out, must not set the steps of the rest.
@@ -56,35 +51,29 @@ def time_grid(sde: SDE, x: Tensor, t: float, goal: float, generator: torch.Gener
     return times
 
 
-@dataclass(frozen=True, eq=False)
-class LongestSteps:
+def _longest_step(generator: torch.Generator, sde: SDE, state: PathState) -> float:
     """The control for paths that have no last time."""
-
-    generator: torch.Generator
-
-    def __call__(self, sde: SDE, state: PathState) -> float:
-        if state.steps % _REVIEW_EVERY:
-            return state.h
-        t = state.t
-        x = finite_rows(state.x[:PILOT_PATHS])
-        h = min(2 * state.h or math.inf, _OF_TIME * t)
-        if len(x) == 0:
-            return h
-        h /= max(1, h * max(between_walls(sde, x, t), noise_rate(sde, x, t)) / _ENDLESS_Z)
-        drift = sde.drift(x, t)
-        for _ in range(_MOST_SHRINKS):
-            y = step(sde, x, t, h, self.generator, "euler")
-            bend = (h * (sde.drift(y, t) - drift)).nan_to_num(1e100, 1e100, 1e100)
-            if (z := float(_step_times_rates(bend, x, y).max())) <= _ENDLESS_Z:
-                break
-            h *= max(0.9 * _ENDLESS_Z / z, 0.25)
+    if state.steps % _REVIEW_EVERY:
+        return state.h
+    x, t = finite_rows(state.x[:PILOT_PATHS]), state.t
+    h = min(2 * state.h or math.inf, _OF_TIME * t)
+    if len(x) == 0:
         return h
+    h /= max(1, h * max(between_walls(sde, x, t), noise_rate(sde, x, t)) / _ENDLESS_Z)
+    drift = sde.drift(x, t)
+    for _ in range(_MOST_SHRINKS):
+        y = step(sde, x, t, h, generator, "euler")
+        bend = (h * (sde.drift(y, t) - drift)).nan_to_num(1e100, 1e100, 1e100)
+        if (z := float(_step_times_rates(bend, x, y).max())) <= _ENDLESS_Z:
+            break
+        h *= max(0.9 * _ENDLESS_Z / z, 0.25)
+    return h
 
 
 def endless(sde: SDE, seed: int, device: torch.device) -> Driver:
     """Return a driver for paths that run ahead of a fit, on steps that keep their law right to about 1%."""
     generator = torch.Generator(device).manual_seed(seed)
-    return Driver(sde, LongestSteps(generator), Stream(generator))
+    return Driver(sde, partial(_longest_step, generator), Stream(generator))
 
 
 def _step_times_rates(bend: Tensor, x: Tensor, y: Tensor) -> Tensor:

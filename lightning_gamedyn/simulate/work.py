@@ -1,6 +1,6 @@
 """What a step of the SDE costs, counted in numbers computed. A clock would not give the same result twice."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,9 +18,7 @@ _MATRIX_PRODUCTS = {"matmul", "mm", "bmm", "addmm"}
 class _Counter(TorchFunctionMode):
     numbers, counted_backward = 0.0, 0.0
 
-    def __torch_function__(
-        self, func: Callable, types: Sequence[type], args: Sequence = (), kwargs: dict | None = None
-    ) -> Any:
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if func is torch.autograd.grad:  # whose own work is hidden, and about that of the forward pass
             self.numbers = self.counted_backward = 2 * self.numbers - self.counted_backward

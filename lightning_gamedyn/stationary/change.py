@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from lightning_gamedyn.dynamics.escape import finite_rows, median
+from lightning_gamedyn.dynamics import finite_rows, median
 
 _SLICES = 12
 _LEVELS, _WIDTH = (-2.0, -1.0, 0.0, 1.0, 2.0), 0.2  # of the smooth steps, in spreads

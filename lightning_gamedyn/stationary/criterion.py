@@ -8,8 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows, median
+from lightning_gamedyn.dynamics import SDE, finite_rows, median
 from lightning_gamedyn.dynamics.preflight import bounds_remedy
 from lightning_gamedyn.stationary.change import Ruler, moved_mass, spread, steady_motion
 from lightning_gamedyn.stationary.metastability import Mixing, mixing, unreached_well
@@ -76,9 +75,8 @@ class Criterion:
         shown = self.sde.domain.to_strategies
         last = shown(law(t))
         changes = moved_mass(self._ruler([last]), last, (shown(law(t * k / _TIMES)) for k in range(_TIMES)))
-        return max(
-            (t * k / _TIMES for k, change in enumerate(changes, 1) if change > self.limit), default=0.0
-        )
+        moving = [k for k, change in enumerate(changes, 1) if change > self.limit]
+        return t * max(moving, default=0) / _TIMES
 
     def _ruler(self, clouds: list[Tensor]) -> Ruler:
         state, noise = self.state, self.sde.diffusion
@@ -95,9 +93,8 @@ class Criterion:
         before = [entry[2] for entry in self.state["history"][-4:-1]]
         wavers = len(before) == 3 and max(change, *before) < _WAVERING * self.limit and change > min(before)
         # Paths that face a fixed population cannot show that it is still on its way, as its means do.
-        if self.sde.drift.interacting and self.state["history"][-1][3] > self.limit:
-            wavers = False
-        return change <= self.limit or (wavers and not self.sde.diffusion.vanishes)
+        is_on_its_way = self.sde.drift.interacting and self.state["history"][-1][3] > self.limit
+        return change <= self.limit or (wavers and not is_on_its_way and not self.sde.diffusion.vanishes)
 
     def _creeps(self, ruler: Ruler, times: list[float], clouds: list[Tensor]) -> bool:
         """Whether a slow mode shows that paths with noise, in a fixed population, could not reveal."""
@@ -144,7 +141,9 @@ class Criterion:
         """Judge a law that looks still by the SDE's own paths, which are cheap to follow for much longer."""
         points = finite_rows(raw[-1])
         sde = replace(self.sde, drift=self.sde.drift.among(points))
-        if not sde.diffusion.spread(points, _LATE * t, 1.0).any() or _dies_out(sde, raw):
+        # Shares may be still only since their log-ratios run off. Nothing comes back from there.
+        dies_out = sde.domain.populations and moved_mass(Ruler(raw[-1]), raw[-1], raw[:1])[0] > 0.1
+        if dies_out or not sde.diffusion.spread(points, _LATE * t, 1.0).any():
             return Outcome("rest", change)
         found = mixing(sde, points, ruler, t, self.seed)
         if found.gap is None:
@@ -194,11 +193,6 @@ def _motion(clouds: list[Tensor], extent: Tensor) -> float:
     """Return how far the means and the spreads range, in a unit that does not shrink with the law."""
     figures = torch.stack([torch.stack([x.mean(0), spread(x)]) for x in map(finite_rows, clouds)])
     return float(((figures.amax(0) - figures.amin(0)).cpu() / extent).nan_to_num(0).max())
-
-
-def _dies_out(sde: SDE, raw: list[Tensor]) -> bool:
-    """Whether shares are still only since their log-ratios run off. Nothing comes back from there."""
-    return bool(sde.domain.populations) and moved_mass(Ruler(raw[-1]), raw[-1], raw[:1])[0] > 0.1
 
 
 def _between(points: Tensor) -> Tensor:

@@ -33,14 +33,9 @@ _NEGLIGIBLE = 1e-3  # of the mass
 
 class Mixing(NamedTuple):
     time: float  # until pairs of paths had forgotten their common start, or for how long they were followed
-    memory: float  # their correlation by then
-    strategy: int  # in which it is largest
+    relaxation: float  # the time in which the slowest mode falls by a factor of e, if they forgot
+    strategy: int  # in which the pairs' correlation is largest
     gap: float | None  # the share of the mass by which they came to differ from the law, if they forgot
-
-    @property
-    def relaxation(self) -> float:
-        """The time in which the slowest mode falls by a factor of e."""
-        return -2 * self.time / math.log(max(self.memory, _FORGOTTEN / 4))
 
 
 def mixing(sde: SDE, points: Tensor, ruler: Ruler, t: float, seed: int) -> Mixing:
@@ -57,13 +52,13 @@ def mixing(sde: SDE, points: Tensor, ruler: Ruler, t: float, seed: int) -> Mixin
         # A rate that is too slow for the budget shows long before that is spent.
         hopeless = state.steps > budget / 4 and memory ** (budget / state.steps) > 3 * _FORGOTTEN
         if hopeless or state.steps > budget:
-            return Mixing(state.t - t, memory, strategy, None)
+            return Mixing(state.t - t, math.inf, strategy, None)
     time, looks = state.t - t, []
     for steps in [state.steps, *[math.ceil(_BETWEEN_LOOKS * state.steps)] * (_LOOKS - 1)]:
         state = driver.advance(state, steps=steps)
         looks.append(ruler.steps(shown(state.x)))
     gaps = beyond_chance(torch.stack(looks).mean(0) - ruler.steps(shown(points)).mean(0))
-    return Mixing(time, memory, strategy, float(gaps.max()))
+    return Mixing(time, -2 * time / math.log(max(memory, _FORGOTTEN / 4)), strategy, float(gaps.max()))
 
 
 def _memory(u: Tensor) -> tuple[float, int]:

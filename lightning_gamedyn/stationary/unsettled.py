@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import median
+from lightning_gamedyn.dynamics import SDE, median
 from lightning_gamedyn.simulate.time_grid import endless
 
 _POINTS = 64

@@ -68,20 +68,13 @@ def _first(problem: DensityProblem, block: list[int]) -> Transition:
 def _transitions(problem: DensityProblem, block: list[int]) -> list[Transition]:
     """Return the transitions to several times, of which the problem's is the last. None, if not affine."""
     first = _first(problem, block)
-    if problem.sde.autonomous or problem.t == 0:
-        return _exponentiated(problem, block, first, problem.sde.domain.restricted(block).walled)
-    return integrated(problem, block, first, problem.seed)
-
-
-def _exponentiated(
-    problem: DensityProblem, block: list[int], first: Transition, often: bool
-) -> list[Transition]:
-    """Return the transition to the end, after earlier ones if it is wanted ``often``. None, if not affine."""
+    if not problem.sde.autonomous and problem.t != 0:
+        return integrated(problem, block, first, problem.seed)
     x = torch.cat([widened(problem, x) for _, x in problem.snapshots])
     if (found := coefficients(problem, problem.sde.drift, x, 0.0, block)) is None:
         return []
     doubled, seen, now = _doubled(*found, problem.t), [], first
-    if often:
+    if problem.sde.domain.restricted(block).walled:
         seen = [first, *(first.then(early) for early in doubled[: -_DOUBLINGS - 1])]
         seen += [now := now.then(doubled[-_DOUBLINGS - 1]) for _ in range(2**_DOUBLINGS)]
     return [*seen, first.then(doubled[-1])]

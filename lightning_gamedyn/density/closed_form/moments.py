@@ -26,9 +26,8 @@ class Transition(NamedTuple):
 
     def then(self, later: "Transition") -> "Transition":
         flow, shift, covariance = later
-        return Transition(
-            flow @ self.flow, flow @ self.shift + shift, flow @ self.covariance @ flow.T + covariance
-        )
+        carried = flow @ self.covariance @ flow.T
+        return Transition(flow @ self.flow, flow @ self.shift + shift, carried + covariance)
 
 
 class _NotAffine(Exception):
@@ -84,11 +83,9 @@ def integrated(problem: DensityProblem, block: list[int], first: Transition, see
 
     spread = last[:, block].std(0).clamp(min=1e-100)
     units = _packed(spread[:, None] / (spread + anchors.abs().amax(0)), spread, spread.outer(spread))
+    is_timeless = drift.among(last).autonomous and problem.sde.diffusion.autonomous
     # The walls are looked at after each step.
-    is_plain = (
-        drift.among(last).autonomous and problem.sde.diffusion.autonomous and not problem.sde.domain.walled
-    )
-    longest = problem.t / (1 if is_plain else _FEWEST_STEPS)
+    longest = problem.t / (1 if is_timeless and not problem.sde.domain.walled else _FEWEST_STEPS)
     limits = {"rtol": _ACCURACY, "atol": _ACCURACY * units, "max_step": longest}
     try:
         steps, seen = RK45(rate, 0.0, _packed(*first), problem.t, **limits), [first]

@@ -1,6 +1,6 @@
 """The Fokker-Planck equation in one or two strategies, by finite volumes on a given grid."""
 
-from functools import cached_property, reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 import torch
@@ -44,10 +44,7 @@ def quadrature(edges: list[Array]) -> tuple[list[Array], torch.Tensor]:
 def cell_masses(problem: DensityProblem, block: list[int], edges: list[Array]) -> Array | None:
     """Return each cell's mass at the problem's time, or None if the time steps cannot get there."""
     masses, generator = _start(problem, block, edges), _Generator(problem, block, edges)
-    if problem.sde.autonomous:
-        end = _exponential(generator(0.0), masses.ravel(), problem.t)
-    else:
-        end = _stepped(generator, masses.ravel(), problem.t)
+    end = (_exponential if problem.sde.autonomous else _stepped)(generator, masses.ravel(), problem.t)
     return None if end is None else end.reshape(masses.shape)
 
 
@@ -86,37 +83,30 @@ class _Generator:
             problem.embedded(mesh([*middles[:axis], line, *middles[axis + 1 :]]), block)
             for axis, line in enumerate(edges)
         ]
-
-    @cached_property
-    def _shuffled(self) -> torch.Tensor:
-        return torch.randperm(len(self.cells), generator=self.problem.generator())
+        # A mean over pairs may read only the leading points of a population.
+        self._shuffled = torch.randperm(len(self.cells), generator=problem.generator())
 
     def __call__(self, t: float, masses: Array | None = None) -> sparse.csc_matrix:
         """If the cells' masses are given, they are the population that the payoffs read."""
         domain, play, entries = self.problem.sde.domain, self.problem.sde.drift, []
         if masses is not None:
-            # Shuffled, since a mean over pairs may read only the leading points.
-            play = play.among(
-                self.cells[self._shuffled], torch.from_numpy(masses.clip(1e-300))[self._shuffled]
-            )
+            weights = torch.from_numpy(masses.clip(1e-300))
+            play = play.among(self.cells[self._shuffled], weights[self._shuffled])
         variances = self.problem.covariance(self.cells, t, self.block).diagonal(dim1=1, dim2=2).numpy()
         for axis, (j, line) in enumerate(zip(self.block, self.edges, strict=True)):
             # With the axis last, the cells of each line run along it.
             index = np.moveaxis(self.index, axis, -1)
             shape = [n + (k == axis) for k, n in enumerate(self.index.shape)]
             drift = np.moveaxis(play(self.faces[axis], t)[:, j].numpy().reshape(shape), axis, -1)
-            up, down = _fluxes(
-                np.nan_to_num(drift[..., 1:-1]), np.nan_to_num(variances[index, axis]) / 2, line
-            )
+            diffusivity = np.nan_to_num(variances[index, axis]) / 2
+            up, down = _fluxes(np.nan_to_num(drift[..., 1:-1]), diffusivity, line)
             below, above = index[..., :-1], index[..., 1:]
             entries += [(up, above, below), (-up, below, below), (down, below, above), (-down, above, above)]
             for end, sign, wall in ((0, -1, domain.lower[j]), (-1, 1, domain.upper[j])):
                 if line[end] != wall:
                     outflow = np.nan_to_num(sign * drift[..., end]).clip(0) / np.diff(line)[end]
                     entries.append((-outflow, index[..., end], index[..., end]))
-        values, rows, columns = (
-            np.concatenate([np.ravel(a) for a in part]) for part in zip(*entries, strict=True)
-        )
+        values, rows, columns = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
         rates = sparse.csc_matrix((values, (rows, columns)), (self.index.size,) * 2)
         is_correlated = len(self.block) == 2 and not self.problem.sde.diffusion.is_independent
         return rates + self._mixed(t) if is_correlated else rates
@@ -152,10 +142,11 @@ def _fluxes(drift: Array, diffusivity: Array, edges: Array) -> tuple[Array, Arra
     return up / widths[:-1], down / widths[1:]
 
 
-def _exponential(generator: sparse.csc_matrix, masses: Array, t: float) -> Array | None:
+def _exponential(generator: _Generator, masses: Array, t: float) -> Array | None:
     """Return ``exp(t G) masses`` by Arnoldi's method on ``(I - γG)⁻¹``, whose cost does not grow with t."""
+    rates = generator(0.0)
     for pieces in _PIECES:
-        shifted = sparse.identity(len(masses), format="csc") - _SHIFT * t / pieces * generator
+        shifted = sparse.identity(len(masses), format="csc") - _SHIFT * t / pieces * rates
         try:
             factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
         except RuntimeError:
@@ -191,15 +182,11 @@ def _arnoldi(factors: sparse.linalg.SuperLU, masses: Array) -> Array | None:
 
 
 def _stepped(generator: _Generator, masses: Array, t: float) -> Array | None:
-    latest: dict[float, sparse.csc_matrix] = {}
+    is_own_population = generator.problem.is_own_population(generator.block)
+    latest = lru_cache(maxsize=1)(generator.__call__)
 
     def matrix(s: float, y: Array) -> sparse.csc_matrix:
-        if generator.problem.is_own_population(generator.block):
-            return generator(s, y)
-        if s not in latest:
-            latest.clear()
-            latest[s] = generator(s)
-        return latest[s]
+        return generator(s, y) if is_own_population else latest(s)
 
     accuracy = {"rtol": 1e-4, "atol": 1e-5 / len(masses), "max_step": t / _FEWEST_TIMED_STEPS}
     steps = BDF(lambda s, y: matrix(s, y) @ y, 0.0, masses, t, jac=matrix, **accuracy)

@@ -30,9 +30,8 @@ class Grid(BlockMethod):
     def objection_to(self, problem: DensityProblem, block: list[int]) -> str | None:
         names, rows = problem.sde.domain.restricted(block).names, len(problem.start.anchors)
         if len(block) not in _CELLS:
-            return (
-                f"a grid holds one or two strategies, but {len(block)} depend on each other: {shown(names)}"
-            )
+            limit = "a grid holds one or two strategies"
+            return f"{limit}, but {len(block)} depend on each other: {shown(names)}"
         if rows > _MOST_ROWS:
             return f"the start has {rows:,} rows, and a grid takes up to {_MOST_ROWS:,}"
         quiet = [name for name, j in zip(names, block, strict=True) if not problem.sde.diffusion.noisy[j]]
@@ -77,7 +76,7 @@ def _spacing(problem: DensityProblem, j: int) -> tuple[Array, Array]:
     least = 0.02 * float(np.std(columns[-1]))
     low = min(column.min() - _MARGIN * max(np.ptp(column), least) for column in columns)
     high = max(column.max() + _MARGIN * max(np.ptp(column), least) for column in columns)
-    low, high = max(low, float(problem.sde.domain.lower[j])), min(high, float(problem.sde.domain.upper[j]))
+    low, high = problem.sde.domain.restricted([j]).clamp(torch.from_numpy(np.array([low, high]))).tolist()
     bands = np.stack([np.quantile(column, _BANDS) for column in columns])
     middles, widths = (bands[:, 1:] + bands[:, :-1]) / 2, np.maximum(3 * np.diff(bands), least)
     shares = np.r_[np.full(len(columns) - 1, (1 - _LAST_SHARE) / (len(columns) - 1)), _LAST_SHARE]
@@ -120,13 +119,11 @@ def _error(earlier: float, gap: float) -> float:
 
 def _missing(problem: DensityProblem, block: list[int], mass: float, shares: Tensor, cells: int) -> float:
     """Return the error from mass that met the grid's open ends: it is held there, or has left for good."""
-    domain, held = problem.sde.domain, 0.0
+    down, up = problem.sde.domain.gaps(problem.snapshots[-1].x[0])
+    held = 0.0
     for axis, j in enumerate(block):
         along = shares.view([2 * cells] * len(block)).movedim(axis, 0).reshape(2 * cells, -1).sum(1)
         rim = len(along) // 200 + 2
-        held += sum(
-            float(part.sum())
-            for part, wall in ((along[:rim], domain.lower[j]), (along[-rim:], domain.upper[j]))
-            if wall.isinf()
-        )
+        ends = (along[:rim], down[j]), (along[-rim:], up[j])
+        held += sum(float(part.sum()) for part, to_wall in ends if to_wall.isinf())
     return held + (1 - mass) / 4
