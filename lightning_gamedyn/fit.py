@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from lightning_gamedyn.diagnostics import checks
-from lightning_gamedyn.diagnostics.means import Means
+from lightning_gamedyn.diagnostics.measurements import Means
 from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck, recorded, validate
 from lightning_gamedyn.dynamics import SDE, preflight
 from lightning_gamedyn.errors import AccuracyWarning, SolverError

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from lightning_gamedyn.arguments import device_of, positive, shown, whole
 from lightning_gamedyn.autodiff import recording
-from lightning_gamedyn.diagnostics import monte_carlo, sources
+from lightning_gamedyn.diagnostics import monte_carlo, verdict
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
@@ -260,7 +260,7 @@ class GameDynamics(LightningModule):
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, WandbLogger):
                 logger.experiment.summary.update(
-                    {f"source/{name}": words for name, words in sources.of_run(self.solution).items()}
+                    {f"source/{name}": words for name, words in verdict.sources_of(self.solution).items()}
                 )
 
     def _shows_density_error(self) -> bool:

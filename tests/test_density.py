@@ -26,8 +26,8 @@ from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Point, Samples, Uniform
+from lightning_gamedyn.simulate.driver import step_work
 from lightning_gamedyn.simulate.time_grid import time_grid
-from lightning_gamedyn.simulate.work import step_work
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_gamedyn.AccuracyWarning")
 

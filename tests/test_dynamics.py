@@ -2,7 +2,7 @@ import pytest
 import torch
 from own_classes import Wells
 
-from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.dynamics import SDE, Box
 from lightning_gamedyn.games import Formula, Game, Kopel, Quadratic
 
 
@@ -37,3 +37,10 @@ def test_the_equation_keeps_the_noise_and_the_walls_that_it_was_made_with():
     sde = SDE.of(game)
     game.sigma[0], game.lower[0] = 5, -1
     assert sde.diffusion.sigma.tolist() == [0.1, 0.1] and sde.domain.lower.tolist() == [0, 0]
+
+
+def test_a_mirror_flips_an_axis_for_an_odd_number_of_walls():
+    unit = Box(["x"], torch.zeros(1), torch.ones(1))
+    folded, sign = unit.reflect(torch.tensor([[-0.25], [2.5]]))
+    assert folded.flatten().tolist() == [0.25, 0.5]
+    assert sign.flatten().tolist() == [-1, 1]

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lightning_gamedyn.diagnostics import measurements
+from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.diagnostics.metrics import Wasserstein, exact_w2, sliced_w2
 from lightning_gamedyn.group import ALONE
 
@@ -123,3 +124,8 @@ def test_shares_are_of_all_the_mass_and_the_distance_of_what_remains(monkeypatch
         "equilibrium/share_2": 0.25,
         "equilibrium/share_3": 0.5,
     }
+
+
+def test_the_times_of_measurements_end_with_t_end_and_do_not_repeat_it():
+    assert times_until(1.0, None, 5) == [0.0, 0.2, 0.4, 0.6, 0.8, 1.0]
+    assert times_until(1.0, [0.5, 1.0, 3.0], 5) == [0.5, 1.0]

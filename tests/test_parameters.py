@@ -21,8 +21,7 @@ from lightning_gamedyn.dynamics.drift import play_of
 from lightning_gamedyn.games import Formula, Game, Kopel, Population, Quadratic, Replicator, rebuild
 from lightning_gamedyn.games.language import scope
 from lightning_gamedyn.games.parameters import parameters, with_parameters
-from lightning_gamedyn.games.trace import ROWS
-from lightning_gamedyn.games.traced_game import TracedGame, traced_game
+from lightning_gamedyn.games.traced_game import ROWS, TracedGame, traced_game
 from lightning_gamedyn.initial import Normal, Point, Samples
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=60)

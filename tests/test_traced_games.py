@@ -11,8 +11,7 @@ from own_classes import Wells
 from torch import nn
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.games.trace import ROWS
-from lightning_gamedyn.games.traced_game import TracedGame, traced_game
+from lightning_gamedyn.games.traced_game import ROWS, TracedGame, traced_game
 
 torch.manual_seed(0)
 MATRIX, NETWORK = torch.randn(3, 3), nn.Sequential(nn.Linear(3, 8), nn.Softplus(), nn.Linear(8, 3))

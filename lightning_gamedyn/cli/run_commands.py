@@ -15,7 +15,7 @@ from lightning_gamedyn.cli.complaints import check_keys
 from lightning_gamedyn.cli.imports import importing
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.settings import Settings
-from lightning_gamedyn.diagnostics import sources
+from lightning_gamedyn.diagnostics.verdict import density_source, judge
 from lightning_gamedyn.errors import AccuracyWarning, InputError
 from lightning_gamedyn.games import rebuild
 from lightning_gamedyn.io import checkpoint
@@ -62,7 +62,7 @@ def density(options: Namespace) -> None:
         len(points), solution.dim, lambda rows: torch.column_stack([points[rows], law.log_prob(points[rows])])
     )
     output.write_numbers([*solution.names, "log_prob"], len(points), blocks)
-    note(f"note: the density comes from {sources.of_density(law.method)}.")
+    note(f"note: the density comes from {density_source(law.method)}.")
 
 
 def push(options: Namespace) -> None:
@@ -93,7 +93,6 @@ def validate(options: Namespace) -> None:
         )
     # The wait for Lightning comes after the quick refusals.
     with importing("lightning"):
-        from lightning_gamedyn.diagnostics.verdict import judge
         from lightning_gamedyn.module import GameDynamics
 
     check_keys(settings.given)

@@ -13,11 +13,18 @@ from torch import Tensor
 from torchmetrics import MeanMetric, Metric
 
 from lightning_gamedyn.diagnostics import metrics
+from lightning_gamedyn.dynamics import finite_rows
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, RestPoint, nearest
-from lightning_gamedyn.group import Group
+from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.group import ALONE, Group
+from lightning_gamedyn.solution import Solution
 
-_MOST_SHARES = 100  # columns of a table that people can still open
+MEAN, PAYOFF = "mean/", "payoff/"
+
+# Sobol points. They give a mean to about 0.1% of the spread, for a small share of a step's cost.
+_POINTS = 2048
+_MOST_COLUMNS = 100  # of a table that people can still open
 
 
 def times_until(t_end: float, given: Sequence[float] | None, intervals: int) -> list[float]:
@@ -61,7 +68,7 @@ def proximity(group: Group, samples: Tensor, rest_points: list[RestPoint], field
 
 
 def share_key(number: int) -> str:
-    name = "continuum" if number == CONTINUUM else "other" if number > _MOST_SHARES else number
+    name = "continuum" if number == CONTINUUM else "other" if number > _MOST_COLUMNS else number
     return f"equilibrium/share_{name}"
 
 
@@ -74,3 +81,24 @@ def _reduced(metric: Metric, group: Group, *samples: Tensor) -> Any:
     metric = metric.to(group.device).set_dtype(torch.float64)
     metric.update(*(x[group.rows(len(x))].to(group.device) for x in samples))
     return metric.compute()
+
+
+class Means:
+    """The mean strategies and payoffs as time goes on. Each rank carries its share of the points."""
+
+    def __init__(self, solution: Solution, group: Group = ALONE) -> None:
+        self._solution, self._group = solution, group
+        self._cloud = solution.even_cloud(_POINTS, group.rows(_POINTS))
+
+    @torch.no_grad()
+    def at(self, t: float, longer: MapPath | None = None) -> dict[str, float]:
+        """Return a row of figures, with the payoffs if the game is at hand. A fit hands in its path."""
+        solution, x = self._solution, finite_rows(self._group.gather(self._cloud.at(t, longer)))
+        if len(x) == 0:
+            return {}
+        means = solution.domain.to_strategies(x)[:, :_MOST_COLUMNS].mean(0).tolist()
+        row = {f"{MEAN}{name}": mean for name, mean in zip(solution.names, means, strict=False)}
+        if solution.sde is not None:
+            payoffs = solution.sde.drift.among(x).payoffs(x, t)[:, :_MOST_COLUMNS].double().nanmean(0)
+            row |= {f"{PAYOFF}{player}": payoff for player, payoff in enumerate(payoffs.tolist(), 1)}
+        return row

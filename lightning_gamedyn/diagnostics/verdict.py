@@ -1,8 +1,9 @@
-"""Whether to trust a run, drawn from its checks."""
+"""What a run's page, its last lines and W&B say of it: whether to trust it, and where it came from."""
 
 from dataclasses import dataclass
 from typing import get_args
 
+from lightning_gamedyn.arguments import counted
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solution.check import Status
 
@@ -15,6 +16,14 @@ _DRAWS = {
     "caution": "Use this run's draws with care",
 }
 _DENSITY = {"passed": "passed its check", "skipped": "was not checked"}
+
+_DENSITIES = {
+    "closed_form": "the exact formula for a linear game",
+    "grid": "the Fokker-Planck equation, solved on a grid",
+    "gibbs": "the formula for a potential game at rest",
+    "paths": "a fit to simulated paths of the SDE",
+    "map": "the fitted map",
+}
 
 
 @dataclass(frozen=True)
@@ -65,3 +74,24 @@ def _progress(solution: Solution) -> Check:
         text = f"The fit is unfinished: it reached t = {t:.6g} of {goal:.6g}. Resume it from last.ckpt."
         return Check("progress", "caution", t, t, text)
     return Check("progress", "passed", t, t, f"The fit reached its end, t = {t:.6g}.")
+
+
+def density_source(method: str) -> str:
+    return f"{_DENSITIES[method]} (method {method})"
+
+
+def sources_of(solution: Solution) -> dict[str, str]:
+    """Return the source of the ``density`` and of the ``draws``, at the end of the run."""
+    method, steps = solution.sources()
+    if method:
+        density = density_source(method)
+    elif solution.at(solution.t_end).has_density:
+        density = "a method that is chosen when it is first asked for"
+    else:
+        density = "nowhere, since this law has none"
+    draws = f"the fitted map, then {counted(steps, 'step')} of the SDE" if steps else "the fitted map alone"
+    return {"density": density, "draws": draws}
+
+
+def sources_told(solution: Solution) -> str:
+    return "The draws come from {draws}. The density comes from {density}.".format(**sources_of(solution))

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.dynamics.domain import Box
-from lightning_gamedyn.dynamics.sde import SDE
+from lightning_gamedyn.dynamics import SDE, Box
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games.independence import ROWS, check_rows_independent
 from lightning_gamedyn.games.population import NEGLIGIBLE_SHARE

@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_gamedyn.dynamics.diffusion import ConstantNoise, Diffusion
 from lightning_gamedyn.dynamics.domain import Box
 from lightning_gamedyn.dynamics.drift import GradientPlay, play_of
-from lightning_gamedyn.dynamics.log_ratios import in_log_ratios
+from lightning_gamedyn.dynamics.simplex import in_log_ratios
 from lightning_gamedyn.games import Game, Replicator
 
 

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, number, per_coordinate, shown, whole
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.preflight import search_remedy
+from lightning_gamedyn.dynamics import SDE, preflight
 from lightning_gamedyn.equilibria.classify import Equilibrium, Neighbourhood, Stability, by_real_part
 from lightning_gamedyn.equilibria.field import BLUR, Field
 from lightning_gamedyn.equilibria.kinks import Ramped, jumps, ramp_roots
@@ -87,7 +86,7 @@ def search_box(
     if result is None:
         raise InputError(
             f"The payoffs have no slope anywhere near low = {shown(low)} and high = {shown(high)}. "
-            + search_remedy(field.sde, scattered(field, count), field.t)
+            + preflight.search_remedy(field.sde, scattered(field, count), field.t)
         )
     roots, begin, drift_size = result
     found = _listed(field, roots)
@@ -115,9 +114,8 @@ def corners(names: list[str], low: Numbers, high: Numbers) -> tuple[Tensor, Tens
 def _listed(field: Field, roots: Roots) -> list[Equilibrium]:
     """Classify the isolated roots, and a few of the others."""
     continuum = on_continuum(field, roots.points)
-    members = continuum.nonzero()[:, 0]
     chosen = (~continuum).nonzero()[:, 0].tolist()
-    if len(members):
+    if len(members := continuum.nonzero()[:, 0]):
         chosen += members[spread_out(field, roots.points[members], _REPRESENTATIVES)].tolist()
     return [_classified(field, roots.points[i], roots.radii[i].item(), not continuum[i]) for i in chosen]
 

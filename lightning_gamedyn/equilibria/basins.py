@@ -41,7 +41,7 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
             break
         h = _step_size(field, torch.cat([x[:16], positions(sinks[:16])]))
         for _ in range(_STEPS_A_ROUND):
-            x = _runge_kutta(field, x, h)
+            x = finite_rows(_runge_kutta(field, x, h))
         result["horizon"] += _STEPS_A_ROUND * h
         distances, numbers = nearest(x, sinks, field.under(field.sde.drift.unanimous()))
         settled = distances <= _SETTLED * field.width.min()
@@ -67,9 +67,8 @@ def _step_size(field: Field, x: Tensor) -> float:
 
 
 def _runge_kutta(field: Field, x: Tensor, h: float) -> Tensor:
-    """Take one classical step inside the walls, and drop the points that it loses."""
+    """Take one classical step inside the walls."""
     slopes = [field.drift(x)]
     for share in (0.5, 0.5, 1.0):
         slopes.append(field.drift(field.domain.clamp(x + share * h * slopes[-1].nan_to_num(0.0))))
-    x = field.domain.clamp(x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]))
-    return finite_rows(x)
+    return field.domain.clamp(x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]))

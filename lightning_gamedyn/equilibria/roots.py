@@ -87,8 +87,7 @@ def _tidied(field: Field, points: Tensor, radii: Tensor) -> Tensor:
         pushed = field.moved(points, sign * radii[:, None])
         on_wall = torch.where(field.domain.inward(pushed) == -sign, pushed, points)
         harmless = field.distance(on_wall, points) <= _least_radius(field, points)
-        moved = ~harmless
-        if moved.any():
+        if (moved := ~harmless).any():
             harmless[moved] = linearised(field, on_wall[moved]).residual.abs().amax(1) <= TOLERANCE
         points = torch.where(harmless[:, None], on_wall, points)
     zero = points.abs() <= TOLERANCE / 1000 * field.width
@@ -134,12 +133,9 @@ def find_roots(field: Field, count: int) -> tuple[Roots, Tensor, DriftSize] | No
     ends, converged = search(field, starts)
     drift_size = DriftSize.of(field.drift(spread if len(spread) else followed), field.drift(ends[~converged]))
     roots = distinct_roots(field, ends[converged], drift_size)
-    if len(followed) == 0:
-        return roots, starts, drift_size
-
-    # Around one root the drift is neither flat nor huge, so that is where to look for others.
-    near = _defined(field, zoomed(field, roots.points if len(roots.points) else followed, count))
-    if len(near):
+    # Around one root of a flat drift it is neither flat nor huge, so that is where to look for others.
+    centres = roots.points if len(roots.points) else followed
+    if len(followed) and len(near := _defined(field, zoomed(field, centres, count))):
         more, settled = search(field, near)
         local = DriftSize.of(field.drift(near), field.drift(more[~settled]))
         drift_size = DriftSize(drift_size.small.minimum(local.small), drift_size.fades | local.fades)

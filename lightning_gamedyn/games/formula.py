@@ -15,7 +15,6 @@ from lightning_gamedyn.games.language.compiler import parse_payoffs
 from lightning_gamedyn.games.language.program import Program
 from lightning_gamedyn.games.language.scope import Parameter, Scope, read_params
 from lightning_gamedyn.games.population import Population
-from lightning_gamedyn.games.setting import Correlation, Sigma, Strategies
 from lightning_gamedyn.games.user_code import plain
 
 
@@ -56,13 +55,13 @@ class Formula(Game):
     def __init__(
         self,
         payoffs: Sequence[str | float] | str,
-        sigma: Sigma,
+        sigma: setting.Sigma,
         params: dict[str, Parameter] | None = None,
-        strategies: Strategies | str = None,
+        strategies: setting.Strategies | str = None,
         lower: Walls = None,
         upper: Walls = None,
         players: int | None = None,
-        correlation: Correlation = None,
+        correlation: setting.Correlation = None,
     ) -> None:
         self.formulas = _texts([payoffs] if players is not None and isinstance(payoffs, str) else payoffs)
         count = len(self.formulas) if players is None else whole("players", players)

@@ -11,11 +11,9 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from lightning_gamedyn.diagnostics import sources
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
-from lightning_gamedyn.diagnostics.means import MEAN, PAYOFF, Means
-from lightning_gamedyn.diagnostics.measurements import times_until
-from lightning_gamedyn.diagnostics.verdict import judge
+from lightning_gamedyn.diagnostics.measurements import MEAN, PAYOFF, Means, times_until
+from lightning_gamedyn.diagnostics.verdict import judge, sources_told
 from lightning_gamedyn.equilibria.basins import Attraction
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker
 from lightning_gamedyn.io.run_files import PICTURES
@@ -59,7 +57,7 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
         run=folder.resolve().name.encode(errors="replace").decode(),
         solution=solution,
         verdict=judge(solution),
-        sources=sources.told(solution),
+        sources=sources_told(solution),
         data=history.for_browser(),
         tracker=history.tracker,
         equilibria=_table(history, attracted),

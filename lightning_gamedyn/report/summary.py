@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 
-from lightning_gamedyn.diagnostics import sources
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
 from lightning_gamedyn.diagnostics.measurements import share_key
-from lightning_gamedyn.diagnostics.verdict import judge
+from lightning_gamedyn.diagnostics.verdict import judge, sources_told
 from lightning_gamedyn.dynamics.escape import finite_rows
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
@@ -45,7 +44,7 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
         for check in verdict.findings
         if check.status in told or check.kind in ("rest", "density")
     ]
-    lines.append(sources.told(solution))
+    lines.append(sources_told(solution))
     if note := transfer_note(solution, rows):
         lines.append(note)
     places = {"Pictures": folder / PICTURES, "Report": folder / PAGE}

@@ -5,9 +5,11 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.overrides import TorchFunctionMode
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.games.game import is_built_in
@@ -21,6 +23,10 @@ from lightning_gamedyn.threads import in_threads, pooled
 Control = Callable[[SDE, PathState], float]
 
 _BATCH = 2**18  # entries at most. With fewer, threads wait for each other, and more leave the cache.
+
+_COUNTED_POINTS = 256
+_PRODUCTS_A_NUMBER = 32  # in a matrix product, which runs that much nearer the processor's peak
+_MATRIX_PRODUCTS = {"matmul", "mm", "bmm", "addmm"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,3 +99,26 @@ def step(
     """Return where points are after one step, as when a length is tried."""
     source = Stream(noise) if isinstance(noise, Generator) else noise and (lambda sde, state: noise)
     return Driver(sde, on_grid(()), source, SCHEMES[scheme]).step(PathState(x, t, h=h)).x
+
+
+class _Counter(TorchFunctionMode):
+    numbers, counted_backward = 0.0, 0.0
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func is torch.autograd.grad:  # whose own work is hidden, and about that of the forward pass
+            self.numbers = self.counted_backward = 2 * self.numbers - self.counted_backward
+        elif isinstance(result, Tensor) and result._base is None:
+            operands = [arg for arg in args if isinstance(arg, Tensor) and arg.dim()]
+            inner = operands[-1].shape[-2:][0] if getattr(func, "__name__", "") in _MATRIX_PRODUCTS else 0
+            self.numbers += result.numel() * (1 + inner / _PRODUCTS_A_NUMBER)
+        return result
+
+
+def step_work(sde: SDE, x: Tensor, t: float) -> float:
+    """Return the numbers computed in one step of one path. Each takes about a nanosecond."""
+    # A clock would not give the same result twice.
+    x = x[:_COUNTED_POINTS]
+    with _Counter() as counter:
+        step(sde, x, t, 1e-9 * t, torch.Generator(x.device).manual_seed(0))
+    return counter.numbers / len(x)

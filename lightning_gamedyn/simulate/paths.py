@@ -55,10 +55,10 @@ class Paths:
     ) -> None:
         self.sde, self.count, self.seed, self.scheme, self.horizon = sde, count, seed, scheme, horizon
         self._group, self._fixed_step = group or ALONE, h
-        self._total = count
+        self._total = max(count, PARTICLES) if sde.drift.interacting else count
         if sde.drift.interacting:
             # Each rank carries the whole population, which costs less than gathering it at every step.
-            self._group, self._total = Group(device=self._group.device), max(count, PARTICLES)
+            self._group = Group(device=self._group.device)
         self._rows = range(self._total)[self._group.rows(self._total)]
         self._settings = [count, h, seed, scheme, fingerprint(initial, sde.domain)]
         self._start = self._first_points(initial)
@@ -115,10 +115,10 @@ class Paths:
         return x.to(self._group.device).T.contiguous().T
 
     def _gathered(self, state: PathState) -> Tensor:
-        return self._group.gather(_packed(state.x[: len(self._rows)]))
+        return self._group.gather(state.x[: len(self._rows)].clone(memory_format=torch.contiguous_format))
 
     def _pilots(self, state: PathState) -> Tensor:
-        return _packed(state.x[len(self._rows) :])
+        return state.x[len(self._rows) :].clone(memory_format=torch.contiguous_format)
 
     def _length(self, sde: SDE, state: PathState) -> float:
         if self._fixed_step or (state.steps % _REVIEW_EVERY and state.steps not in _EARLY_REVIEWS):
@@ -153,7 +153,3 @@ def preview(sde: SDE, initial: Initial, times: list[float], seed: int) -> Tensor
             paths.at(min(t, state.t + 16 * state.h))
         clouds += sde.domain.observed([paths.at(min(t, state.t + state.h))], bulk)
     return torch.stack(clouds)
-
-
-def _packed(x: Tensor) -> Tensor:
-    return x.clone(memory_format=torch.contiguous_format)

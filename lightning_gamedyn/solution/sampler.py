@@ -15,12 +15,11 @@ from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
 from lightning_gamedyn.flow.base import sobol_cube, uniform_cube
 from lightning_gamedyn.flow.cloud import Cloud
 from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.simulate.driver import Driver, on_grid
+from lightning_gamedyn.simulate.driver import Driver, on_grid, step_work
 from lightning_gamedyn.simulate.events import Confinement, reflection
 from lightning_gamedyn.simulate.noise import Stream
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
 from lightning_gamedyn.simulate.step_size import choose_step, pilot_count
-from lightning_gamedyn.simulate.work import step_work
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 
 # Bounds on the SDE's part of one draw, in steps and in numbers computed. A number takes about a

@@ -6,8 +6,7 @@ from functools import cached_property
 from lightning_gamedyn.flow.base import BaseDistribution, sobol_cube
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import is_built_in
-from lightning_gamedyn.games.trace import ROWS
-from lightning_gamedyn.games.traced_game import TracedGame, traced_game
+from lightning_gamedyn.games.traced_game import ROWS, TracedGame, traced_game
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE, finite_rows, median
-from lightning_gamedyn.dynamics.preflight import bounds_remedy
+from lightning_gamedyn.dynamics import SDE, finite_rows, median, preflight
 from lightning_gamedyn.stationary.change import Ruler, moved_mass, spread, steady_motion
 from lightning_gamedyn.stationary.metastability import Mixing, mixing, unreached_well
 from lightning_gamedyn.stationary.unsettled import settling_time, unheld_strategy
@@ -56,7 +55,7 @@ class Criterion:
         raw = [law(s) for s in times]
         clouds, points = [sde.domain.to_strategies(x) for x in raw], finite_rows(raw[-1])
         if len(points) < len(raw[-1]) / 2:
-            return _never(1.0, f"most of the mass runs off. {bounds_remedy(sde.domain)}")
+            return _never(1.0, f"most of the mass runs off. {preflight.bounds_remedy(sde.domain)}")
         ruler = self._ruler(clouds)
         change = max(moved_mass(ruler, clouds[-1], clouds[:-1]))
         state["history"] = [*state["history"], (t, work, change, _motion(clouds, state["extent"]))]
@@ -133,7 +132,7 @@ class Criterion:
         if strategy is None:
             self.state["held_until"] = _FIRST_LOOK_AHEAD**2 * t
             return None
-        remedy = "Add exploration." if domain.populations else bounds_remedy(domain)
+        remedy = "Add exploration." if domain.populations else preflight.bounds_remedy(domain)
         spreads = f"nothing holds {domain.names[strategy]}, so it spreads or moves off without end"
         return f"{spreads}. {remedy} Or give a finite t_end."
 

@@ -42,8 +42,7 @@ def settling_time(sde: SDE, points: Tensor, t: float, tolerance: float) -> float
 def unheld_strategy(sde: SDE, points: Tensor, scale: Tensor, t: float) -> int | None:
     """Return a strategy that nothing holds, if the drift far out and paths far ahead agree on that."""
     domain = sde.domain
-    free = domain.widths.isinf().nonzero()[:, 0].tolist()
-    if not free:
+    if not (free := domain.widths.isinf().nonzero()[:, 0].tolist()):
         return None
     centre, generator, is_linear = median(points), torch.Generator(points.device).manual_seed(0), True
     for widening in _WIDENINGS:

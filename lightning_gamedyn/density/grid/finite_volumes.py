@@ -79,10 +79,8 @@ class _Generator:
         middles = [centres(line) for line in edges]
         self.cells = problem.embedded(mesh(middles), block)
         self.index = np.arange(len(self.cells)).reshape([len(line) for line in middles])
-        self.faces = [
-            problem.embedded(mesh([*middles[:axis], line, *middles[axis + 1 :]]), block)
-            for axis, line in enumerate(edges)
-        ]
+        between = ([*middles[:axis], line, *middles[axis + 1 :]] for axis, line in enumerate(edges))
+        self.faces = [problem.embedded(mesh(lines), block) for lines in between]
         # A mean over pairs may read only the leading points of a population.
         self._shuffled = torch.randperm(len(self.cells), generator=problem.generator())
 

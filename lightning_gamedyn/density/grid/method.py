@@ -38,35 +38,32 @@ class Grid(BlockMethod):
         return f"{quiet[0]} has no noise" if quiet else None
 
     def factor(self, problem: DensityProblem, block: list[int]) -> Factor | None:
+        """Return the block's law by finite volumes and Richardson's extrapolation."""
         goal = _GOAL_SHARE * problem.share(block) * min(problem.tolerance, _LOOSEST)
-        return _refined(problem.on_cpu, block, goal)
-
-
-def _refined(problem: DensityProblem, block: list[int], goal: float) -> Factor | None:
-    """Return the block's law by finite volumes and Richardson's extrapolation."""
-    spacings = [_spacing(problem, j) for j in block]
-    coarse, best = None, None
-    gaps: list[float] = []
-    for cells in _CELLS[len(block)]:
-        edges = [np.interp(np.linspace(0, 1, cells + 1), *spacing) for spacing in spacings]
-        with np.errstate(all="ignore"):
-            masses = cell_masses(problem, block, edges)
-        if masses is None or not 0.01 < masses.sum() < 1.01:
-            coarse, gaps = None, []
-            continue
-        fine, mass = _spline(masses, edges), min(float(masses.sum()), 1.0)
-        if coarse:
-            lines, volumes = quadrature(edges)
-            new, old = ((spline.on_mesh(lines).flatten().exp() * volumes) for spline in (fine, coarse))
-            gaps.append(min(1.0, float((new - old).abs().sum()) / 2))
-            if len(gaps) > 1:
-                spline, entropy = _extrapolated(fine, coarse, mass, lines, volumes)
-                error = _error(*gaps[-2:]) + _missing(problem, block, mass, new, cells)
-                best = Factor(Grid.name, block, spline, error, entropy)
-                if best.error < goal or (gaps[-1] > _HOPELESS and cells >= _CELLS[len(block)][-2]):
-                    break
-        coarse = fine
-    return best
+        problem = problem.on_cpu
+        spacings = [_spacing(problem, j) for j in block]
+        coarse, best = None, None
+        gaps: list[float] = []
+        for cells in _CELLS[len(block)]:
+            edges = [np.interp(np.linspace(0, 1, cells + 1), *spacing) for spacing in spacings]
+            with np.errstate(all="ignore"):
+                masses = cell_masses(problem, block, edges)
+            if masses is None or not 0.01 < masses.sum() < 1.01:
+                coarse, gaps = None, []
+                continue
+            fine, mass = _spline(masses, edges), min(float(masses.sum()), 1.0)
+            if coarse:
+                lines, volumes = quadrature(edges)
+                new, old = ((spline.on_mesh(lines).flatten().exp() * volumes) for spline in (fine, coarse))
+                gaps.append(min(1.0, float((new - old).abs().sum()) / 2))
+                if len(gaps) > 1:
+                    spline, entropy = _extrapolated(fine, coarse, mass, lines, volumes)
+                    error = _error(*gaps[-2:]) + _missing(problem, block, mass, new, cells)
+                    best = Factor(self.name, block, spline, error, entropy)
+                    if best.error < goal or (gaps[-1] > _HOPELESS and cells >= _CELLS[len(block)][-2]):
+                        break
+            coarse = fine
+        return best
 
 
 def _spacing(problem: DensityProblem, j: int) -> tuple[Array, Array]:

@@ -16,11 +16,10 @@ from lightning_gamedyn.density.two_sample import dependence, moment_distance
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.dynamics.escape import Bulk
 from lightning_gamedyn.flow.base import uniform_cube
-from lightning_gamedyn.simulate.driver import Driver, on_grid
+from lightning_gamedyn.simulate.driver import Driver, on_grid, step_work
 from lightning_gamedyn.simulate.noise import Noise, PathState, Stream, generator_for
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS, halved, time_grid
-from lightning_gamedyn.simulate.work import step_work
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 from lightning_gamedyn.threads import by_chunks, pooled
 
