@@ -55,9 +55,7 @@ def _start_remedy(sde: SDE, points: Tensor, row: int) -> str:
 
 def _time_remark(sde: SDE, points: Tensor, t: float) -> str:
     """Return a sentence if the time alone makes the drift infinite, as a cost called t does at 0."""
-    if sde.drift.autonomous:
-        return ""
-    failing = points[~sde.drift(points, t).isfinite().all(1)]
+    failing = points[:0] if sde.drift.autonomous else points[~sde.drift(points, t).isfinite().all(1)]
     if len(failing) == 0 or not any(sde.drift(failing, t + later).isfinite().all() for later in (0.37, 2.7)):
         return ""
     return (

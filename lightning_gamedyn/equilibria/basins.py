@@ -32,11 +32,14 @@ def attraction(field: Field, samples: Tensor, rest_points: list[RestPoint]) -> A
     result = Attraction(t=field.t, horizon=0.0, shares={rest.number: 0.0 for rest in rest_points})
     sinks = [rest for rest in rest_points if rest.stability != "unstable"]
     x = finite_rows(samples)
-    is_bounded = bool(field.domain.widths.isfinite().all())
     bulk: dict[str, Tensor] = {}
     passable = torch.tensor([r.number for r in sinks if r.kind == "other"], dtype=torch.int64)
     for rounds_left in reversed(range(_ROUNDS if sinks else 0)):
-        x = x if is_bounded else finite_rows(field.domain.blank_escaped([x], bulk)[0])
+        x = (
+            x
+            if field.domain.widths.isfinite().all()
+            else finite_rows(field.domain.blank_escaped([x], bulk)[0])
+        )
         if len(x) == 0:
             break
         h = _step_size(field, torch.cat([x[:16], positions(sinks[:16])]))

@@ -49,7 +49,25 @@ class TracedGame(Game):
         return dict(self.params)
 
     def payoffs(self, x: Tensor, t: Any) -> Tensor:
-        return replay(self.traced["payoffs"], x, t, self.params)
+        """Run the trace on any number of points, in float64 on the CPU. It can be differentiated."""
+        traced = self.traced["payoffs"]
+        values = [x.to("cpu", torch.float64).contiguous(), t]
+        entering = {place: self.params[name] for name, place in traced.get("parameters", {}).items()}
+
+        def decoded(item: Any) -> Any:
+            if isinstance(item, list):
+                return [decoded(part) for part in item]
+            if not isinstance(item, dict):
+                return item
+            if "value" in item:
+                return values[item["value"]]
+            return item["rows"] * len(x) if "rows" in item else _setting(item["setting"])
+
+        for place, (name, args, kwargs) in enumerate(traced["operations"]):
+            given = [tensor_of(entering[place]).cpu()] if place in entering else decoded(args)
+            named = {key: decoded(item) for key, item in kwargs.items()}
+            values += _tensors(_operator(name)(*given, **named))
+        return decoded(traced["result"]).to(x)
 
 
 def traced_game(game: Game, x: Tensor, t_end: float) -> TracedGame | None:
@@ -98,26 +116,6 @@ def _close(ours: Tensor, theirs: Tensor) -> bool:
 
 class Untraceable(ValueError):
     """The function does something that a list of operators cannot hold."""
-
-
-def replay(traced: dict[str, Any], x: Tensor, t: Tensor, parameters: Mapping[str, Any]) -> Tensor:
-    """Run a trace on any number of points, in float64 on the CPU. It can be differentiated."""
-    values = [x.to("cpu", torch.float64).contiguous(), t]
-    entering = {place: parameters[name] for name, place in traced.get("parameters", {}).items()}
-
-    def decoded(item: Any) -> Any:
-        if isinstance(item, list):
-            return [decoded(part) for part in item]
-        if not isinstance(item, dict):
-            return item
-        if "value" in item:
-            return values[item["value"]]
-        return item["rows"] * len(x) if "rows" in item else _setting(item["setting"])
-
-    for place, (name, args, kwargs) in enumerate(traced["operations"]):
-        given = [tensor_of(entering[place]).cpu()] if place in entering else decoded(args)
-        values += _tensors(_operator(name)(*given, **{key: decoded(item) for key, item in kwargs.items()}))
-    return decoded(traced["result"]).to(x)
 
 
 class _Tracer(TorchDispatchMode):
