@@ -67,11 +67,9 @@ class BaseDistribution:
         if len(self.anchors) == 1:
             return self._log_kernel(images - self.anchors, real).sum(-1)
         rows = max(1, _KERNEL_ENTRIES // (len(images) * self.anchors.numel()))
-        kernels = (
-            self._log_kernel(part[:, :, None] - self.anchors, real[:, None]).sum(-1).logsumexp(1)
-            for part in images.split(rows, dim=1)
-        )
-        return torch.cat(list(kernels)) - math.log(len(self.anchors))
+        gaps = (part[:, :, None] - self.anchors for part in images.split(rows, dim=1))
+        kernels = [self._log_kernel(gap, real[:, None]).sum(-1).logsumexp(1) for gap in gaps]
+        return torch.cat(kernels) - math.log(len(self.anchors))
 
     def score(self, x: Tensor) -> Tensor:
         differentiable = x.requires_grad and torch.is_grad_enabled()

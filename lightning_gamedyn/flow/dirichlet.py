@@ -60,17 +60,15 @@ class DirichletBase(BaseDistribution):
 
 def _logit_quantiles(a: float, b: float, lower: np.ndarray) -> np.ndarray:
     """Return a beta law's at the given probabilities, which are symmetric about a half."""
+    p = lower[: len(lower) // 2 + 1]
+
+    def log(a: float, b: float, x: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+        tail = (log_p + np.log(a) + special.betaln(a, b)) / a
+        return np.where(x > _SMALLEST, np.log(np.fmax(x, _SMALLEST)), tail)
 
     def below_the_median(a: float, b: float) -> np.ndarray:
-        p = lower[: len(lower) // 2 + 1]
         # Each of x and 1 - x is found on its own, since either may be far below rounding.
-        logs = []
-        for first, second, x, log_p in (
-            (a, b, special.betaincinv(a, b, p), np.log(p)),
-            (b, a, special.betainccinv(b, a, p), np.log1p(-p)),
-        ):
-            tail = (log_p + np.log(first) + special.betaln(first, second)) / first
-            logs.append(np.where(x > _SMALLEST, np.log(np.fmax(x, _SMALLEST)), tail))
-        return logs[0] - logs[1]
+        x, rest = special.betaincinv(a, b, p), special.betainccinv(b, a, p)
+        return log(a, b, x, np.log(p)) - log(b, a, rest, np.log1p(-p))
 
     return np.concatenate([below_the_median(a, b), -below_the_median(b, a)[-2::-1]])

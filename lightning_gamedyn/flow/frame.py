@@ -42,6 +42,10 @@ class Frame:
         below, above = x - self.lower, self.upper - x
         return (below.minimum(above) if heading is None else below.where(heading < 0, above)) / self.scale
 
+    def approach(self, s: Tensor, shift: Tensor) -> Tensor | float:
+        """Return the largest share of its way to a wall that a shift takes each standard point."""
+        return (shift.abs() / self.standardised.room(s, shift).clamp(min=1e-12)).amax(1) if self.walled else 0
+
     @cached_property
     def walled(self) -> list[int]:
         """The coordinates that have a wall."""
@@ -60,11 +64,13 @@ class Frame:
     def gated(self, v: Tensor, s: Tensor) -> Tensor:
         return v * self.gate(s) if self.walled else v
 
-    def gate_derivatives(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the first and second derivative of each coordinate's gate in that coordinate."""
+    def gates(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each coordinate's gate, with its first and second derivative in that coordinate."""
+        if not self.walled:
+            return torch.ones_like(s), torch.zeros_like(s), torch.zeros_like(s)
         below, above = self._wall_factors(s)
-        rise, fall = 1 - below**2, 1 - above**2
-        return rise * above - below * fall, -2 * (below * above * (rise + fall) + rise * fall)
+        gate, rise, fall = below * above, 1 - below**2, 1 - above**2
+        return gate, rise * above - below * fall, -2 * (gate * (rise + fall) + rise * fall)
 
     def _wall_factors(self, s: Tensor) -> tuple[Tensor, Tensor]:
         # Most games have walls on one side only, and tanh is dear.

@@ -121,7 +121,5 @@ class MapPath:
         base, rank = self.base(self.tau), round(_OFFSET_MASS * _PROBES)
         x = base.sample(sobol_cube(_PROBES, base.columns).to(self.device))
         depth = _OFFSET * x.std(0) * (self.blur > 0).to(x)
-        return (
-            torch.minimum(base.domain.lower + depth, x.topk(rank, dim=0, largest=False).values[-1]),
-            torch.maximum(base.domain.upper - depth, x.topk(rank, dim=0).values[-1]),
-        )
+        low, high = (x.topk(rank, dim=0, largest=largest).values[-1] for largest in (False, True))
+        return low.minimum(base.domain.lower + depth), high.maximum(base.domain.upper - depth)

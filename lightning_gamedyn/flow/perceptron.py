@@ -31,15 +31,6 @@ class Pass:
             self.inputs.append(torch.add(s.new_full((), -1), doubled.sigmoid_(), alpha=2))
         self.output = torch.addmm(weights[-1][:, None], weights[-2], self.inputs[-1])
 
-    def gradients(self) -> list[Tensor]:
-        """Return each hidden layer's slopes in the point, and then the output's: ``[unit, input, point]``."""
-        found = []
-        inner = self.matrices[0][:, :, None]
-        for h, matrix in zip(self.inputs[1:], self.matrices[1:], strict=True):
-            found.append(torch.ops.aten.tanh_backward(inner, h[:, None]))
-            inner = torch.tensordot(matrix, found[-1], 1)
-        return [*found, inner]
-
     def push(self, step: Weights) -> Tensor:
         change = _thin_product(step[0], self.inputs[0]).add_(step[1][:, None])
         for k, h in enumerate(self.inputs[1:], start=1):
@@ -76,14 +67,16 @@ class Pass:
         yield 0, v, on_gradient
 
 
-class Sloped(NamedTuple):
-    layers: Pass
-    gradients: list[Tensor]
+class Sloped:
+    """A pass with its slopes in the point, each hidden layer's and the output's: ``[unit, input, point]``."""
 
-    @classmethod
-    def at(cls, weights: Weights, s: Tensor) -> "Sloped":
-        layers = Pass(weights, s)
-        return cls(layers, layers.gradients())
+    def __init__(self, weights: Weights, s: Tensor) -> None:
+        self.layers, self.gradients = Pass(weights, s), list[Tensor]()
+        inner = weights[0][:, :, None]
+        for h, matrix in zip(self.layers.inputs[1:], weights[2::2], strict=True):
+            self.gradients.append(torch.ops.aten.tanh_backward(inner, h[:, None]))
+            inner = torch.tensordot(matrix, self.gradients[-1], 1)
+        self.gradients.append(inner)
 
 
 class Stage:
@@ -91,12 +84,7 @@ class Stage:
 
     def __init__(self, frame: Frame, moved: Sloped, first: Sloped, sensitivity: Tensor) -> None:
         self.moved, self.first, self.sensitivity = moved, first, sensitivity
-        s = moved.layers.inputs[0]
-        self.gate = torch.ones_like(s)
-        self.rise = self.bend = torch.zeros_like(s)
-        if frame.walled:
-            self.gate = frame.gate(s.T).T
-            self.rise, self.bend = (part.T for part in frame.gate_derivatives(s.T))
+        self.gate, self.rise, self.bend = (part.T for part in frame.gates(moved.layers.inputs[0].T))
         self.v = moved.layers.output - first.layers.output
         self.gradient = moved.gradients[-1] - first.gradients[-1]
         self.jacobian = self.gate[:, None] * self.gradient
@@ -109,10 +97,8 @@ class Stage:
     def pull_to_sources(self, on_jacobian: Tensor) -> Tensor:
         """Return the VJP of the field's Jacobian through the stage's point, in all that moves that point."""
         diagonal = on_jacobian.diagonal().T
-        moved, first = (
-            layers.pull_to_point(self.rise * diagonal, self.gate[:, None] * on_jacobian, *gradients)
-            for layers, gradients in (self.moved, self.first)
-        )
+        cotangents = self.rise * diagonal, self.gate[:, None] * on_jacobian
+        moved, first = (p.layers.pull_to_point(*cotangents, *p.gradients) for p in (self.moved, self.first))
         through_gate = self.rise * (on_jacobian * self.gradient).sum(1) + self.bend * diagonal * self.v
         return (self.sensitivity * (moved - first + through_gate)[:, None, None]).sum(0)
 
@@ -186,7 +172,7 @@ class PerceptronEvaluation(Evaluation):
 
     @cached_property
     def _first_at_start(self) -> Sloped:
-        return Sloped.at(self.first, self.s.T.contiguous())
+        return Sloped(self.first, self.s.T.contiguous())
 
     @torch.no_grad()
     def _integrate(self, theta: Tensor) -> Integral:
@@ -197,8 +183,8 @@ class PerceptronEvaluation(Evaluation):
 
         def velocity(time: Tensor, state: Tensor) -> Tensor:
             s = state[:, 0] + self.s.T
-            first = Sloped.at(self.first, s) if stages else self._first_at_start
-            stage = Stage(self.frame, Sloped.at(weights, s), first, _sensitivity(state))
+            first = Sloped(self.first, s) if stages else self._first_at_start
+            stage = Stage(self.frame, Sloped(weights, s), first, _sensitivity(state))
             stages.append(stage)
             rate = _product(stage.jacobian, state)
             rate[:, 0] = stage.gate * stage.v

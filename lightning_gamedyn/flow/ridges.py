@@ -94,7 +94,7 @@ class RidgeEvaluation(Evaluation):
 
     @cached_property
     def gate_derivatives(self) -> tuple[Tensor, Tensor]:
-        first, second = self.frame.gate_derivatives(self.points.T)
+        _, first, second = self.frame.gates(self.points.T)
         return first.T, second.T
 
     @cached_property

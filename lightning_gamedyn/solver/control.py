@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -179,16 +179,13 @@ class AdaptiveSteps(StepControl):
 class FixedSteps(StepControl):
     """A training step covers dt. It is taken in parts only where it would break the map."""
 
-    def __init__(self, problem: Problem, dt: float) -> None:
-        super().__init__(problem)
-        self.dt = dt
-
     def goal(self, began: float) -> float:
-        goal, t_end = (math.floor(began / self.dt + 0.1) + 1) * self.dt, self.problem.t_end
-        return t_end if goal > t_end - self.dt / 10 else goal
+        dt, t_end = cast(float, self.problem.dt), self.problem.t_end
+        goal = (math.floor(began / dt + 0.1) + 1) * dt
+        return t_end if goal > t_end - dt / 10 else goal
 
     def first_length(self, state: State) -> float:
-        return min(self.dt, self._time_to(_MOST_DEFORMATION, state))
+        return min(cast(float, self.problem.dt), self._time_to(_MOST_DEFORMATION, state))
 
     def is_accurate(self, step: Step, measured: bool) -> bool:
         # The step stands whatever its error, once it is known to be stable.

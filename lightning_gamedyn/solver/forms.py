@@ -43,12 +43,8 @@ class Diffusivity:
         return sigma.T @ (weight[:, None] * sigma) * self._correlation / 2
 
     def velocity(self, x: Tensor, t: float, score: Tensor) -> Tensor:
-        if self.noise.is_independent:
-            a = self.diagonal(x, t)
-            down_the_slope = -a * score
-        else:
-            a = self.matrix(x, t)
-            down_the_slope = -times(a)(score)
+        a = self.diagonal(x, t) if self.noise.is_independent else self.matrix(x, t)
+        down_the_slope = -a * score if self.noise.is_independent else -times(a)(score)
         return down_the_slope if self.is_uniform else down_the_slope - self._divergence(x, t, a)
 
     def _strength(self, x: Tensor, t: float) -> Tensor:

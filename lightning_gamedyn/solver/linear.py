@@ -62,10 +62,8 @@ def minres(product: Operator, b: Tensor, tolerance: float, limit: int) -> Solve:
     from scipy.sparse.linalg import LinearOperator
     from scipy.sparse.linalg import minres as scipy_minres
 
-    steps: list[None] = []
+    steps: list[object] = []
     operator = LinearOperator((len(b), len(b)), lambda v: product(b.new_tensor(v)).cpu().numpy(), dtype=float)
-    value, _ = scipy_minres(
-        operator, b.cpu().numpy(), rtol=tolerance, maxiter=limit, callback=lambda _: steps.append(None)
-    )
+    value, _ = scipy_minres(operator, b.cpu().numpy(), rtol=tolerance, maxiter=limit, callback=steps.append)
     x = b.new_tensor(value)
     return Solve(x, len(steps), (b - product(x)).norm() / b.norm().clamp(min=1e-300))

@@ -1,41 +1,36 @@
 """The pullback metric Ĝ = E[∂θTᵀ ∂θT], which is never formed."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.flow.evaluation import Tangent
+from lightning_gamedyn.flow.evaluation import Evaluation, Tangent
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.ensemble import joined
 from lightning_gamedyn.solver.linear import Operator
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 
-@dataclass(frozen=True, eq=False)
 class Chunks(Generic[T]):
     """What ``make`` returns for each run of rows. Only the first ``keep`` are kept, to bound the memory."""
 
-    make: Callable[[slice], T]
-    count: int
-    rows: int
-    keep: int
-    _kept: dict[int, T] = field(default_factory=dict)
+    def __init__(self, make: Callable[[slice], T], runs: list[slice], keep: int) -> None:
+        self.make, self.runs, self.keep = make, runs, keep
+        self._kept: dict[int, T] = {}
 
     def at(self, rows: slice) -> T:
         made = self._kept[rows.start] if rows.start in self._kept else self.make(rows)
-        return self._kept.setdefault(rows.start, made) if rows.start < self.keep * self.rows else made
+        return self._kept.setdefault(rows.start, made) if len(self._kept) < self.keep else made
 
-    def mapped(self, function: Callable[[T], U]) -> "Chunks[U]":
-        return Chunks(lambda rows: function(self.at(rows)), self.count, self.rows, self.keep)
+    def tangents(self: "Chunks[Evaluation]", theta: Tensor) -> "Chunks[Tangent]":
+        return Chunks(lambda rows: self.at(rows).tangent(theta), self.runs, self.keep)
 
     def __iter__(self) -> Iterator[tuple[slice, T]]:
-        runs = (slice(first, first + self.rows) for first in range(0, max(self.count, 1), self.rows))
-        return ((rows, self.at(rows)) for rows in runs)
+        return ((rows, self.at(rows)) for rows in self.runs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +46,8 @@ class PullbackMetric:
 
     def __call__(self, v: Tensor) -> Tensor:
         """Return ``(Ĝ + damping) v``. As Ĝv = E[∂θTᵀ (∂θT v)], it is a JVP and then a weighted VJP."""
-        total = torch.zeros_like(v)
-        for rows, tangent in self.tangents:
-            total += tangent.pull(self.weight[rows, None] * tangent.push(v))
-        return self.group.sum(total) + self.damping * v
+        parts = (tangent.pull(self.weight[rows, None] * tangent.push(v)) for rows, tangent in self.tangents)
+        return self.group.sum(sum(parts, torch.zeros_like(v))) + self.damping * v
 
     def push(self, v: Tensor) -> Tensor:
         return joined(tangent.push(v) for _, tangent in self.tangents)

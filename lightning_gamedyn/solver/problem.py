@@ -36,9 +36,8 @@ class Problem:
     @property
     def rounds(self) -> bool:
         """Whether the products over samples are float32."""
-        if self.options.products == "auto":
-            return bool(self.network and self.network.mlp)
-        return self.options.products == "float32"
+        products, mlp = self.options.products, bool(self.network and self.network.mlp)
+        return mlp if products == "auto" else products == "float32"
 
     def working(self, segment: Segment) -> Segment:
         """Return the segment as the solver evaluates it."""

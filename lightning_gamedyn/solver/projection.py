@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.flow.evaluation import Linearised
+from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.ridges import DENSE_DIM
 from lightning_gamedyn.flow.segment import Segment
-from lightning_gamedyn.solver.deformation import POWER, deformations
 from lightning_gamedyn.solver.integrators import Modes
-from lightning_gamedyn.solver.linear import Solve, conjugate_gradient, minres
+from lightning_gamedyn.solver.linear import Operator, Solve, conjugate_gradient, minres
 from lightning_gamedyn.solver.metric import Chunks, PullbackMetric
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 from lightning_gamedyn.solver.state import State
@@ -27,6 +27,9 @@ _MOST_POWER_ITERATIONS, _DECAY_MARGIN = 10, 1.2
 _ROUGH_ITERATIONS = 8  # of a solve that is only measured. A step's own solves reach no finer modes.
 # In the weak form, no mode is fast in a step whose noise reaches less far than this many tolerances.
 _SHORT_REACH = 3.0
+_POWER = 8  # in which deformations are averaged: nearly their maximum, yet no single outlier rules
+FULL_DEFORMATION = 0.3  # freezes a segment. More gives fewer, whose features fit the law less well.
+_ROUNDS = 2, 2  # of power iteration: to warm up, and to measure. Even counts even out a rotation's phases.
 
 MetricAt = Callable[[Tensor], PullbackMetric]
 FindModes = Callable[[], Modes]
@@ -84,9 +87,8 @@ class Projection:
         jacobians = velocity.ensemble.score is not None or len(velocity.frame.centre) <= DENSE_DIM
         rows = self.problem.chunk_size or segment.rows(ansatz.chunk_entries, jacobians)
         working = self.problem.working(segment)
-        self.evaluations = Chunks(
-            lambda at: working.evaluation(velocity.s[at]), len(self.weight), rows, ansatz.kept_chunks
-        )
+        runs = [slice(first, first + rows) for first in range(0, max(len(self.weight), 1), rows)]
+        self.evaluations = Chunks(lambda at: working.evaluation(velocity.s[at]), runs, ansatz.kept_chunks)
         self.metric, self._find_modes = ansatz.metric(self)
         self.guess: Tensor | None = None  # where the next solve starts
 
@@ -128,16 +130,15 @@ class Projection:
         lost = torch.stack([undefined, ~(moved + spreading).isfinite().all(1)]).to(b) @ weight
         drift, spreading = drift.nan_to_num(0, 0, 0), spreading.nan_to_num(0, 0, 0)
         target = drift + spreading
-        b, lost, deformed, mean, squares = self.group.sums(
-            b + metric.pull(target), lost, deformed, weight @ drift, weight @ (drift**2 + spreading**2)
-        )
+        moments = weight @ drift, weight @ (drift**2 + spreading**2)
+        b, lost, deformed, mean, squares = self.group.sums(b + metric.pull(target), lost, deformed, *moments)
         speed, size = (squares - mean**2).mean().abs().sqrt(), b.abs().max()
         no_drift, no_map, speed, deformed, size = torch.stack([*lost, speed, deformed, size]).tolist()
         if no_drift > _NEGLIGIBLE_MASS:
             raise Breakdown(self.group.gather(moved[undefined][:1])[0], t)
         if no_map > _NEGLIGIBLE_MASS or not size < torch.inf:
             raise Breakdown
-        return RightSide(b, target, speed, deformed ** (1 / POWER))
+        return RightSide(b, target, speed, deformed ** (1 / _POWER))
 
     def residual(self, rate: Rate) -> Tensor:
         """Return the root mean square of the part of the target that the map cannot follow."""
@@ -151,7 +152,7 @@ class Projection:
         """Return how fast a segment that leaves the identity at this rate becomes deformed."""
         small = _ROUNDED_NUDGE / metric.rms(metric.push(rate)).clamp(min=1e-300)
         parts = [self._deformed(rows, each.linearise(small * rate)) for rows, each in self.evaluations]
-        return self.group.sum(torch.stack(parts).sum()) ** (1 / POWER) / small
+        return self.group.sum(torch.stack(parts).sum()) ** (1 / _POWER) / small
 
     def decay_rate(self, t: float, theta: Tensor, seed: int, slowed: float) -> float:
         """Estimate the spectral radius of the rate's Jacobian, with the noise's modes slowed to a rate."""
@@ -174,8 +175,8 @@ class Projection:
         return _DECAY_MARGIN * max(radius, before)
 
     def _deformed(self, rows: slice, mapped: Linearised) -> Tensor:
-        each = deformations(self.segment.frame, self.velocity.s[rows], mapped.shift, mapped.stretch)
-        return (self.weight[rows] * each**POWER).sum()
+        each = _deformations(self.segment.frame, self.velocity.s[rows], mapped.shift, mapped.stretch)
+        return (self.weight[rows] * each**_POWER).sum()
 
     def _solve(
         self, metric: PullbackMetric, b: Tensor, guess: Tensor | None = None, speed: float = 0, most: int = 0
@@ -190,3 +191,25 @@ class Projection:
         # Near rest the drift and the noise cancel in b, and an error counts beside either of them.
         size = 0.0 if options.linear_tolerance else speed * self.problem.sde.dim**0.5
         return conjugate_gradient(metric, b, metric.precondition, guess, tolerance, most, size)
+
+
+def _deformations(frame: Frame, s: Tensor, shift: Tensor, stretch: Operator) -> Tensor:
+    """Estimate the spectral radius of J - I at each point. Unlike a norm, it ignores harmless shear.
+
+    At a deformation of 1 a segment may fold, or cross a wall.
+    Only a contraction can fold the map, so an expansion counts half, and a rotation four fifths.
+    """
+    start = torch.arange(1, s.shape[1] + 1, dtype=shift.dtype, device=s.device).sin()[None]
+    centre = 1 + _radius(stretch, start, start.new_ones(1))[:, None] / 3
+    radius = (0.75 * _radius(stretch, start, centre)).clamp(min=frame.approach(s, shift))
+    return radius.nan_to_num(1e3).clamp(max=1e3)
+
+
+def _radius(stretch: Operator, v: Tensor, centre: Tensor) -> Tensor:
+    """Return the distance of J's farthest eigenvalue from the centre, by power iteration."""
+    sizes = []
+    for count in _ROUNDS:
+        for _ in range(count):
+            v = stretch(v) - centre * v
+        sizes.append(v.square().sum(1).sqrt())
+    return (sizes[1] / sizes[0].clamp(min=1e-30)) ** (1 / _ROUNDS[1])

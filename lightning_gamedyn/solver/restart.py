@@ -8,10 +8,9 @@ from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.path import DenseOutput
 from lightning_gamedyn.solver import smoothing
-from lightning_gamedyn.solver.deformation import FULL_DEFORMATION
 from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed, power_of_two
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.projection import Ansatz, Projection, Rate
+from lightning_gamedyn.solver.projection import FULL_DEFORMATION, Ansatz, Projection, Rate
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import first_statistics, measure
 from lightning_gamedyn.solver.termination import Breakdown, Stall
@@ -71,10 +70,8 @@ class Restarts:
 
     def is_due(self, state: State, rate: Rate) -> bool:
         """Whether the last segment is full, after a step that ended with this rate."""
-        bearable = max(
-            _RESIDUAL_GROWTH * state.first_residual * rate.side.speed,
-            self.problem.residual_goal(rate.side.speed),
-        )
+        speed = rate.side.speed
+        bearable = max(_RESIDUAL_GROWTH * state.first_residual * speed, self.problem.residual_goal(speed))
         full = state.deformation > FULL_DEFORMATION or state.residual > bearable
         return (full and self.problem.options.new_segments) or state.t == state.tau
 

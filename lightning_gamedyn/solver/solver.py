@@ -1,49 +1,49 @@
 """The main loop: θ += Δt·Ĝ†b on the last segment of the chain, and a new segment when that one is full."""
 
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
 
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.rounded import without_tf32
-from lightning_gamedyn.solver import termination
 from lightning_gamedyn.solver.control import AdaptiveSteps, FixedSteps, Step, StepControl
 from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.restart import Restarts
 from lightning_gamedyn.solver.ridge.ansatz import RidgeAnsatz
 from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.termination import Monitor, Stall
 
 
 class Solver:
     def __init__(self, problem: Problem, restarts: Restarts, control: StepControl, state: State) -> None:
         self.problem, self.restarts, self.control, self.state = problem, restarts, control, state
         self._ahead: State | None = None
-        self._precisely = without_tf32 if problem.rounds else nullcontext
 
     @classmethod
     def of(cls, problem: Problem, start: BaseDistribution, state: State | None = None) -> "Solver":
         """Choose the parts that the problem asks for, and begin at t = 0 or at a stored state."""
         ansatz = NetworkAnsatz(problem, problem.network) if problem.network else RidgeAnsatz(problem)
-        control = FixedSteps(problem, problem.dt) if problem.dt else AdaptiveSteps(problem)
+        control = FixedSteps(problem) if problem.dt else AdaptiveSteps(problem)
         restarts = Restarts(problem, start, ansatz)
         return cls(problem, restarts, control, state or restarts.first_state())
 
     @torch.no_grad()
     def look_ahead(self) -> State:
         """Begin the segment that the next step needs, and return that state. A failure waits for the step."""
-        with suppress(termination.Stall), self._precisely():
+        with suppress(Stall), without_tf32():
             self._ahead = self.restarts.restart(self.state)
         return self._ahead or self.state
 
     @torch.no_grad()
+    @without_tf32()
     def step(self) -> dict[str, float]:
         """Take one training step, in as many parts as it needs, and return its figures."""
         state, rejected = self._ahead or self.state, 0
         self._ahead = None
-        monitor = termination.Monitor(self.problem, self.state)
-        with monitor.explaining(), self._precisely():
+        monitor = Monitor(self.problem, self.state)
+        try:
             while True:
                 if state.needs_segment:
                     state = self.restarts.restart(state)  # T ← T_θ ∘ T, and θ ← 0
@@ -54,6 +54,8 @@ class Solver:
                 state, rejected = monitor.checked(state), rejected + tries
                 if self.control.is_done(self.state.t, state.t, monitor.in_doubt(state)):
                     break
+        except Stall as stall:
+            raise monitor.explained(stall) from None
         dt, self.state = state.t - self.state.t, state
         return {
             "solver/dt": dt,

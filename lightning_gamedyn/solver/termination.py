@@ -1,7 +1,5 @@
 """Telling when a fit cannot go on, and saying why."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 from torch import Tensor
@@ -56,14 +54,9 @@ class Monitor:
         """Whether the step has to go on before it is kept."""
         return self.doubted and state.t < _PROOF * self.kept.t
 
-    @contextmanager
-    def explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except Stall as stall:
-            stop = f"The fit stopped at t = {self.kept.t:.6g} of {self.problem.t_end:.6g}"
-            reason = _reason(self.problem, stall)
-            raise SolverError(f"{stop}: {reason} The solution up to there is intact.") from None
+    def explained(self, stall: Stall) -> SolverError:
+        stop = f"The fit stopped at t = {self.kept.t:.6g} of {self.problem.t_end:.6g}"
+        return SolverError(f"{stop}: {_reason(self.problem, stall)} The solution up to there is intact.")
 
 
 def _reason(problem: Problem, stall: Stall) -> str:

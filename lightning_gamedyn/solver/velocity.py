@@ -32,25 +32,20 @@ class Velocity:
         self._weight, self._x, self._drift = ensemble.pilot(x, drift)
         self._drift = torch.where(self._weight[:, None] > 0, self._drift, 0.0)
         self._a = Diffusivity(problem.sde.diffusion, frame)
-        self._mean_a = self._a.mean(self._x, self._weight, t)
-        self.diffusion = self._mean_a.diagonal()
+        self.mean_a = self._a.mean(self._x, self._weight, t)
+        self.diffusion = self.mean_a.diagonal()
 
     @cached_property
     def form(self) -> Form:
         if self.blur is not None or self.problem.sde.diffusion.vanishes:
             return Form()
         if self.ensemble.score is None:
-            return WeakForm(self._a, self.ensemble, self.t, self._mean_a)
+            return WeakForm(self._a, self.ensemble, self.t, self.mean_a)
         score = torch.where(self.ensemble.weight[:, None] > 0, self.ensemble.score * self.frame.scale, 0.0)
         return StrongForm(self._a, self.ensemble.x, self.t, score, self._steepest_score)
 
-    @property
-    def diffusion_bound(self) -> tuple[Tensor, Tensor]:
-        """The mean of ½ D, and the factor on it that gives at least the diagonal at each sample."""
-        return self._mean_a, self._relative_diffusion.nan_to_num(0).amax(-1)
-
     @cached_property
-    def _relative_diffusion(self) -> Tensor:
+    def relative_diffusion(self) -> Tensor:
         return self._a.diagonal(self.ensemble.x, self.t) / self.diffusion
 
     def drift(self, x: Tensor, t: float) -> Tensor:
@@ -117,7 +112,7 @@ class Velocity:
         edge = 2 * (2 * self.diffusion * (self.t or torch.inf)).rsqrt()
         bell = 3 * self.frame.whitening.norm(dim=0)
         # Where the noise is weaker than usual, the same drift holds a steeper score.
-        weaker = self._relative_diffusion.nan_to_num(1).clamp(1e-12, 1)
+        weaker = self.relative_diffusion.nan_to_num(1).clamp(1e-12, 1)
         return _SCORE_MARGIN * torch.maximum(held, edge).nan_to_num(0, 0).maximum(bell) / weaker
 
     def _free_drift(self, x: Tensor, t: float) -> Tensor:

@@ -46,14 +46,13 @@ class NetworkAnsatz:
         return Projection(self, velocity, segment)
 
     def metric(self, projection: Projection) -> tuple[MetricAt, None]:
-        velocity, network = projection.velocity, self.network
+        velocity, network, group = projection.velocity, self.network, projection.group
         samples = replace(velocity.ensemble, x=velocity.s).leading(_FACTOR_SAMPLES)
         # The factors change little in a segment, unless the hidden layers only come to matter on the way.
         first = cache(lambda: LayerFactors(network, velocity.s.new_zeros(projection.segment.size), samples))
 
         def at(theta: Tensor) -> PullbackMetric:
-            tangents = projection.evaluations.mapped(lambda evaluation: evaluation.tangent(theta))
-            plain = PullbackMetric(tangents, projection.weight, self.problem.group)
+            plain = PullbackMetric(projection.evaluations.tangents(theta), projection.weight, group)
             if self.problem.options.linear_solver == "minres":
                 return plain
             precondition = LayerFactors(network, theta, samples) if network.starts_at_zero else first()

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from lightning_gamedyn.flow.ridges import RidgeEvaluation, Ridges, RidgeSegment
 from lightning_gamedyn.flow.rounded import RoundedEvaluation
-from lightning_gamedyn.solver.deformation import FULL_DEFORMATION
 from lightning_gamedyn.solver.ensemble import derived_seed, power_of_two
 from lightning_gamedyn.solver.forms import Form
 from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.metric import PullbackMetric
 from lightning_gamedyn.solver.problem import Problem
-from lightning_gamedyn.solver.projection import FindModes, MetricAt, Projection
+from lightning_gamedyn.solver.projection import FULL_DEFORMATION, FindModes, MetricAt, Projection
 from lightning_gamedyn.solver.ridge.gram import GramFactors, Parts
 from lightning_gamedyn.solver.ridge.pursuit import pair_ridges, pursue
 from lightning_gamedyn.solver.ridge.regression import Objective, ObliqueRidges, Regression
@@ -102,16 +101,16 @@ class RidgeAnsatz:
 
         weight, group = projection.weight, projection.group
         factors = GramFactors(segment, parts(weight), self.damping(velocity), group)
-        tangents = evaluations.mapped(lambda evaluation: evaluation.tangent(weight.new_zeros(segment.size)))
+        tangents = evaluations.tangents(weight.new_zeros(segment.size))
         metric = PullbackMetric(tangents, weight, group, factors.damping, factors, exact=True)
-        if segment.is_affine or type(velocity.form) is Form:
-            return lambda theta: metric, None
+        has_modes = not segment.is_affine and type(velocity.form) is not Form
 
         def modes() -> Modes:
-            matrix, factor = velocity.diffusion_bound
-            return factors.modes(parts(weight * factor), _MODE_MARGIN * matrix)
+            # This multiple of the mean of ½ D has at least the diagonal of each sample's own.
+            factor = velocity.relative_diffusion.nan_to_num(0).amax(-1)
+            return factors.modes(parts(weight * factor), _MODE_MARGIN * velocity.mean_a)
 
-        return lambda theta: metric, modes
+        return lambda theta: metric, modes if has_modes else None
 
     def damping(self, velocity: Velocity) -> float:
         """Return the damping of a feature of width 1. Fewer samples than usual need more."""

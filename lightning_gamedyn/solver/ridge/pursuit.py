@@ -1,7 +1,7 @@
 """Projection pursuit: adding, replacing and turning oblique features where the velocity is ill fitted."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.placement import running_sum
@@ -10,16 +10,14 @@ from lightning_gamedyn.solver.ridge.regression import ObliqueRidges, Regression
 
 _CANDIDATES = 4  # for each feature added. More find better ones, but turning them is cheaper.
 _REPLACED = 0.15  # the share that a renewal tries to replace, to escape from a local minimum
-# In a Levenberg-Marquardt step: the lengths tried, the damping, the iterations of conjugate gradient, and
+# In a Levenberg-Marquardt step: the lengths tried, the damping, the limit on conjugate gradient, and
 # about the share of a feature's motion that the other features cannot make.
-_TRIES, _DAMPING, _ITERATIONS, _UNEXPLAINED = 2, 0.1, 6, 0.02
+_TRIES, _DAMPING, _LIMIT, _UNEXPLAINED = 2, 0.1, 6, 0.02
 _LEAST_CORRELATION = 0.15  # partial. Sampling alone gives about 0.01.
 _OFFSET = _WIDTH = 0.7  # in spreads: two such bends make a rough square and a rough cube
 
 
-def pursue(
-    fit: Regression, most: int, goal: float, generator: torch.Generator, renew: bool, rounds: int
-) -> Regression:
+def pursue(fit: Regression, most: int, goal: float, rng: Generator, renew: bool, rounds: int) -> Regression:
     """Replace the least useful features, add some up to ``most``, and turn them, until the goal is met."""
     if len(fit.ridges) and fit.is_noisy:
         useful = fit.significant(fit.usefulness())
@@ -27,11 +25,11 @@ def pursue(
     if fit.error > goal and (len(fit.ridges) > most or (len(fit.ridges) == most and renew)):
         count = max(1, round(_REPLACED * most))
         kept = fit.usefulness().sum(1).argsort(descending=True)[: most - count]
-        renewed = _grown(fit.with_ridges(fit.ridges[kept]), count, generator)
+        renewed = _grown(fit.with_ridges(fit.ridges[kept]), count, rng)
         fit = renewed if renewed.loss < fit.loss or len(fit.ridges) > most else fit
     while len(fit.ridges) < most and fit.error > goal:
         wanted = min(len(fit.ridges) + max(most // 3, 1), most)
-        fit = _grown(fit, wanted - len(fit.ridges), generator)
+        fit = _grown(fit, wanted - len(fit.ridges), rng)
         if len(fit.ridges) < wanted:
             break
         fit = _turned(fit, goal)
@@ -59,9 +57,9 @@ def pair_ridges(frame: Frame) -> ObliqueRidges:
     return ObliqueRidges(weights, torch.full_like(weights[0], _WIDTH))
 
 
-def _grown(fit: Regression, count: int, generator: torch.Generator) -> Regression:
+def _grown(fit: Regression, count: int, rng: Generator) -> Regression:
     """Add up to ``count`` candidates, one by one, that explain most of the residual."""
-    candidates = _candidates(fit, max(_CANDIDATES * count, 64), generator)
+    candidates = _candidates(fit, max(_CANDIDATES * count, 64), rng)
     columns, overlap = fit.overlap(candidates)
     gram = fit.unexplained_gram(columns)
     gram.diagonal().add_(fit.objective.damping / candidates.widths)
@@ -80,13 +78,13 @@ def _grown(fit: Regression, count: int, generator: torch.Generator) -> Regressio
     return fit.with_ridges(fit.ridges + candidates[added]) if len(added) else fit
 
 
-def _candidates(fit: Regression, count: int, generator: torch.Generator) -> ObliqueRidges:
+def _candidates(fit: Regression, count: int, rng: Generator) -> ObliqueRidges:
     """Return features at badly fitted samples: across the residual, one or two axes, or at random."""
     ensemble, d = fit.ensemble, fit.base.dim
     weight, u, residual = ensemble.pilot(fit.inputs()[:-1].T, fit.residual)
 
     def random(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(u)
+        return torch.rand(shape, generator=rng, dtype=torch.float64, device="cpu").to(u)
 
     blame = running_sum(weight * residual.norm(dim=1), 0)
     rows = torch.searchsorted(blame, random(count) * blame[-1]).clamp(max=len(u) - 1)
@@ -110,21 +108,14 @@ def _turned(fit: Regression, goal: float) -> Regression:
     """Move the features by Levenberg-Marquardt, with the output weights solved out (variable projection)."""
     if fit.error <= goal or len(fit.ridges) == 0:
         return fit
-    step = _step(fit)
+    (product, scales), gradient = fit.gauss_newton(), fit.gradient()
+    scales = (_UNEXPLAINED * scales + fit.unfitted + torch.finfo(scales.dtype).tiny).repeat(len(gradient))
+    b, damping = gradient.flatten(), _DAMPING * scales
+    solve = conjugate_gradient(lambda v: product(v) + damping * v, b, lambda r: r / scales, None, 0, _LIMIT)
+    step = solve.value.view_as(gradient).nan_to_num(0, 0, 0)
     for _ in range(_TRIES):
         trial = fit.with_ridges(ObliqueRidges.normalised(fit.ridges.weights + step, fit.ridges.widths))
         if trial.loss < fit.loss:
             return trial
         step = step / 4
     return fit
-
-
-def _step(fit: Regression) -> Tensor:
-    (product, scales), gradient = fit.gauss_newton(), fit.gradient()
-    scales = (_UNEXPLAINED * scales + fit.unfitted + torch.finfo(scales.dtype).tiny).repeat(len(gradient))
-
-    def damped(v: Tensor) -> Tensor:
-        return product(v) + _DAMPING * scales * v
-
-    step = conjugate_gradient(damped, gradient.flatten(), lambda r: r / scales, None, 0, _ITERATIONS)
-    return step.value.view_as(gradient).nan_to_num(0, 0, 0)

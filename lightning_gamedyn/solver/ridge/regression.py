@@ -109,11 +109,8 @@ class Regression:
         self.loss, unfitted = torch.stack([loss, squared]).tolist()
         self.error = (unfitted / base.dim) ** 0.5 if objective.diffusion is None else torch.inf
         self.unfitted = unfitted * (1 if objective.diffusion is None else _WEAK_UNFITTED_SHARE)
-
-    @property
-    def is_noisy(self) -> bool:
-        """Whether features might fit nothing but the weak form's sampling noise."""
-        return self.objective.diffusion is not None and self.base.dim > _MOST_EVEN_DIM
+        # Whether features might fit nothing but the weak form's sampling noise.
+        self.is_noisy = objective.diffusion is not None and base.dim > _MOST_EVEN_DIM
 
     def significant(self, gains: Tensor) -> Tensor:
         """Return which features lower the loss by more than chance, given ``(features, outputs)`` falls."""
