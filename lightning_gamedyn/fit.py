@@ -46,8 +46,9 @@ class Fit:
         if stored:
             earlier = schema.read_solution(stored, self.game, field, device)
             resuming.check_same(problem, self.game, asked.initial, earlier, stored)
-            problem = replace(problem, network=earlier.path.network)
-            state = schema.read_solver(stored["solver"], earlier.path)
+            path = earlier.path
+            problem = replace(problem, network=path.network)
+            state = schema.STATE.read(stored["solver"], path.device, chain=path.chain, blur=path.blur)
             self.solution = _resumed(self.solution, earlier)
         elif problem.network:
             problem.network.to(device)
@@ -148,7 +149,7 @@ class Fit:
     def state(self) -> dict[str, Any]:
         self._publish()
         return schema.write_solution(self.solution, self.game) | {
-            "solver": schema.write_solver(self.solver.state),
+            "solver": schema.STATE.write(self.solver.state),
             "monte_carlo": dict(self.monte_carlo.state),
             "paths": self.monte_carlo.paths.state_dict(),
             "probes": resuming.probes(self.solver.problem, self.solution.initial),
@@ -159,9 +160,8 @@ class Fit:
         """Make the solution that the solver's state gives."""
         state = self.solver.state
         path = MapPath(self.start, state.tau, state.blur, state.chain, self.problem.network, state.weak_since)
-        self.solution = replace(
-            self.solution, path=path, accumulated_error=state.accumulated_error, **changes
-        )
+        changes |= {"path": path, "accumulated_error": state.accumulated_error}
+        self.solution = replace(self.solution, **changes)
 
 
 def _resumed(asked: Solution, earlier: Solution) -> Solution:

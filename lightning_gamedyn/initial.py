@@ -178,9 +178,8 @@ class Dirichlet(Initial):
     def _check_values(self) -> None:
         least, most = _CONCENTRATIONS
         if not ((self.concentration >= least) & (self.concentration <= most)).all():
-            raise InputError(
-                f"concentration is {shown(self.concentration)}. Give numbers from {least:g} to {most:g}."
-            )
+            given = shown(self.concentration)
+            raise InputError(f"concentration is {given}. Give numbers from {least:g} to {most:g}.")
 
     def on(self, domain: Box) -> Tensor:
         """Return each action's concentration."""

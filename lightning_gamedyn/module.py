@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import IO, Any, Self
@@ -29,7 +30,7 @@ from lightning_gamedyn.solution import Solution
 from lightning_gamedyn.solver.options import SolverOptions
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
 
-_TOLERANCES = 1e-5, 0.2
+_FINEST, _COARSEST = 1e-5, 0.2  # of the tolerances
 _FEWEST_SAMPLES = 64
 _EXTRA_STATE = "_extra_state"  # where torch puts get_extra_state() in a state dict
 _ANCHOR = "anchor"  # a number in a checkpoint's state dict. It means nothing, but format 2 has it.
@@ -66,22 +67,18 @@ class GameDynamics(LightningModule):
             solver: Other parts for the solver.
         """
         super().__init__()
-        for name, value, kind, example in (
-            ("game", game, Game, "Kopel"),
-            ("initial", initial, Initial, "Uniform"),
-        ):
-            if not isinstance(value, kind):
-                raise InputError(f"{name} is {shown(value)}. Give a {kind.__name__}, such as {example}(...).")
+        if not isinstance(game, Game):
+            raise InputError(f"game is {shown(game)}. Give a Game, such as Kopel(...).")
+        if not isinstance(initial, Initial):
+            raise InputError(f"initial is {shown(initial)}. Give an Initial, such as Uniform(...).")
         self.game, self.initial, self.t_end = game, initial, positive("t_end", t_end, infinite=True)
         self.tolerance, self.seed = positive("tolerance", tolerance), whole("seed", seed, minimum=0)
         self.dt = None if dt is None else positive("dt", dt)
         self.samples = None if samples is None else whole("samples", samples, _FEWEST_SAMPLES)
         self.chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
         self.solver = solver or SolverOptions()
-        if not _TOLERANCES[0] <= self.tolerance <= _TOLERANCES[1]:
-            raise InputError(
-                f"tolerance is {shown(tolerance)}. Give one from {_TOLERANCES[0]} to {_TOLERANCES[1]}."
-            )
+        if not _FINEST <= self.tolerance <= _COARSEST:
+            raise InputError(f"tolerance is {shown(tolerance)}. Give one from {_FINEST} to {_COARSEST}.")
         if self.solver.integrator == "euler" and dt is None:
             raise InputError("integrator is 'euler', which does not choose its steps. Give a dt.")
         self._solution = unfitted(game, initial, self.t_end, self.tolerance, self.seed)
@@ -119,9 +116,8 @@ class GameDynamics(LightningModule):
 
     @property
     def current_fit(self) -> Fit:
-        """The fit in progress, for the callbacks."""
-        assert self._fit is not None
-        return self._fit
+        """The fit in progress, which begins when it is first asked for."""
+        return self._fit or self._begin(self._stored)
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
@@ -149,7 +145,8 @@ class GameDynamics(LightningModule):
             listener(row)
 
     def setup(self, stage: str) -> None:
-        clock.silence_leaf_spec()
+        # Lightning 2.6 trips this deprecation in torch 2.13 with any loader. Users can do nothing about it.
+        warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)` is deprecated")
         if self._restore_trainer:
             # Left over from a fit that failed.
             self.teardown(stage)
@@ -171,16 +168,15 @@ class GameDynamics(LightningModule):
 
     def on_fit_start(self) -> None:
         # Only now is it known that no checkpoint has been loaded.
-        if self._fit is None:
-            self._begin(self._stored)
-        self.current_fit.solution = replace(self.solution, double=self.trainer.precision == "64-true")
+        fit = self.current_fit
+        fit.solution = replace(fit.solution, double=self.trainer.precision == "64-true")
         self.hparams.update(self._described())
         requeue.warn_of_stray_checkpoint(self.trainer)
 
     def _state(self) -> dict[str, Any] | None:
         return self._fit.state() if self._fit else self._stored
 
-    def _begin(self, stored: dict[str, Any] | None) -> None:
+    def _begin(self, stored: dict[str, Any] | None) -> Fit:
         field, network = self._field
         settings = self.t_end, self.tolerance, self.dt, self.seed, self.samples, self.chunk_size
         asked = unfitted(self.game, self.initial, self.t_end, self.tolerance, self.seed)
@@ -189,6 +185,7 @@ class GameDynamics(LightningModule):
         self._fit = Fit(problem, asked, stored, field)
         self._as_begun = resuming.Likeness(self.game, self.initial, asked.domain)
         self._show_parameters()
+        return self._fit
 
     def _show_parameters(self) -> None:
         self.segment.show(self.solution.path.chain, self.solution.path.network)
@@ -200,21 +197,18 @@ class GameDynamics(LightningModule):
         summarised = self._trainer and any(isinstance(each, ModelSummary) for each in self.trainer.callbacks)
         if summarised and self.t == 0 and self._field[0] is None:
             # The summary comes next, and the built-in field has no θ until its first features are chosen.
-            if self._fit is None:
-                self._begin(self._stored)
             self.segment.show(self.current_fit.solver.look_ahead().chain, None)
         return clock.NaturalGradient(self.parameters())
 
     def on_train_start(self) -> None:
         self._requeue = requeue.DeferredRequeue()
-        for logger in self.loggers if self.trainer.is_global_zero else []:
-            if isinstance(logger, WandbLogger):
-                # The logger puts its prefix before every key, and has no public name for it.
-                axis = "-".join(filter(None, [getattr(logger, "_prefix", ""), "t"]))
-                logger.experiment.define_metric(axis)
-                logger.experiment.define_metric("*", step_metric=axis)
-        for logger in self.loggers if self.t == 0 else []:
-            logger.log_hyperparams(dict(self.hparams))
+        for logger in self._wandb_loggers() if self.trainer.is_global_zero else []:
+            # The logger puts its prefix before every key, and has no public name for it.
+            axis = "-".join(filter(None, [getattr(logger, "_prefix", ""), "t"]))
+            logger.experiment.define_metric(axis)
+            logger.experiment.define_metric("*", step_metric=axis)
+        for each in self.loggers if self.t == 0 else []:
+            each.log_hyperparams(dict(self.hparams))
         self._observe()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
@@ -251,25 +245,17 @@ class GameDynamics(LightningModule):
         if self.finished:
             clock.stop(self.trainer)
         self.current_fit.compare()
-        if self.finished and self._shows_density_error():
+        in_report = any(getattr(each, "shows_density_error", False) for each in self.trainer.callbacks)
+        # Finding the density can take longer than the fit, so it waits unless someone is to be told.
+        if self.finished and (in_report or self._wandb_loggers()):
             if row := self.current_fit.check_density():
                 self.record(row, self.t)
-            self._summarise_sources()
+            for logger in self._wandb_loggers() if self.trainer.is_global_zero else []:
+                told = {f"source/{name}": words for name, words in verdict.sources_of(self.solution).items()}
+                logger.experiment.summary.update(told)
 
-    def _summarise_sources(self) -> None:
-        for logger in self.loggers if self.trainer.is_global_zero else []:
-            if isinstance(logger, WandbLogger):
-                logger.experiment.summary.update(
-                    {f"source/{name}": words for name, words in verdict.sources_of(self.solution).items()}
-                )
-
-    def _shows_density_error(self) -> bool:
-        # Finding the density can take longer than the fit, so it waits unless someone is to be told.
-        to_wandb = any(isinstance(logger, WandbLogger) for logger in self.loggers)
-        in_report = any(
-            getattr(callback, "shows_density_error", False) for callback in self.trainer.callbacks
-        )
-        return to_wandb or in_report
+    def _wandb_loggers(self) -> list[WandbLogger]:
+        return [logger for logger in self.loggers if isinstance(logger, WandbLogger)]
 
     def val_dataloader(self) -> clock.Ticks:
         return clock.Ticks()
@@ -281,16 +267,8 @@ class GameDynamics(LightningModule):
             return
         fitting = self.trainer.state.fn == "fit"
         figures = monte_carlo.recorded(self.solution) if fitting else self.run_checks()
-        for name, value in figures.items():
-            on_device = torch.tensor(value, device=self.group.device)
-            self.log(
-                name,
-                on_device,
-                batch_size=1,
-                logger=False if fitting else None,
-                sync_dist=True,
-                reduce_fx="max",
-            )
+        row = {name: torch.tensor(value, device=self.group.device) for name, value in figures.items()}
+        self.log_dict(row, batch_size=1, logger=False if fitting else None, sync_dist=True, reduce_fx="max")
 
     def on_validation_model_train(self) -> None:
         super().on_validation_model_train()
@@ -300,12 +278,8 @@ class GameDynamics(LightningModule):
     def run_checks(self) -> dict[str, float]:
         """Hold the solution against new paths of the SDE, and return the figures of every check."""
         if self.t == 0:
-            raise InputError(
-                "There is nothing to validate at t = 0. Fit the model first, or give a ckpt_path."
-            )
+            raise InputError("There is nothing to validate at t = 0. Fit the model, or give a ckpt_path.")
         with recording():
-            if self._fit is None:
-                self._begin(self._stored)
             return self.current_fit.validate()
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
@@ -338,9 +312,7 @@ class GameDynamics(LightningModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         """Return the solution, and all that is needed to go on, for ``state_dict``."""
-        if self._fit is None and self._stored is None:
-            self._begin(None)
-        return (self._state() or {}) | {"settings": self._settings()}
+        return (self._state() or self.current_fit.state()) | {"settings": self._settings()}
 
     def set_extra_state(self, state: Any) -> None:
         stored = checkpoint.entry({checkpoint.KEY: state}, "The state")
@@ -370,11 +342,8 @@ class GameDynamics(LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         # A copy goes on from the stored state, with no Trainer, callbacks or other ranks.
         apart = {"listeners": [], "group": ALONE, "_requeue": None, "_restore_trainer": None}
-        return (
-            super().__getstate__()
-            | apart
-            | {"_fit": None, "_stored": self._state(), "_solution": self.solution}
-        )
+        stored = {"_fit": None, "_stored": self._state(), "_solution": self.solution}
+        return super().__getstate__() | apart | stored
 
     @classmethod
     def load_from_checkpoint(

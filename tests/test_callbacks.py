@@ -161,7 +161,7 @@ def test_trajectories_start_where_the_sde_does_and_work_with_no_logger(tmp_path,
     monkeypatch.setattr(
         "lightning_gamedyn.callbacks.trajectories.trajectories_figure", lambda *args: drawn.extend(args)
     )
-    monkeypatch.setattr("lightning_gamedyn.callbacks.pictures.render", lambda figure: b"")
+    monkeypatch.setattr("lightning_gamedyn.callbacks.files.render", lambda figure: b"")
     fit(decay(), [Trajectories(count=4)], tmp_path, logger=False)
     times, simulated, mapped, log_density = drawn[:4]
     assert simulated.shape == mapped.shape == (len(times), 4, 2)

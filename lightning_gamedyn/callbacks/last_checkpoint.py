@@ -17,7 +17,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_gamedyn.callbacks.ownership import claim
+from lightning_gamedyn.callbacks.files import claim
 from lightning_gamedyn.callbacks.snapshots import Snapshots
 from lightning_gamedyn.errors import GameDynError, SolverError
 from lightning_gamedyn.io import atomic

@@ -9,8 +9,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from lightning_gamedyn.callbacks.ownership import claim
-from lightning_gamedyn.callbacks.pictures import write_or_warn
+from lightning_gamedyn.callbacks.files import claim, write_or_warn
 from lightning_gamedyn.io import atomic
 from lightning_gamedyn.io.run_files import METRICS
 

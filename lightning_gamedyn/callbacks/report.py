@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_gamedyn.callbacks.pictures import write_or_warn
+from lightning_gamedyn.callbacks.files import write_or_warn
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.equilibria.basins import attraction
 from lightning_gamedyn.io.run_files import PAGE

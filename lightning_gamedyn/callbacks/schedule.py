@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lightning_gamedyn.arguments import Numbers, numbers, shown
-from lightning_gamedyn.callbacks import pictures
+from lightning_gamedyn.callbacks.files import log_picture, save_picture
 from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
@@ -78,10 +78,8 @@ class Observer(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if not isinstance(pl_module, GameDynamics):
-            raise InputError(
-                f"{type(self).__name__} watches a GameDynamics, not a {type(pl_module).__name__}. "
-                "Remove the callback."
-            )
+            name, other = type(self).__name__, type(pl_module).__name__
+            raise InputError(f"{name} watches a GameDynamics, not a {other}. Remove the callback.")
         self._check(pl_module)
         observers = [callback for callback in trainer.callbacks if isinstance(callback, Observer)]  # type: ignore[attr-defined]
         # The same callbacks may go on with their model under a new Trainer, or be given another model.
@@ -105,14 +103,10 @@ class Observer(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._notes = state_dict
 
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[CALLBACKS_KEY] = self._schedule.state
 
-    def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         self._notes = {}
         self._schedule.restore(checkpoint.get(CALLBACKS_KEY, {}))
 
@@ -184,7 +178,7 @@ class Schedule:
             self.state["rows"].append({"t": moment.t, **moment.row})
             self.module.record(moment.row, moment.t)
         for key, path in moment.pictures.items():
-            pictures.log_picture(self.module, key, path, moment.t, self.state["pictures"])
+            log_picture(self.module, key, path, moment.t, self.state["pictures"])
         self.state["pictures"] += bool(moment.pictures)
 
 
@@ -217,9 +211,8 @@ class Moment:
         samples, state = self.mapped, self._schedule.state
         # One rank searches, since machines that round differently might find different numbers of points.
         if self.trainer.is_global_zero:
-            EquilibriumTracker(state["equilibria"]).update(
-                self.module.sde, self.t, samples, self.module.current_fit.horizon, *self._schedule.region
-            )
+            horizon, region = self.module.current_fit.horizon, self._schedule.region
+            EquilibriumTracker(state["equilibria"]).update(self.module.sde, self.t, samples, horizon, *region)
         state["equilibria"] = self.trainer.strategy.broadcast(state["equilibria"])
         return EquilibriumTracker(state["equilibria"])
 
@@ -234,7 +227,7 @@ class Moment:
 
     def show(self, key: str, name: str, figure: Figure) -> None:
         """Save a picture, and log it under ``key`` once the moment is over. Rank 0 alone calls this."""
-        if path := pictures.save(self.trainer, name, figure):
+        if path := save_picture(self.trainer, name, figure):
             self.pictures[f"snapshots/{key}"] = path
 
     def add_to(

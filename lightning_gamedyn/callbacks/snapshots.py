@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_gamedyn.arguments import whole
-from lightning_gamedyn.callbacks import pictures
+from lightning_gamedyn.callbacks.files import save_picture
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.series import SnapshotSeries
@@ -54,7 +54,7 @@ class Snapshots(Observer):
         # A fit that was stopped early gets its overview too.
         if not pl_module.finished and trainer.is_global_zero:
             for name, figure in self._series().close():
-                pictures.save(trainer, name, figure)
+                save_picture(trainer, name, figure)
 
     def _series(self) -> SnapshotSeries:
         chosen = [] if self._strategies is None else self._projection.names

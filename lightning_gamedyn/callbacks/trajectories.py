@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
-
 from lightning_gamedyn.arguments import whole
 from lightning_gamedyn.callbacks.schedule import Moment, Observer
 from lightning_gamedyn.diagnostics.measurements import times_until
@@ -49,17 +47,12 @@ class Trajectories(Observer):
         # The shared paths take steps too long to draw, so these few have their own.
         count, h = self._count + _SPARE_PATHS, self._schedule.h
         own = partial(Paths, module.sde, module.initial, count, seed=module.seed, horizon=moment.t)
-        if h is None and times[1] <= min(
-            own(scheme="heun").state.h, module.current_fit.monte_carlo.paths.state.h
-        ):
-            # One second-order step for each drawn point is short enough, at the start and at the end.
-            paths = own(times[1], scheme="heun")
-        else:
-            paths = own(h)
+        shared = module.current_fit.monte_carlo.paths
+        # One second-order step for each drawn point may be short enough, at the start and at the end.
+        is_smooth = h is None and times[1] <= min(own(scheme="heun").state.h, shared.state.h)
+        paths = own(times[1], scheme="heun") if is_smooth else own(h)
         *both, shades = follow(module.solution, paths, times, self._count, shown.columns, moment.mapped)
         simulated, mapped = (shown.placed(each).numpy() for each in both)
         view = shown.around([*simulated, *mapped], marks.points)
-        figure = trajectories_figure(
-            np.array(times), simulated, mapped, shades.numpy(), view, marks, shown.note
-        )
+        figure = trajectories_figure(times, simulated, mapped, shades.numpy(), view, marks, shown.note)
         moment.show("trajectories", "trajectories", figure)

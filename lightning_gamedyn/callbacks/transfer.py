@@ -16,10 +16,8 @@ from lightning_gamedyn.simulate import Paths
 
 _DRAWN = 1000
 _COMPARED = 2 * _DRAWN
-_APPROXIMATE = (
-    "Another start, pushed through the fitted map. With noise this is only approximate: "
-    "for the exact law, fit from the new start."
-)
+_PUSHED = "Another start, pushed through the fitted map."
+_APPROXIMATE = f"{_PUSHED} With noise this is only approximate: for the exact law, fit from the new start."
 
 
 class Transfer(Observer):
@@ -40,9 +38,7 @@ class Transfer(Observer):
     def __init__(self, initial: Initial, times: Sequence[float] | None = None) -> None:
         super().__init__(times)
         if not isinstance(initial, Initial):
-            raise InputError(
-                f"initial is {shown(initial)}. Give Transfer a start, such as Normal(0.5, 0.03)."
-            )
+            raise InputError(f"initial is {shown(initial)}. Give Transfer a start, such as Normal(0.5, 0.1).")
         self._initial = initial
 
     def _check(self, module: GameDynamics) -> None:
@@ -64,6 +60,6 @@ class Transfer(Observer):
         pushed, simulated = sde.domain.observed([pushed, self._own_paths.at(moment.t).cpu()], self._notes)
         self._notes["paths"] = self._own_paths.state_dict()
         moment.row |= measurements.transfer(module.group, pushed, simulated, _DRAWN)
-        note = _APPROXIMATE if not sde.diffusion.vanishes else "Another start, pushed through the fitted map."
+        note = _PUSHED if sde.diffusion.vanishes else _APPROXIMATE
         series = SnapshotSeries("transfer", self._notes, Projection(sde.domain, None, most=3), note)
         moment.add_to(series, self._initial, self._times_in(module), [pushed[:_DRAWN], simulated[:_DRAWN]])

@@ -42,9 +42,8 @@ class Wasserstein(Observer):
 
     def _observe(self, moment: Moment) -> None:
         module = moment.module
-        least = least_spread(module.sde, module.initial, moment.simulated)
-        moment.row |= measurements.distances(
-            module.group, moment.mapped, moment.simulated, self._points, least
-        )
+        mapped, simulated = moment.mapped, moment.simulated
+        least = least_spread(module.sde, module.initial, simulated)
+        moment.row |= measurements.distances(module.group, mapped, simulated, self._points, least)
         if check := checks.of_wasserstein([*self._schedule.state["rows"], {"t": moment.t, **moment.row}]):
             module.current_fit.record(check)

@@ -12,10 +12,10 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_gamedyn import callbacks
-from lightning_gamedyn.cli import config_files, slurm
+from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.complaints import check_keys, complaint, own_error
 from lightning_gamedyn.cli.run_callback import RunCallback, RunTrainer
-from lightning_gamedyn.cli.run_folder import Plan
+from lightning_gamedyn.cli.run_folder import Plan, launch_name
 from lightning_gamedyn.cli.settings import Settings
 from lightning_gamedyn.cli.tracking import Tracking
 from lightning_gamedyn.errors import InputError
@@ -25,13 +25,8 @@ from lightning_gamedyn.module import GameDynamics
 _TRAINER_DEFAULTS = {"max_epochs": -1, "enable_model_summary": False, "enable_autolog_hparams": False}
 # These say where and for how long one launch ran. Kept in config.yaml, they would thwart a resume.
 _OF_THE_LAUNCH = ("default_root_dir", "num_nodes", "max_steps", "max_time")
-_ALWAYS: list[type[pl.Callback]] = [callbacks.MetricsCSV, callbacks.ModelTimeBar]
-_BY_DEFAULT: list[type[pl.Callback]] = [
-    callbacks.Wasserstein,
-    callbacks.EquilibriumProximity,
-    callbacks.Snapshots,
-    callbacks.Report,
-]
+_ALWAYS = [callbacks.MetricsCSV, callbacks.ModelTimeBar]
+_BY_DEFAULT = [callbacks.Wasserstein, callbacks.EquilibriumProximity, callbacks.Snapshots, callbacks.Report]
 
 
 class _Parser(LightningArgumentParser):
@@ -75,28 +70,19 @@ class FitCLI(LightningCLI):
         )
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument(
-            "--ckpt_path",
-            type=str | None,
-            help="A last.ckpt to resume from, or `last` for the run folder's if it has one.",
-        )
-        parser.add_argument(
-            "--online", action="store_true", help="Send the run to Weights & Biases as it goes."
-        )
-        parser.add_argument(
-            "--default_callbacks",
-            type=bool,
-            default=True,
-            help="Whether to add the comparison with the SDE, the equilibria, the snapshots and the report.",
-        )
+        told = "A last.ckpt to resume from, or `last` for the run folder's if it has one."
+        parser.add_argument("--ckpt_path", type=str | None, help=told)
+        told = "Send the run to Weights & Biases as it goes."
+        parser.add_argument("--online", action="store_true", help=told)
+        told = "Whether to add the comparison with the SDE, the equilibria, the snapshots and the report."
+        parser.add_argument("--default_callbacks", type=bool, default=True, help=told)
         for choice in (self.settings.game, self.settings.initial):
             # Settings has taken these already. They are here for --help and --print_config.
             flag = f"--{choice.key}"
             told = f"A class. {flag}.NAME sets an argument, and {flag}.help CLASS lists them."
             parser.add_argument(flag, metavar="CLASS", help=told)
-        parser.add_class_arguments(
-            GameDynamics, "model", skip={"game", "initial"}, instantiate=False, fail_untyped=False
-        )
+        taken: set[Any] = {"game", "initial"}
+        parser.add_class_arguments(GameDynamics, "model", skip=taken, instantiate=False, fail_untyped=False)
         parser.add_lightning_class_args(pl.Trainer, "trainer")
         parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER_DEFAULTS.items()})
 
@@ -120,7 +106,7 @@ class FitCLI(LightningCLI):
         described = {"game": self.settings.game.build(), "initial": self.settings.initial.build()}
         kept, asked = self._config_to_keep(), self.config.trainer.default_root_dir
         name = next((file.stem for file in self.settings.files if file.stem != "config"), "run")
-        plan = Plan.of(asked and str(asked), self.config.ckpt_path, name, slurm.launch_name(kept))
+        plan = Plan.of(asked and str(asked), self.config.ckpt_path, name, launch_name(kept))
         if plan.checkpoint:
             checkpoint.read(plan.checkpoint)
         _refuse_spawning(kept.get("trainer", {}).get("strategy"))
@@ -131,9 +117,8 @@ class FitCLI(LightningCLI):
         self.model = GameDynamics(**self.config_init.model.as_dict() | described)
         options = self.config_init.trainer.as_dict()
         options["logger"], wandb_arguments = self._split_loggers(options["logger"])
-        self.run = RunCallback(
-            kept, self.settings.modules, plan, Tracking(self.config.online, wandb_arguments)
-        )
+        tracking = Tracking(self.config.online, wandb_arguments)
+        self.run = RunCallback(kept, self.settings.modules, plan, tracking)
         if options["accelerator"] == "auto" and not CUDAAccelerator.is_available():
             # Lightning would pick an Apple GPU, which has no float64.
             options["accelerator"] = "cpu"
@@ -141,9 +126,8 @@ class FitCLI(LightningCLI):
         try:
             self.trainer = RunTrainer(self.run, **options)
         except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
-            raise InputError(
-                f"The trainer's settings cannot be used: {' '.join(str(error).split())}"
-            ) from None
+            reason = " ".join(str(error).split())
+            raise InputError(f"The trainer's settings cannot be used: {reason}") from None
 
     def _split_loggers(self, built: Any) -> tuple[Any, dict[str, Any] | None]:
         """Return the user's own loggers, and the arguments of the one that the run folder is to hold."""
@@ -161,13 +145,11 @@ class FitCLI(LightningCLI):
         own = given if isinstance(given, list) else [given] * (given is not None)
         # Of two of ours that do the same job, the later stands.
         ours = tuple(getattr(callbacks, name) for name in callbacks.__all__)
-        own = list(
-            {entry.state_key if isinstance(entry, ours) else id(entry): entry for entry in own}.values()
-        )
-        defaults = _ALWAYS + _BY_DEFAULT * self.config.default_callbacks
+        by_job = {entry.state_key if isinstance(entry, ours) else id(entry): entry for entry in own}
+        defaults: list[Any] = [*_ALWAYS, *_BY_DEFAULT * self.config.default_callbacks]
         defaults += [callbacks.LastCheckpoint] * (checkpointing is not False)
         added = [kind() for kind in defaults if not any(isinstance(entry, kind) for entry in own)]
-        return [self.run, *added, *own]
+        return [self.run, *added, *by_job.values()]
 
     def _config_to_keep(self) -> dict[str, Any]:
         config, defaults = (
@@ -176,11 +158,8 @@ class FitCLI(LightningCLI):
         )
         choices = {"game": self.settings.game.spec(), "initial": self.settings.initial.spec()}
         kept = {"model": choices | config["model"] | choices}
-        trainer = {
-            name: value
-            for name, value in config["trainer"].items()
-            if value != defaults["trainer"].get(name) and name not in _OF_THE_LAUNCH
-        }
+        lasting = {name: value for name, value in config["trainer"].items() if name not in _OF_THE_LAUNCH}
+        trainer = {name: value for name, value in lasting.items() if value != defaults["trainer"].get(name)}
         kept |= {"trainer": trainer} if trainer else {}
         kept |= {} if config["default_callbacks"] else {"default_callbacks": False}
         # A copy with no shared parts, which YAML would write as anchors.

@@ -23,8 +23,6 @@ from lightning_gamedyn.report import summary_lines
 
 
 def run(settings: Settings) -> None:
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse, which saves page faults.
-    bytes(32_000_000)
     with settings.modules.importable(), _quiet_lightning():
         cli = FitCLI(settings)
         try:
@@ -79,9 +77,8 @@ def _summarise(cli: FitCLI) -> None:
         table = next(entry for entry in cli.trainer.callbacks if isinstance(entry, MetricsCSV))  # type: ignore[attr-defined]
         solution = cli.model.solution
         # The cause of a failure follows on stderr, as the command's error.
-        lines = [
-            line for line in summary_lines(solution, table.rows, folder) if line.strip() != solution.failure
-        ]
+        lines = summary_lines(solution, table.rows, folder)
+        lines = [line for line in lines if line.strip() != solution.failure]
         print(*lines, f"Run folder: {folder}", sep="\n")
 
 

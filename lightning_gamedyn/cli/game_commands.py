@@ -51,9 +51,8 @@ def _time_of_rest(sde: SDE, start: Initial, seed: int) -> float:
     t, outcome = simulated_rest(sde, start, seed)
     if outcome.status == "never":
         raise InputError(outcome.message)
-    note(
-        f"warning: {outcome.message}" if outcome.message else f"note: the paths are at rest, at t = {t:.6g}."
-    )
+    at_rest = f"note: the paths are at rest, at t = {t:.6g}."
+    note(f"warning: {outcome.message}" if outcome.message else at_rest)
     return t
 
 

@@ -36,12 +36,9 @@ def progress(total: int, unit: str) -> tqdm:
 
 
 class Output:
-    """Where a command's table goes. It is checked before the work begins.
+    """Where a command's table goes: the value of ``--out``, which is checked before the work begins.
 
-    Args:
-        name: The value of ``--out``.
-        inputs: Files that must not be written over. Nor must the rest of a run that holds one.
-        has_words: Whether the table holds more than numbers.
+    It must be none of the ``inputs``, nor another file of a run that holds one.
     """
 
     def __init__(self, name: str | None, inputs: Sequence[Path], has_words: bool = False) -> None:
@@ -49,9 +46,7 @@ class Output:
         self._is_array = self._path is not None and self._path.suffix.lower() == ".npy"
         if self._path is None:
             return
-        runs = [
-            file.parent for file in inputs if file.suffix == ".ckpt" or (file.parent / CHECKPOINT).exists()
-        ]
+        runs = [f.parent for f in inputs if f.suffix == ".ckpt" or (f.parent / CHECKPOINT).exists()]
         inputs = [*inputs, *(run / entry for run in runs for entry in RUN_FILES)]
         if self._path.is_dir():
             raise InputError(f"--out {name} is a folder. Name a .csv or .npy file.")
@@ -61,10 +56,8 @@ class Output:
             raise InputError(f"--out {name} is neither a .csv nor a .npy file. Use one of those endings.")
         if self._is_array and has_words:
             raise InputError(f"--out {name} cannot hold the words in this table. Name a .csv file.")
-        if not self._path.parent.is_dir():
-            raise InputError(
-                f"--out {name} lies in a folder that does not exist. Make {self._path.parent} first."
-            )
+        if not (folder := self._path.parent).is_dir():
+            raise InputError(f"--out {name} lies in a folder that does not exist. Make {folder} first.")
 
     def write_numbers(self, names: Sequence[str], count: int, blocks: Iterable[Tensor]) -> None:
         arrays = (block.detach().cpu().numpy() for block in blocks)

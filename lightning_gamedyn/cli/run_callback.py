@@ -3,7 +3,6 @@
 import io
 import os
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,10 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_gamedyn.callbacks import LastCheckpoint
-from lightning_gamedyn.cli import slurm
-from lightning_gamedyn.cli.run_folder import Plan, RunFolder
+from lightning_gamedyn.cli.run_folder import LAUNCH_FILE, Plan, RunFolder
 from lightning_gamedyn.cli.tracking import Tracking
 from lightning_gamedyn.cli.user_modules import UserModules
-from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.group import Group
 from lightning_gamedyn.initial import Samples
 
 _HEADER = """\
@@ -48,8 +46,8 @@ class RunCallback(Callback):
         return self.folder
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        _on_rank_zero(trainer, self.open)
-        self.root = trainer.strategy.broadcast(str(self.folder.path) if self.folder else "")
+        # The model has no group yet.
+        self.root = Group.world("cpu").agreed(lambda: str(self.open().path))
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, ModelCheckpoint) and callback.dirpath is None and not trainer.loggers:
                 # Lightning would name it after the W&B run, which has no id yet.
@@ -59,19 +57,19 @@ class RunCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.start_time = pl_module.t
-        _on_rank_zero(trainer, lambda: self._keep_inputs(pl_module))
+        pl_module.group.agreed(lambda: self._keep_inputs(pl_module))
         # The first pictures take seconds, and a run that is stopped during them should be able to resume.
         for callback in trainer.checkpoint_callbacks:
             if isinstance(callback, LastCheckpoint):
                 callback.on_train_start(trainer, pl_module)
-        _on_rank_zero(trainer, lambda: self.tracking.start(self._config))
+        pl_module.group.agreed(lambda: self.tracking.start(self._config))
 
     def _keep_inputs(self, model: Any) -> None:
         """Write the config and the files that it names, so that the folder alone can repeat the run."""
         folder = self.open()
         folder.tidy()
         if self.plan.launch:
-            folder.keep(slurm.LAUNCH_FILE, self.plan.launch.encode())
+            folder.keep(LAUNCH_FILE, self.plan.launch.encode())
         if isinstance(model.initial, Samples) and model.initial.path:
             array = io.BytesIO()
             np.save(array, model.initial.points(model.sde.domain).numpy())
@@ -99,15 +97,3 @@ class RunTrainer(Trainer):
     @property
     def default_root_dir(self) -> str:
         return self.run.root
-
-
-def _on_rank_zero(trainer: Trainer, job: Callable[[], object]) -> None:
-    """Do the job on rank 0, and raise its refusal on all ranks."""
-    refusal = None
-    if trainer.is_global_zero:
-        try:
-            job()
-        except InputError as error:
-            refusal = str(error)
-    if refusal := trainer.strategy.broadcast(refusal):
-        raise InputError(refusal)

@@ -1,5 +1,7 @@
 """Choosing a run's folder, holding it against other fits, and leaving no trace of a refused one."""
 
+import hashlib
+import json
 import os
 import re
 import shlex
@@ -8,12 +10,16 @@ import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import count
 from pathlib import Path
+from typing import Any
 
-from lightning_gamedyn.cli import slurm
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import atomic
 from lightning_gamedyn.io.run_files import CHECKPOINT, RUN_FILES, checkpoint_file
+
+LAUNCH_FILE = "slurm_job"  # in a run folder, it names the launch that may go on there unasked
+_REQUEUE_CHECKPOINTS = "hpc_ckpt_*.ckpt"  # Lightning writes these on the requeue signal
 
 
 def resume_flags(folder: Path) -> str:
@@ -28,21 +34,29 @@ def _windows_word(word: str) -> str:
     return word if re.fullmatch(r"[\w./:-]+", word) else f'"{word}"'
 
 
+def launch_name(config: dict[str, Any]) -> str | None:
+    """Return a name that every requeue of this fit's SLURM job shares, and no other fit, or None."""
+    job = os.environ.get("SLURM_JOB_ID")
+    # These two names are Lightning's sign of an interactive allocation, which is never requeued.
+    if not job or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"):
+        return None
+    # One job's script may run several fits, and a sweep's agent may try the same settings twice.
+    config = config | {"trial": os.environ.get("WANDB_RUN_ID")}
+    return f"job{job}-{hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:6]}"
+
+
+def _belongs_to(folder: Path, launch: str | None) -> bool:
+    return (folder / LAUNCH_FILE).is_file() and (folder / LAUNCH_FILE).read_text() == launch
+
+
 @dataclass(frozen=True)
 class Plan:
-    """Where a fit is to run, and from what. All ranks come to the same plan.
+    """Where a fit is to run, and from what. All ranks come to the same plan."""
 
-    Attributes:
-        asked: The folder, or None for a new one under ``runs/``.
-        checkpoint: The checkpoint to resume from.
-        name: What to call a new folder.
-        launch: What names this fit in a SLURM job.
-    """
-
-    asked: str | None
-    checkpoint: Path | None
-    name: str
-    launch: str | None = None
+    asked: str | None  # the folder, or None for a new one under runs/
+    checkpoint: Path | None  # to resume from
+    name: str  # of a new folder
+    launch: str | None = None  # what names this fit in a SLURM job
 
     @classmethod
     def of(cls, asked: str | None, ckpt_path: str | None, name: str, launch: str | None) -> "Plan":
@@ -60,8 +74,9 @@ class Plan:
             asked = str(checkpoint.parent)
         if launch:
             asked = asked or str(Path("runs", f"{name}-{launch}"))
-            if slurm.belongs_to(folder := Path(asked).expanduser().absolute(), launch):
-                checkpoint = slurm.newest_checkpoint(folder) or checkpoint
+            if _belongs_to(folder := Path(asked).expanduser().absolute(), launch):
+                found = [*folder.glob(CHECKPOINT), *folder.glob(_REQUEUE_CHECKPOINTS)]
+                checkpoint = max(found, key=lambda path: path.stat().st_mtime_ns, default=checkpoint)
         return cls(asked, checkpoint, name, launch)
 
 
@@ -86,10 +101,10 @@ class RunFolder:
         self._hold()
         self._found = set(self.path.iterdir())
         self.resumed = checkpoint is not None and checkpoint.parent.resolve() == self.path
-        self.resumed |= slurm.belongs_to(self.path, plan.launch)
+        self.resumed |= _belongs_to(self.path, plan.launch)
         taken = [name for name in RUN_FILES if self.path / name in self._found]
         # Under SLURM, Lightning would resume from one of these without a word.
-        taken += [path.name for path in self.path.glob(slurm.REQUEUE_CHECKPOINTS) if plan.launch]
+        taken += [path.name for path in self.path.glob(_REQUEUE_CHECKPOINTS) if plan.launch]
         if taken and not self.resumed:
             self.release()
             shown = Path(asked or self.path)
@@ -139,15 +154,13 @@ class RunFolder:
 
     def _make_new(self, name: str) -> Path:
         stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
-        path, attempt = Path("runs", stem), 1
+        names = (f"{stem}-{attempt}" if attempt > 1 else stem for attempt in count(1))
         while True:
             try:
-                return self._make(path, exist_ok=False)
+                return self._make(path := Path("runs", next(names)), exist_ok=False)
             except FileExistsError:
                 if not path.exists():
                     raise
-            attempt += 1
-            path = path.with_name(f"{stem}-{attempt}")
 
     def _hold(self) -> None:
         if sys.platform == "win32":

@@ -180,9 +180,8 @@ class Settings:
         if value is None:
             return _TAKEN
         if not isinstance(value, dict):
-            raise InputError(
-                f"{path[0]} is {shown(value)}. Indent its settings below it, as names with values."
-            )
+            remedy = "Indent its settings below it, as names with values."
+            raise InputError(f"{path[0]} is {shown(value)}. {remedy}")
         left = {str(key): self._take([*path, *str(key).split(".")], entry) for key, entry in value.items()}
         return {key: entry for key, entry in left.items() if entry is not _TAKEN}
 
@@ -244,12 +243,10 @@ def _find_files(value: Any, folder: Path) -> Any:
         return [_find_files(entry, folder) for entry in value]
     if not isinstance(value, dict):
         return value if isinstance(value, str | int | float | None) else str(value)
-    return {
-        key: _find_file(entry, folder)
-        if key == "source" and isinstance(entry, str)
-        else _find_files(entry, folder)
-        for key, entry in value.items()
-    }
+    found = {key: _find_files(entry, folder) for key, entry in value.items()}
+    if isinstance(value.get("source"), str):
+        found["source"] = _find_file(value["source"], folder)
+    return found
 
 
 def _find_file(name: str, folder: Path) -> str:

@@ -18,9 +18,7 @@ _FOLDER_VARIABLES = ("WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_ARTIFACT_DIR")
 class Tracking:
     """One launch's dealings with wandb, which is imported only if there is to be a run.
 
-    Args:
-        online: Whether ``--online`` was given.
-        arguments: Those of the run folder's ``WandbLogger``, or None if it is to have none.
+    The ``arguments`` are those of the run folder's ``WandbLogger``, or None if it is to have none.
     """
 
     def __init__(self, online: bool, arguments: Mapping[str, Any] | None) -> None:
@@ -30,6 +28,8 @@ class Tracking:
         self._logger: WandbLogger | None = None
         self.mode = self._mode(online)
         self._online = self.mode in ("online", "shared")
+        remedy = "Set WANDB_MODE=offline" if self._in_sweep else "Leave out --online"
+        self._way_out = f"{remedy} to keep the run offline"
 
     def _mode(self, online: bool) -> str:
         environment = os.environ.get("WANDB_MODE", "").lower()
@@ -72,7 +72,7 @@ class Tracking:
             if not wandb.login(prompt=False, verify=False):
                 raise InputError(
                     "An online run needs a Weights & Biases login. Run `wandb login` once, or set "
-                    f"WANDB_API_KEY. {self._way_out()}, and `wandb sync` can upload it later."
+                    f"WANDB_API_KEY. {self._way_out}, and `wandb sync` can upload it later."
                 )
 
     def loggers(self, folder: Path) -> list[WandbLogger]:
@@ -81,11 +81,7 @@ class Tracking:
             return []
         earlier = sorted(folder.glob("wandb/*run-*/run-*.wandb"))
         # An offline run stays off the network, which wandb may ask about the machine.
-        quiet = {
-            "console": "off",
-            "x_disable_stats": not self._online,
-            "x_disable_machine_info": not self._online,
-        }
+        quiet = dict.fromkeys(("x_disable_stats", "x_disable_machine_info"), not self._online)
         usual: dict[str, Any] = {
             "project": os.environ.get("WANDB_PROJECT", "lightning-gamedyn"),
             "name": os.environ.get("WANDB_NAME", folder.name),
@@ -98,7 +94,7 @@ class Tracking:
             "save_dir": self._given.get("dir", folder),
             "mode": self.mode,
             "offline": False,
-            "settings": quiet | self._given.get("settings", {}),
+            "settings": {"console": "off"} | quiet | self._given.get("settings", {}),
         }
         self._logger = WandbLogger(**usual | self._given | settled)
         return [self._logger]
@@ -115,14 +111,9 @@ class Tracking:
                 wandb.setup()
             run = self._logger.experiment
         except (wandb.Error, TypeError, ValueError) as error:
-            remedy = self._way_out() if self._online else "Check the arguments of trainer.logger"
+            remedy = self._way_out if self._online else "Check the arguments of trainer.logger"
             raise InputError(
                 f"Weights & Biases did not start: {str(error).rstrip('.')}. {remedy}, or add "
                 "--trainer.logger false to do without it."
             ) from None
         run.config.update(dict(config), allow_val_change=True)
-
-    def _way_out(self) -> str:
-        return (
-            f"{'Set WANDB_MODE=offline' if self._in_sweep else 'Leave out --online'} to keep the run offline"
-        )

@@ -41,9 +41,8 @@ def load(
         raise InputError(f"field is {shown(field)}. Give a module built as for the fit, or leave it out.")
     stored = read(path)[KEY]
     with undamaged(path):
-        solution = read_solution(
-            stored, snapshot(game) if game else games.rebuild(stored["game"]), field, device
-        )
+        own = snapshot(game) if game else games.rebuild(stored["game"])
+        solution = read_solution(stored, own, field, device)
         if game:
             resuming.check_same_game(game, solution, stored, "Build the game as you did for the fit.")
         return solution

@@ -1,15 +1,13 @@
 """Bringing a checkpoint of an earlier release up to the present format."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 
 from lightning_gamedyn.diagnostics import checks
+from lightning_gamedyn.io.record import Data
 from lightning_gamedyn.io.schema import CHECK
 from lightning_gamedyn.solution import Check
-
-Data = dict[str, Any]
 
 
 def upgrade(content: Data) -> None:
@@ -33,12 +31,9 @@ def _from_1(entry: Data, shared: Data) -> None:
     entry["monte_carlo"] = {key: entry["witness"][key] for key in ("checked_at", "travelled")} | {"steps": 0}
     entry["seed"], entry["t_rest"], entry["rest"] = entry["settings"]["seed"], None, None
     entry["traced_game"] = None
-    entry["densities"] = {
-        "found": [],
-        "map_until": entry["solver"]["t"],
-        "map_doubt": entry["density_warning"],
-    }
-    del entry["witness"], entry["warnings"], entry["density_warning"]
+    doubt = entry.pop("density_warning")
+    entry["densities"] = {"found": [], "map_until": entry["solver"]["t"], "map_doubt": doubt}
+    del entry["witness"], entry["warnings"]
     entry["domain"] = {"kind": "box"} | {key: entry.pop(key) for key in ("names", "lower", "upper")}
     entry["diffusion"] = {"kind": "constant", "sigma": entry.pop("sigma"), "correlation": None}
     entry["map"] = entry.pop("path")
@@ -59,9 +54,8 @@ def _checks_from_1(entry: Data, rows: list[Data]) -> Iterator[Check]:
         kind = "time_step" if "fixed step" in text else "escape" if "run off" in text else "monte_carlo"
         yield Check(kind, "failed", None, t, text)
     if text := entry["density_warning"]:
-        yield Check(
-            "lumpy_start" if "lumpy" in text else "boundary_layer", "caution", None, t, text, "density"
-        )
+        kind = "lumpy_start" if "lumpy" in text else "boundary_layer"
+        yield Check(kind, "caution", None, t, text, "density")
     if compared:
         yield Check("monte_carlo", "passed", None, compared, "A direct simulation finds no gross error.")
     if entry["solver"]["weak"] and entry["sigma"].any():

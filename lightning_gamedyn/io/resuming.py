@@ -30,9 +30,8 @@ def check_same(
 ) -> None:
     check_same_game(game, earlier, stored, _REMEDY)
     if fingerprint(initial, earlier.domain) != fingerprint(earlier.initial, earlier.domain):
-        raise InputError(
-            f"The checkpoint belongs to a different start ({earlier.description[-1]}). {_REMEDY}"
-        )
+        start = earlier.description[-1]
+        raise InputError(f"The checkpoint belongs to a different start ({start}). {_REMEDY}")
     if _kind(problem.network) != _kind(earlier.path.network):
         raise InputError(f"The checkpoint was fitted with a different field. {_REMEDY}")
     if problem.t_end < earlier.t_end:
@@ -63,11 +62,11 @@ class Likeness:
 
 
 def check_same_game(game: Game, earlier: Solution, stored: dict[str, Any], remedy: str) -> None:
-    if changes := _changes(SDE.of(game), game, earlier, stored):
+    if changes := _changes(game, earlier, stored):
         raise InputError(f"The checkpoint belongs to a different game: {'; '.join(changes)}. {remedy}")
 
 
-def _changes(sde: SDE, game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:
+def _changes(game: Game, earlier: Solution, stored: dict[str, Any]) -> list[str]:
     was, now = stored["game"]["init_args"], game.spec()["init_args"]
     if names := [name for name in sorted({*was, *now}) if was.get(name) != now.get(name)]:
         kinds = [str(spec.get("class_path")).rpartition(".")[2] for spec in (stored["game"], game.spec())]
@@ -77,7 +76,7 @@ def _changes(sde: SDE, game: Game, earlier: Solution, stored: dict[str, Any]) ->
     if game.names != earlier.names:
         return [f"its strategies were {shown(earlier.names)}"]
     noted = stored["probes"]
-    drift = _drifts(sde, noted["points"].cpu(), noted["times"])
+    drift = _drifts(SDE.of(game), noted["points"].cpu(), noted["times"])
     return [] if _close(drift, noted["drift"].cpu()) else ["its payoffs have changed"]
 
 

@@ -23,7 +23,7 @@ from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.traced_game import TracedGame
 from lightning_gamedyn.io.density_schema import read_densities, write_densities
-from lightning_gamedyn.io.record import Data, Device, Record, moved
+from lightning_gamedyn.io.record import Data, Device, OneOf, Record, moved
 from lightning_gamedyn.solution import Check, Solution
 from lightning_gamedyn.solution.check import Rest
 from lightning_gamedyn.solution.stand_in import StandIn
@@ -36,7 +36,7 @@ FORMAT = 2
 
 BOX = Record(Box, "names lower upper")
 SIMPLEX = Record(Simplex, "names lower upper actions sizes contrasts")
-DOMAINS = {"box": BOX, "simplex": SIMPLEX}
+DOMAIN = OneOf(box=BOX, simplex=SIMPLEX)
 CHECK = Record(Check, "kind status value t message about")
 CONSTANT_NOISE, FORMULA_NOISE = Record(ConstantNoise, "sigma correlation"), Record(UnknownNoise, "noisy")
 SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error")
@@ -50,7 +50,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
         "traced_game": traced and traced.traced,
         "t_rest": solution.t_rest,
         "initial": solution.initial.spec(),
-        "domain": _write_domain(solution.domain),
+        "domain": DOMAIN.write(solution.domain),
         "diffusion": _write_noise(solution.diffusion),
         "checks": [CHECK.write(check) for check in solution.checks.values()],
         "map": _write_map(solution.path),
@@ -60,14 +60,13 @@ def write_solution(solution: Solution, game: Game) -> Data:
 
 def read_solution(data: Data, game: Game | None, field: nn.Module | None, device: Device) -> Solution:
     start = initial.rebuild(data["initial"])
-    domain = DOMAINS[data["domain"]["kind"]].read(data["domain"], "cpu")
+    domain = DOMAIN.read(data["domain"])
     traced = TracedGame(data["traced_game"]) if game is None and data["traced_game"] else None
     base = base_of(start, domain)
     path = replace(_read_map(data["map"], base, field, device), weak_since=data["solver"]["weak_since"])
-    records = tuple(CHECK.read(entry, "cpu") for entry in data["checks"])
+    records = tuple(map(CHECK.read, data["checks"]))
     return SOLUTION.read(
         data,
-        "cpu",
         domain=domain,
         diffusion=_read_noise(data["diffusion"], game or traced),
         game=game,
@@ -87,11 +86,6 @@ def _read_rest(took: float | None, records: tuple[Check, ...]) -> Rest | None:
     return Rest(took, check.value or 0.0, check.message if check.status == "failed" else None)
 
 
-def _write_domain(domain: Box) -> Data:
-    kind = next(kind for kind, record in DOMAINS.items() if record.kind is type(domain))
-    return {"kind": kind} | DOMAINS[kind].write(domain)
-
-
 def _write_noise(noise: Diffusion) -> Data:
     if isinstance(noise, ConstantNoise):
         return {"kind": "constant"} | CONSTANT_NOISE.write(noise)
@@ -101,7 +95,7 @@ def _write_noise(noise: Diffusion) -> Data:
 def _read_noise(data: Data, game: Game | None) -> Diffusion:
     if data["kind"] == "formula" and game is not None:
         return SDE.of(game).diffusion  # the formulas are among its arguments
-    return {"constant": CONSTANT_NOISE, "formula": FORMULA_NOISE}[data["kind"]].read(data, "cpu")
+    return OneOf(constant=CONSTANT_NOISE, formula=FORMULA_NOISE).read(data)
 
 
 # The map
@@ -176,20 +170,9 @@ def _read_segment(data: Data, network: Network | None, device: Device) -> Segmen
 
 # The solver's state, which only a resume reads
 
-STATISTICS = Record(Statistics, "median reach extent tails error_norm")
 STATE = Record(
     State,
-    """
-    tau blur weak_since normal dt t rate needs_segment samples drawn_at radius stiff_dt deformation
-    deformation_rate advances mark residual first_residual accumulated_error time_error
-    """,
+    "tau blur weak_since normal dt t rate needs_segment samples drawn_at radius stiff_dt deformation "
+    "deformation_rate advances mark residual first_residual accumulated_error time_error",
+    statistics=Record(Statistics, "median reach extent tails error_norm"),
 )
-
-
-def write_solver(state: State) -> Data:
-    return STATE.write(state) | {"statistics": STATISTICS.write(state.statistics)}
-
-
-def read_solver(data: Data, path: MapPath) -> State:
-    statistics = STATISTICS.read(data["statistics"], path.device)
-    return STATE.read(data, path.device, statistics=statistics, chain=path.chain, blur=path.blur)

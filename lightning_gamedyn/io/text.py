@@ -51,10 +51,8 @@ def decode(data: bytes) -> str:
         if "\0" not in text:
             # Joined files have a mark at each seam, and DOS programs end a file with Ctrl-Z.
             return text.replace("\ufeff", "").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    problem = (
-        f"it is damaged or cut-off {known.upper()} text" if known else "it is not text in a known encoding"
-    )
-    raise InputError(f"{problem}. Save it again as UTF-8.")
+    problem = f"damaged or cut-off {known.upper()} text" if known else "not text in a known encoding"
+    raise InputError(f"it is {problem}. Save it again as UTF-8.")
 
 
 def _utf16(data: bytes) -> str | None:

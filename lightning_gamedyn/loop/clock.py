@@ -4,7 +4,6 @@ Stock callbacks act when an epoch ends, so a longer epoch would silence them.
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -61,18 +60,15 @@ def prepare(trainer: Any) -> Callable[[], None]:
     if trainer.log_every_n_steps == _LIGHTNINGS_LOG_INTERVAL:
         # That would drop every row of a usual fit.
         trainer.log_every_n_steps = 1
-    if isinstance(_validation_interval(trainer), int) and not has_own_epochs(trainer):
+    # A Trainer whose interval is a duration does not have the attribute.
+    interval = getattr(trainer, "val_check_interval", None)
+    if isinstance(interval, int) and not has_own_epochs(trainer):
         # Count the steps across epochs.
         trainer.check_val_every_n_epoch = None
     limit, trainer.num_sanity_val_steps = trainer.limit_val_batches, 0
-    if not _wants_validation(trainer):
+    if interval == 1.0 and not _wants_validation(trainer):
         trainer.limit_val_batches = 0
     return lambda: setattr(trainer, "limit_val_batches", limit)
-
-
-def silence_leaf_spec() -> None:
-    # Lightning 2.6 trips this deprecation in torch 2.13 with any loader, and users can do nothing about it.
-    warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)` is deprecated")
 
 
 def stop(trainer: Trainer) -> None:
@@ -99,18 +95,12 @@ def points_of(batch: Any) -> Any:
     return batch.clone() if isinstance(batch, torch.Tensor) else batch
 
 
-def _validation_interval(trainer: Trainer) -> float | None:
-    # A Trainer whose interval is a duration does not have the attribute.
-    return getattr(trainer, "val_check_interval", None)
-
-
 def _wants_validation(trainer: Trainer) -> bool:
     """Whether anything waits for a validation within the fit. Otherwise its bar would only flicker."""
     # EarlyStopping and ModelCheckpoint have no public name for this choice.
     choices = ("_check_on_train_epoch_end", "_save_on_train_epoch_end")
     return (
         trainer.check_val_every_n_epoch != 1
-        or _validation_interval(trainer) != 1.0
         or any(key.startswith("checks/") for key in monitored(trainer))
         or any(getattr(each, name, None) is False for each in trainer.callbacks for name in choices)  # type: ignore[attr-defined]
     )

@@ -27,9 +27,7 @@ def check_trainer(trainer: Trainer) -> None:
             "This solver shares out samples, and has no backward pass. Use strategy ddp, or leave it unset."
         )
     if trainer.precision not in ("32-true", "64-true"):
-        raise InputError(
-            f"precision is {trainer.precision}, too coarse for the solve. Use 32-true or 64-true."
-        )
+        raise InputError(f"precision is {trainer.precision}, too coarse to solve in. Use 32-true or 64-true.")
     for name, unset in (("gradient_clip_val", (None, 0)), ("accumulate_grad_batches", (1,))):
         if getattr(trainer, name) not in unset:
             raise InputError(f"{name} is {getattr(trainer, name)}, but {_NO_GRADIENT}. Leave it unset.")

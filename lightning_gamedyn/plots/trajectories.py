@@ -1,5 +1,7 @@
 """The same starting points followed by the SDE and by the map."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
@@ -12,7 +14,7 @@ _COLOURS = ("#f58518", "#8c4fb5", "#2e9e4f", "#8c6d31", "#e377c2", "#17becf")
 
 
 def trajectories_figure(
-    times: np.ndarray,
+    times: Sequence[float],
     simulated: np.ndarray,
     mapped: np.ndarray,
     log_density: np.ndarray,
@@ -25,7 +27,7 @@ def trajectories_figure(
     The map's paths get a shaded circle wherever ``log_density``, ``(times, n)``, is finite.
     """
     if len(view.names) == 1:
-        clock = np.broadcast_to(times[:, None, None], simulated.shape)
+        clock = np.broadcast_to(np.reshape(times, (-1, 1, 1)), simulated.shape)
         simulated, mapped = (np.concatenate([clock, paths], axis=2) for paths in (simulated, mapped))
         marks = Marks(np.insert(marks.points, 0, times[-1], axis=1), marks.kinds)
         low, high = np.insert(view.low, 0, -0.04 * times[-1]), np.insert(view.high, 0, 1.04 * times[-1])

@@ -14,15 +14,16 @@ from lightning_gamedyn.arguments import is_list, shown
 from lightning_gamedyn.dynamics import Box
 from lightning_gamedyn.equilibria.tracker import RestPoint, positions
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.plots import style, triangle
+from lightning_gamedyn.plots import style
 
 _MARGIN = 0.08
 _TAIL = 0.005
+# Three shares are a point in a triangle, whose corners are the pure actions.
+_CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 0.75**0.5]])
+_LOW, _HIGH = np.array([-0.06, -0.1]), np.array([1.06, 0.96])
+_LABELS = (((-6, -9), "left", "top"), ((6, -9), "right", "top"), ((0, 7), "center", "bottom"))
 _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
-    "other": (
-        "rest point, not stable",
-        {"markersize": 6, "markerfacecolor": "white", "markeredgewidth": 1.6},
-    ),
+    "other": ("rest point, not stable", {"ms": 6, "markerfacecolor": "white", "markeredgewidth": 1.6}),
     "continuum": ("continuum of rest points", {"markersize": 2, "marker": "D"}),
     "stable": ("stable equilibrium", {"markersize": 8, "markeredgecolor": "white"}),
 }
@@ -51,9 +52,8 @@ class Projection:
             strategies = triples[0] if triples else free if len(free) <= most else free[:2]
         self.names = names = list(strategies) if is_list(strategies) else [strategies]
         self.is_triangle = any(len(names) == 3 and all(name in names for name in each) for each in triples)
-        if not 1 <= len(names) <= most + self.is_triangle or any(
-            n not in domain.names or names.count(n) > 1 for n in names
-        ):
+        are_known = all(name in domain.names and names.count(name) == 1 for name in names)
+        if not (are_known and 1 <= len(names) <= most + self.is_triangle):
             raise InputError(
                 f"strategies is {shown(strategies)}. Give a list of at most {most} different names from "
                 f"the game's: {shown(domain.names)}."
@@ -69,11 +69,11 @@ class Projection:
     def placed(self, points: Tensor) -> Tensor:
         """Return where ``(..., dim)`` strategies lie on the axes."""
         points = points[..., self.columns]
-        return points @ points.new_tensor(triangle.CORNERS) if self.is_triangle else points
+        return points @ points.new_tensor(_CORNERS) if self.is_triangle else points
 
     def around(self, clouds: Sequence[np.ndarray], marks: np.ndarray) -> "View":
         if self.is_triangle:
-            return self.between(triangle.LOW, triangle.HIGH)
+            return self.between(_LOW, _HIGH)
         return View.around(self.names, self.walls, clouds, marks)
 
     def between(self, low: np.ndarray, high: np.ndarray) -> "View":
@@ -112,13 +112,10 @@ class View:
         width = np.where(high - low > 1e-12 * size, high - low, np.where(size > 0, size, 1.0))
         return cls(names, walls, low - _MARGIN * width, high + _MARGIN * width)
 
-    def within_walls(self) -> tuple[np.ndarray, np.ndarray]:
+    def within_walls(self) -> np.ndarray:
         """Return the limits, cut at the walls. A bin that reached over a wall would show a false dip."""
-        lower, upper = self.walls
-        return (
-            np.where((self.low < lower) & (lower < self.high), lower, self.low),
-            np.where((self.low < upper) & (upper < self.high), upper, self.high),
-        )
+        cuts = (self.low < self.walls) & (self.walls < self.high)
+        return np.where(cuts, self.walls, [self.low, self.high])
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(((points >= self.low) & (points <= self.high)).all(1))
@@ -126,11 +123,10 @@ class View:
     def add_axes(self, figure: Figure, *place: int) -> Any:
         """Return labelled axes: a line, a plane or a cube, by the number of strategies."""
         solid = len(self.names) == 3
-        axes: Any = figure.add_subplot(
-            *place, **{"projection": "3d", "computed_zorder": False} if solid else {}
-        )
+        depth: dict[str, Any] = {"projection": "3d", "computed_zorder": False} if solid else {}
+        axes: Any = figure.add_subplot(*place, **depth)
         if self.corners:
-            triangle.draw_frame(axes, self.corners)
+            _draw_triangle(axes, self.corners)
             return axes
         for letter, name, low, high in zip("xyz", self.names, self.low, self.high, strict=False):
             getattr(axes, f"set_{letter}lim")(low, high)
@@ -168,7 +164,18 @@ class View:
             if len(self.names) == 3 and kind != "continuum":
                 # A stem to the floor gives the point its depth.
                 for x, y, z in points:
-                    axes.plot(
-                        [x, x], [y, y], [self.low[2], z], color=style.EQUILIBRIUM, lw=0.7, ls=":", zorder=4
-                    )
+                    axes.plot([x, x], [y, y], [self.low[2], z], c=style.EQUILIBRIUM, lw=0.7, ls=":", zorder=4)
         return entries[::-1]
+
+
+def _draw_triangle(axes: Any, names: Sequence[str]) -> None:
+    """Draw the edges, a line at each quarter of each share, and the actions' names."""
+    axes.set(xlim=(_LOW[0], _HIGH[0]), ylim=(_LOW[1], _HIGH[1]), aspect="equal")
+    axes.set_axis_off()
+    for index, (name, (offset, across, up)) in enumerate(zip(names, _LABELS, strict=True)):
+        corner, edge = _CORNERS[index], np.delete(_CORNERS, index, axis=0)
+        axes.plot(*edge.T, color=style.GREY, linewidth=1.2, zorder=2)
+        for share in (0.25, 0.5, 0.75):
+            axes.plot(*(share * corner + (1 - share) * edge).T, color=style.FAINT, linewidth=0.6, zorder=1)
+        look = {"ha": across, "va": up, "fontsize": 10} | style.PLAIN
+        axes.annotate(name, corner, offset, textcoords="offset points", **look)

@@ -91,14 +91,11 @@ class History:
                 self.shares.setdefault(number, {})[t] = (numbers == number).sum().item() / len(self._last)
 
     def _marks(self, t: float) -> list[dict[str, Any]]:
-        return [
-            {
-                "point": rest.point[: self._shown],
-                "kind": rest.kind,
-                "label": "" if rest.number == CONTINUUM else label(rest.number),
-            }
-            for rest in (self.tracker.at(t) or [])[:_MOST_MARKS]
-        ]
+        marks = []
+        for rest in (self.tracker.at(t) or [])[:_MOST_MARKS]:
+            name = "" if rest.number == CONTINUUM else label(rest.number)
+            marks.append({"point": rest.point[: self._shown], "kind": rest.kind, "label": name})
+        return marks
 
     def _frame(self, t: float) -> dict[str, Any]:
         """Return dots and bins relative to the frame's own box, so that they stay sharp in any units."""

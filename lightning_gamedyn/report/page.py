@@ -44,10 +44,8 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
     """Return the page. ``notes`` is what the callbacks kept, and may be empty."""
     history = History(solution, EquilibriumTracker(copy.deepcopy(notes.get("equilibria", {}))))
     attracted = history.attraction(notes.get("attraction"))
-    style, script, template = (
-        resources.files(__package__).joinpath(f"page.{kind}").read_text("utf-8")
-        for kind in ("css", "js", "html")
-    )
+    files = resources.files(__package__)
+    style, script, template = ((files / f"page.{kind}").read_text("utf-8") for kind in ("css", "js", "html"))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"percent": percent, "short": rounded, "time": "{:.6g}".format}
     return environment.from_string(template).render(

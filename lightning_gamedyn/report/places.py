@@ -35,9 +35,7 @@ def coordinates(
     >>> coordinates([3.02, 14.2], [1.7, 11], most=3, digits=2, zeros=True)
     '(3.0, 14)'
     """
-    entries = [
-        _number(value, width, digits, zeros) for value, width in zip(point[:most], widths, strict=False)
-    ]
+    entries = [_number(x, width, digits, zeros) for x, width in zip(point[:most], widths, strict=False)]
     if len(point) == 1:
         return entries[0]
     return "(" + ", ".join(entries + ["…"] * (len(point) > most)) + ")"

@@ -39,11 +39,9 @@ def summary_lines(solution: Solution, rows: Sequence[Row], run_folder: str | os.
     verdict = judge(solution)
     lines.append(f"{verdict.headline}.")
     told = ("caution", "failed", *["skipped"] * (verdict.draws == "skipped"))
-    lines += [
-        f"  {check.message}"
-        for check in verdict.findings
-        if check.status in told or check.kind in ("rest", "density")
-    ]
+    for check in verdict.findings:
+        if check.status in told or check.kind in ("rest", "density"):
+            lines.append(f"  {check.message}")
     lines.append(sources_told(solution))
     if note := transfer_note(solution, rows):
         lines.append(note)

@@ -45,9 +45,8 @@ def read_points(path: str | os.PathLike[str], names: Sequence[str] | None = None
         if data.startswith(_NPY):
             return _read_array(data, names)
         if workbook.is_workbook(data):
-            return read_table(
-                workbook.sheet_text(data, names, MAX_BYTES, warn), names, warn, workbook.SEPARATOR
-            )
+            sheet = workbook.sheet_text(data, names, MAX_BYTES, warn)
+            return read_table(sheet, names, warn, workbook.SEPARATOR)
         for signature, kind in _OTHER_FORMATS.items():
             if data.startswith(signature):
                 raise InputError(f"it is {kind}. Save the points as CSV or .xlsx, or with numpy.save.")
@@ -78,7 +77,7 @@ def _read_array(data: bytes, names: Sequence[str] | None) -> np.ndarray:
         raise InputError(f"its array has shape {array.shape}. Save one of shape (points, strategies).")
     if names is not None and array.shape[1] != len(names):
         hint = f" It has {counted(len(array), 'row')}: transpose it?" * (len(array) == len(names))
-        raise InputError(wrong_count("its array", array.shape[1], names) + hint)
+        raise wrong_count("its array", array.shape[1], names, hint)
     finite = np.isfinite(array).all(1)
     if not finite.all():
         row = int(finite.argmin())

@@ -17,12 +17,11 @@ from lightning_gamedyn.io.tables.cells import (
     split,
     value_of,
 )
-from lightning_gamedyn.io.tables.header import column_order, is_index, matches, wrong_count
-from lightning_gamedyn.io.tables.lines import Line
-from lightning_gamedyn.io.tables.units import are_units, may_be_units
+from lightning_gamedyn.io.tables.header import are_units, column_order, is_index, matches, wrong_count
 
 MAX_TITLE_LINES = 1000
 
+Line = tuple[int, str]  # a line's number in the file, from 1, and its text
 Warn = Callable[[str], None]
 
 _SAMPLED_LINES = 20
@@ -74,9 +73,7 @@ def find_layout(
         columns = list(range(margin, width))
         if names is not None and len(columns) != len(names):
             row = next((n for n, text in lines[first:] if len(_trimmed(split(text, separator))) == width), 1)
-            raise InputError(
-                wrong_count(f"row {row}", len(columns), names) + _hint(len(columns), names, separator)
-            )
+            raise wrong_count(f"row {row}", len(columns), names, _hint(len(columns), names, separator))
         _refuse_column_numbers(top, separator)
         return Layout(separator, first, width, columns, margin)
     row, labels = header
@@ -149,7 +146,7 @@ def _find_start(
             if named and header is not None and labels != header[1]:
                 raise InputError(f"rows {header[0]} and {row} both look like the header. Remove one of them.")
             header, doubtful, named = (row, labels), None, True
-        elif comment or (under_header and _is_units(cells, width, named)):
+        elif comment or (under_header and are_units(cells, width, named)):
             continue
         elif named or _looks_like_data(cells, width):
             doubtful = index if doubtful is None else doubtful
@@ -163,11 +160,6 @@ def _find_start(
         )
     last = f" Its last line, row {lines[-1][0]}, is {shown(lines[-1][1])}." if lines else ""
     raise InputError(f"it has no row of numbers.{last} Give a row for each point, as in 0.5,1.5")
-
-
-def _is_units(cells: list[str], width: int, named: bool) -> bool:
-    """Under a header with the game's names any words will do. Another header may have been a title."""
-    return may_be_units(cells) if named else len(cells) <= width and are_units(cells)
 
 
 def _looks_like_data(cells: list[str], width: int) -> bool:

@@ -1,6 +1,7 @@
 """From a table's text to its numbers, with a message for the first row that is not a point."""
 
 import math
+import re
 from collections.abc import Sequence
 from itertools import chain
 
@@ -9,16 +10,22 @@ import numpy as np
 from lightning_gamedyn.arguments import counted, shown
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io.tables.cells import is_missing, is_number, split, value_of
-from lightning_gamedyn.io.tables.layout import Layout, Warn, find_layout, is_comment
-from lightning_gamedyn.io.tables.lines import Line, numbered_lines
+from lightning_gamedyn.io.tables.layout import Layout, Line, Warn, find_layout, is_comment
 from lightning_gamedyn.io.tables.summaries import without_summaries
+
+# Spreadsheets write an empty row as its separators. A lone "" is a one-column table's empty cell, though.
+_EMPTY_ROW = re.compile(r'[\s,;|]*+(?:(?:""\s*+[,;|\t ][\s,;|]*+)++(?:"")?\s*+)?')
+_EMPTY_STARTS = set(',;|"')
+# Both quotes stand at a cell's edge, so an inch mark or a stray quote swallows no rows.
+_QUOTED_CELL = re.compile(r'(?<![^,;|\s])"(?:[^"]++|"")*+"(?![^,;|\s])')
+_DITTO_MARKS = re.compile(r'"[,;|\t\n].*[,;|\t\n]"', re.DOTALL)
 
 
 def read_table(
     text: str, names: Sequence[str] | None, warn: Warn, separator: str | None = None
 ) -> np.ndarray:
     """Return a table's points."""
-    lines = numbered_lines(text)
+    lines = _numbered_lines(text)
     layout = find_layout(lines, names, warn, separator)
     body = lines[layout.first :]
     if "#" in text:
@@ -27,6 +34,35 @@ def read_table(
     rows = (_row(line, layout, decimal) for line in body)
     points = np.fromiter(chain.from_iterable(rows), float).reshape(len(body), -1)
     return without_summaries(points, body, layout, warn)
+
+
+def _numbered_lines(text: str) -> list[Line]:
+    """Return the non-empty rows, each with the number that an editor shows for it."""
+    if '"' in text and any(line.count('"') % 2 for line in text.split("\n")):
+        rows = _joined(text)
+    else:
+        rows = list(enumerate(text.split("\n"), 1))
+    return [
+        (row, line)
+        for row, line in rows
+        if (start := line.lstrip()[:1])
+        and not line.startswith("```")
+        and not (start in _EMPTY_STARTS and _EMPTY_ROW.fullmatch(line))
+    ]
+
+
+def _joined(text: str) -> list[Line]:
+    """Return the rows, with a blank for each line break within a quoted cell."""
+
+    def mark_breaks(cell: re.Match[str]) -> str:
+        # Decoded text holds no NUL.
+        return cell[0] if _DITTO_MARKS.fullmatch(cell[0]) else cell[0].replace("\n", "\0")
+
+    rows, row = [], 1
+    for line in _QUOTED_CELL.sub(mark_breaks, text).split("\n"):
+        rows.append((row, line.replace("\0", " ")))
+        row += 1 + line.count("\0")
+    return rows
 
 
 def _decimal_mark(body: Sequence[Line], layout: Layout) -> str:

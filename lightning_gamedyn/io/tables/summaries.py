@@ -13,8 +13,7 @@ import numpy as np
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io.tables.cells import is_number, split
-from lightning_gamedyn.io.tables.layout import Layout, Warn
-from lightning_gamedyn.io.tables.lines import Line
+from lightning_gamedyn.io.tables.layout import Layout, Line, Warn
 
 _WORDS = frozenset(
     """
@@ -84,9 +83,8 @@ class _Table:
     def unlabelled_summaries(self) -> list[int]:
         """Raise for sums and means at either end of the table, or return them if they may be chance."""
         n = len(self.points)
-        last = [
-            (range(n - size, n), self.points[:-size]) for size in range(1, min(_LONGEST_BLOCK, n - 2) + 1)
-        ]
+        sizes = range(1, min(_LONGEST_BLOCK, n - 2) + 1)
+        last = [(range(n - size, n), self.points[:-size]) for size in sizes]
         suspects = []
         for block, others in [*last, (range(1), self.points[1:])] if n > 2 else []:
             # Each further row of a block is one more try.
@@ -128,9 +126,8 @@ class _Table:
         return " ".join(cells[i] for i in self.label_columns if cells[i])
 
     def _roundings(self, rows: Sequence[int]) -> np.ndarray:
-        return np.array(
-            [[_rounding(cells[i]) for i in self.layout.columns] for cells in map(self._cells, rows)]
-        )
+        columns = self.layout.columns
+        return np.array([[_rounding(cells[i]) for i in columns] for cells in map(self._cells, rows)])
 
     def _are_statistics(self, rows: Sequence[int], others: np.ndarray) -> np.ndarray:
         """Return whether each cell of a row is a usual statistic of its column in the others."""

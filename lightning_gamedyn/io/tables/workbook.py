@@ -50,15 +50,13 @@ def _sheets(data: bytes, most_bytes: int) -> dict[str, list[str]]:
             # They are about styles and extensions, which a reader of values can do without.
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {
-                sheet.title: _lines(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"
-            }
+            visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            sheets = {sheet.title: _lines(sheet) for sheet in visible}
     except InputError:
         raise
     except Exception as error:  # A damaged archive fails in any of several parsers.
-        raise InputError(
-            f"it is a damaged or cut-off workbook ({str(error)[:100]}). Save it again."
-        ) from None
+        cause = str(error)[:100]
+        raise InputError(f"it is a damaged or cut-off workbook ({cause}). Save it again.") from None
     return {title: lines for title, lines in sheets.items() if any(map(_has_number, lines))}
 
 

@@ -1,4 +1,4 @@
-"""Where pictures go: the run's folder, and every logger that takes images."""
+"""Where the callbacks' files go: never over another run's, and pictures also to the loggers."""
 
 import warnings
 from pathlib import Path
@@ -10,10 +10,26 @@ from lightning.pytorch.loggers import MLFlowLogger, TensorBoardLogger, WandbLogg
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
+from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import atomic
 from lightning_gamedyn.io.run_files import PICTURES
 from lightning_gamedyn.module import GameDynamics
 from lightning_gamedyn.plots.style import render
+
+
+def claim(trainer: Trainer, name: str, started: bool) -> Path:
+    """Return the path of a file in the run folder, unless another run's is there. All ranks must call it.
+
+    ``started`` says that the caller has itself written the file, for the model that is being fitted.
+    """
+    path = Path(trainer.default_root_dir, name)
+    resumed = trainer.ckpt_path and Path(trainer.ckpt_path).resolve().is_relative_to(path.parent.resolve())
+    if trainer.strategy.broadcast(path.exists() and not resumed and not started):
+        raise InputError(
+            f"{path} belongs to another run. Give the Trainer a new default_root_dir, or resume that run "
+            "with ckpt_path."
+        )
+    return path
 
 
 def write_or_warn(path: Path, content: bytes) -> bool:
@@ -26,7 +42,7 @@ def write_or_warn(path: Path, content: bytes) -> bool:
     return True
 
 
-def save(trainer: Trainer, name: str, figure: Figure) -> Path | None:
+def save_picture(trainer: Trainer, name: str, figure: Figure) -> Path | None:
     path = Path(trainer.default_root_dir, PICTURES, f"{name}.png")
     return path if write_or_warn(path, render(figure)) else None
 
