@@ -278,7 +278,9 @@ class GameDynamics(LightningModule):
     def run_checks(self) -> dict[str, float]:
         """Hold the solution against new paths of the SDE, and return the figures of every check."""
         if self.t == 0:
-            raise InputError("There is nothing to validate at t = 0. Fit the model, or give a ckpt_path.")
+            raise InputError(
+                "There is nothing to validate at t = 0. Fit the model first, or give a ckpt_path."
+            )
         with recording():
             return self.current_fit.validate()
 

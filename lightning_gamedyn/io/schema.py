@@ -105,23 +105,18 @@ RIDGES = Record(Ridges, "knots knot_widths normals offsets widths")
 
 
 def _write_map(path: MapPath) -> Data:
-    return {
-        "tau": path.tau,
-        "blur": path.blur.cpu(),
-        "network": path.network and _write_network(path.network),
-        "tracks": [_write_track(track) for track in path.chain],
-    }
+    network = None
+    if path.network:
+        weights = {name: moved(value, "cpu") for name, value in path.network.module.state_dict().items()}
+        network = {"mlp": path.network.mlp, "weights": weights}
+    tracks = [_write_track(track) for track in path.chain]
+    return {"tau": path.tau, "blur": path.blur.cpu(), "network": network, "tracks": tracks}
 
 
 def _read_map(data: Data, start: BaseDistribution, field: nn.Module | None, device: Device) -> MapPath:
     network = data["network"] and _read_network(data["network"], field, start.domain.dim).to(device)
     tracks = tuple(_read_track(track, network, device) for track in data["tracks"])
     return MapPath(start.to(device), float(data["tau"]), data["blur"].cpu(), tracks, network)
-
-
-def _write_network(network: Network) -> Data:
-    weights = {name: moved(value, "cpu") for name, value in network.module.state_dict().items()}
-    return {"mlp": network.mlp, "weights": weights}
 
 
 def _read_network(data: Data, field: nn.Module | None, dim: int) -> Network:
@@ -135,12 +130,9 @@ def _read_network(data: Data, field: nn.Module | None, dim: int) -> Network:
 
 
 def _write_track(track: DenseOutput) -> Data:
-    return {
-        "segment": _write_segment(track.segment),
-        "times": list(track.times),
-        "thetas": torch.stack(track.thetas).cpu(),
-        "slopes": torch.stack(track.slopes).cpu(),
-    }
+    thetas, slopes = torch.stack(track.thetas).cpu(), torch.stack(track.slopes).cpu()
+    segment = _write_segment(track.segment)
+    return {"segment": segment, "times": list(track.times), "thetas": thetas, "slopes": slopes}
 
 
 def _read_track(data: Data, network: Network | None, device: Device) -> DenseOutput:

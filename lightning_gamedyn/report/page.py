@@ -71,11 +71,8 @@ def page(solution: Solution, rows: Sequence[Row], notes: Mapping[str, Any], fold
 
 
 def _comparison_chart(rows: Sequence[Row]) -> str | None:
-    panels = {
-        title: (_series(distance, rows), _series(floor, rows))
-        for title, (distance, floor) in _DISTANCES.items()
-        if rows_with(distance, rows)
-    }
+    measured = {title: keys for title, keys in _DISTANCES.items() if rows_with(keys[0], rows)}
+    panels = {title: (_series(gap, rows), _series(floor, rows)) for title, (gap, floor) in measured.items()}
     return _svg(comparison_chart(panels)) if panels else None
 
 
