@@ -168,7 +168,7 @@ def _resumed(asked: Solution, earlier: Solution) -> Solution:
     """Return what is asked for now, with what still holds of an earlier solution."""
     to_rest, densities = asked.t_goal == math.inf, earlier.densities
     if (earlier.tolerance, earlier.seed) != (asked.tolerance, asked.seed):
-        densities = replace(densities, chosen={})
+        densities = replace(densities, chosen={}, maps={})
     return replace(
         asked,
         double=earlier.double,

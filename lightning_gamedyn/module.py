@@ -33,7 +33,7 @@ from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
 _FINEST, _COARSEST = 1e-5, 0.2  # of the tolerances
 _FEWEST_SAMPLES = 64
 _EXTRA_STATE = "_extra_state"  # where torch puts get_extra_state() in a state dict
-_ANCHOR = "anchor"  # a number in a checkpoint's state dict. It means nothing, but format 2 has it.
+_ANCHOR = "anchor"  # a number in a checkpoint's state dict. It means nothing, but every format has it.
 
 
 class GameDynamics(LightningModule):
@@ -329,8 +329,9 @@ class GameDynamics(LightningModule):
         state = content.setdefault("state_dict", {})
         state[_ANCHOR] = torch.zeros(1, dtype=torch.float32)
         if self.finished and not self.solution.stand_in.is_portable:
-            # Whoever loads this will not have the game's code, which finding a density takes.
+            # Whoever loads this will not have the game's code, which the density and the draws need.
             self.solution.check_density()
+            self.solution.sources()
             state[_EXTRA_STATE] = self.get_extra_state()
         # Lightning would import the classes that these name.
         content.pop("hyper_parameters", None)

@@ -104,7 +104,7 @@ def test_the_maps_law_is_its_base_sent_through_its_transforms(game, start, monke
 
 
 def test_the_draws_do_not_depend_on_the_records_of_the_checks():
-    solution = solve(Kopel(2, 0.1), Uniform(0, 1), 0.1, form="weak", **ROUGH)
+    solution = solve(Kopel(3, 0.1), Uniform(0, 1), 0.1, form="weak", **ROUGH)
     bare = dataclasses.replace(solution, records=())
     assert solution.sources().sde_steps > 0
     assert torch.equal(*(each.at(0.1).sample((9,), seeded()) for each in (solution, bare)))

@@ -10,6 +10,7 @@ from fitting import draws, solve
 from scipy import stats
 
 import lightning_gamedyn as gd
+from lightning_gamedyn.density import auto
 from lightning_gamedyn.games import Formula, Kopel, Quadratic
 from lightning_gamedyn.initial import Normal, Samples, Uniform
 from lightning_gamedyn.simulate import Driver
@@ -19,6 +20,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning_gamedyn.errors.Accura
 
 def sampled(law, n, seed=0):
     return law.sample((n,), torch.Generator().manual_seed(seed)).double()
+
+
+@pytest.fixture
+def by_the_sde(monkeypatch):
+    """Have the SDE finish the draws, as it does where the map is not known to be within the tolerance."""
+    monkeypatch.setattr(auto, "_MOST_VOUCHED_FOR", 0)
 
 
 @pytest.fixture(scope="module")
@@ -81,14 +88,14 @@ def test_distant_players_are_as_correlated_as_gibbs_has_them():
     assert float((x * x.roll(d // 2, 1)).mean()) == pytest.approx(exact, abs=0.012)
 
 
-def test_a_layer_on_a_wall_has_its_true_depth():
+def test_a_layer_on_a_wall_has_its_true_depth(by_the_sde):
     game = Formula(["-x1"], sigma=0.3, lower=0.0)
     x = sampled(solve(game, Uniform(0.0, 0.5), 2.0, form="weak", tolerance=0.1).at(2.0), 50_000)
     assert x.min() >= 0
     assert stats.kstest(x[:, 0], stats.expon(scale=0.3**2 / 2).cdf).statistic < 0.008
 
 
-def test_escaping_draws_stay_finite_and_out_of_the_means():
+def test_escaping_draws_stay_finite_and_out_of_the_means(by_the_sde):
     solution = solve(Kopel(2, sigma=0.1), Uniform(0.0, 1.0), 3.0, form="weak", tolerance=0.1)
     law = solution.at(3.0)
     x = sampled(law, 50_000)
@@ -98,17 +105,17 @@ def test_escaping_draws_stay_finite_and_out_of_the_means():
     assert law.mean.tolist() == pytest.approx(x[~far].mean(0).tolist(), abs=0.003)
 
 
-def test_a_path_that_meets_an_undefined_payoff_still_gives_a_draw(from_table, monkeypatch):
+def test_a_path_that_meets_an_undefined_payoff_still_gives_a_draw(from_table, monkeypatch, by_the_sde):
     law, ends = from_table[1].at(1.0), Driver.ends
     monkeypatch.setattr(Driver, "ends", lambda *a: ends(*a).index_fill(0, torch.tensor(3), torch.nan))
     x = sampled(law, 10)
     assert x.isfinite().all() and torch.equal(x[3], draws(from_table[1], 1.0, 10)[3].float().double())
 
 
-def test_the_map_covers_what_a_stiff_game_would_take_too_many_steps_for():
+def test_the_map_covers_what_a_stiff_game_would_take_too_many_steps_for(by_the_sde):
     game = Quadratic([[-1e4, 0], [0, -1]], offset=[0, 1], sigma=[10, 0.5])
     solution = solve(game, Normal(0.0, 0.07), 2.0, form="weak", tolerance=0.1)
-    times = solution._sampler(2.0).steps.times
+    times = solution._finished(2.0).steps.times
     assert len(times) <= 2001 and times[0] > 1.5
     x = sampled(solution.at(2.0), 4000)
     assert x.mean(0).tolist() == pytest.approx([0, -math.expm1(-2)], abs=0.02)
@@ -120,9 +127,9 @@ def test_the_sde_takes_over_early_in_a_long_chain_unless_the_law_is_normal():
     cycle = Formula([f"{well} - 3*x1*x2", f"{well} + 3*x1*x2"], sigma=0.3)
     rotation = Quadratic([[0, -3], [3, 0]], offset=0, sigma=0.3)
     curved, linear = (solve(game, Normal([1, 0], 0.2), 3.0, form="strong") for game in (cycle, rotation))
-    assert len(linear.path.chain) > 12 and linear._sampler(3.0).steps is None
-    assert curved._sampler(3.0).steps.times[0] == curved.path.chain[1].times[0]
-    assert curved._sampler(curved.path.chain[12].times[0]).steps is None
+    assert len(linear.path.chain) > 12 and linear._finished(3.0).steps is None
+    assert curved._finished(3.0).steps.times[0] == curved.path.chain[1].times[0]
+    assert curved._finished(curved.path.chain[12].times[0]).steps is None
 
 
 @pytest.mark.parametrize("settings", [{}, {"field": gd.MLP(), "tolerance": 0.1}], ids=["strong", "network"])

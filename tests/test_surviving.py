@@ -140,7 +140,7 @@ def test_a_bad_checkpoint_is_explained(gamedyn, unbroken, contents, damage):
     if damage in ("truncated", "empty", "text"):
         path.write_bytes({"truncated": whole[: len(whole) // 2], "empty": b"", "text": b"t,x\n"}[damage])
     else:
-        newer = content | {"gamedyn": content["gamedyn"] | {"format": 3}}
+        newer = content | {"gamedyn": content["gamedyn"] | {"format": 4}}
         kinds = {"foreign": {"state_dict": {}}, "newer": newer, "pickled code": content | {"extra": Trap()}}
         torch.save(kinds[damage], path)
     before = contents(".")

@@ -1,13 +1,14 @@
 """The one place that chooses: a method for the density, and how draws are made."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from lightning_gamedyn.density.closed_form.method import ClosedForm
 from lightning_gamedyn.density.gibbs import Gibbs
 from lightning_gamedyn.density.grid.method import Grid
-from lightning_gamedyn.density.map import MapDensity, errors_beside, own_error
-from lightning_gamedyn.density.method import BlockMethod, Density, Method
+from lightning_gamedyn.density.map import MapDensity, distance_of_map, errors_beside, own_error
+from lightning_gamedyn.density.method import BlockMethod, Density, Method, plain_torch
 from lightning_gamedyn.density.paths.method import FromPaths
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.product import Factor, Product
@@ -17,6 +18,8 @@ from lightning_gamedyn.flow.path import MapPath
 # The surest first.
 BLOCK_METHODS: dict[str, BlockMethod] = {m.name: m for m in (ClosedForm(), Grid(), Gibbs(), FromPaths())}
 _BEST_OF_PATHS = 0.002  # in total variation. No affordable number of them does better.
+# Strategies. With more the peer is a fit to paths, which is dear, and itself errs by about a tolerance.
+_MOST_VOUCHED_FOR = 2
 _MOST_SEGMENTS = 12  # curved ones. On a cycle, where errors do not fade, more add up to over a tolerance.
 
 
@@ -59,6 +62,16 @@ def _best_factor(problem: DensityProblem, block: list[int]) -> Factor | None:
             if problem.group.agreed(partial(float, factor.error)) <= max(problem.goal(block), _BEST_OF_PATHS):
                 break
     return min(found, key=lambda factor: factor.error, default=None)
+
+
+def map_draws_alone(
+    dim: int, density: Callable[[], Density], own: Callable[[], MapPath], t: float, tolerance: float
+) -> bool:
+    """Whether the map's ``own`` law is known to be within the tolerance, and so needs no step of the SDE."""
+    if dim > _MOST_VOUCHED_FOR or not (peer := density()).error < tolerance or peer.method == "map":
+        return False
+    with plain_torch():
+        return distance_of_map(own(), t, peer) + peer.error <= tolerance
 
 
 def end_of_map(path: MapPath, noise: Diffusion, t: float) -> float:

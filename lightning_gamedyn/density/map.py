@@ -15,7 +15,7 @@ from lightning_gamedyn.density.paths.ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.two_sample import errors_of_rivals
 from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
-from lightning_gamedyn.flow.base import uniform_cube
+from lightning_gamedyn.flow.base import sobol_cube, uniform_cube
 from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.simulate.driver import Driver, on_grid
 from lightning_gamedyn.simulate.events import Stopping, reflection
@@ -76,12 +76,13 @@ class MapDensity:
 class Map(Method):
     """It suits every problem. Its error waits until it is asked for, as that takes a ``peer``'s density."""
 
+    path: MapPath
     peer: Callable[[DensityProblem], Density | None]
 
     name = "map"
 
     def solve(self, problem: DensityProblem) -> MapDensity:
-        return MapDensity(problem.path, problem.t, inset=False, measure=partial(self.error, problem))
+        return MapDensity(self.path, problem.t, inset=False, measure=partial(self.error, problem))
 
     def error(self, problem: DensityProblem, own: MapDensity) -> float:
         # A copy, so that the density does not keep the paths that this takes.
@@ -110,6 +111,19 @@ def errors_beside(problem: DensityProblem, own: MapDensity, peer: Density) -> tu
     return errors_of_rivals(log_ratio, peer.error)
 
 
+def distance_of_map(path: MapPath, t: float, peer: Density) -> float:
+    """Return the total variation between the map's law and a peer's density, from the map's draws."""
+    z = path.starting_points(sobol_cube(_POINTS, path.start.columns), t)
+    x, log_det = path.map(t).forward_with_log_det(z)
+    return _distance(peer.log_prob(x) - path.base(t).log_prob(z) + log_det)
+
+
+def _distance(log_ratio: Tensor) -> float:
+    """From another density over the points' own. Its excess is missing elsewhere, so either side serves."""
+    ratio = log_ratio.exp().nan_to_num(0.0)
+    return float(max((1 - ratio).clamp(min=0).mean(), (ratio - 1).clamp(0, 1).mean()))
+
+
 def _error_without_noise(problem: DensityProblem, density: MapDensity) -> float:
     """Return the total variation from the true density, which without noise is known along each path."""
     sde, start, generator = problem.sde, problem.start, problem.generator()
@@ -121,9 +135,7 @@ def _error_without_noise(problem: DensityProblem, density: MapDensity) -> float:
         kept = ~Bulk.of(ends).escaped(ends)
         if not kept.any():
             return 1.0
-        ratio = (density.log_prob(ends[kept]) - log_prob[kept]).exp().nan_to_num(0.0)
-        # Too much density at the true points is missing elsewhere, so either side gives the distance.
-        error = float(max((1 - ratio).clamp(min=0).mean(), (ratio - 1).clamp(0, 1).mean()))
+        error = _distance(density.log_prob(ends[kept]) - log_prob[kept])
         if before is not None and abs(error - before) < (problem.tolerance + error) / 5:
             break
         times, before = halved(times), error

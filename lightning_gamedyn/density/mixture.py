@@ -15,7 +15,7 @@ from lightning_gamedyn.threads import by_chunks, summed
 _ENTRIES = 2**19  # worked on at once, which stays in the cache
 _LEAST_EXPONENT = -60.0  # below it, float32 turns subnormal and slow
 # EM need only come close, since features mend the rest. The last steps are averaged against their noise.
-_EM_STEPS, _EM_AVERAGED, _EM_BATCH = 32, 8, 12_288
+_EM_STEPS, _EM_AVERAGED, _EM_BATCH = 32, 0.25, 12_288
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,17 +65,24 @@ class NormalMixture:
 
     def responsibilities(self, x: Tensor) -> Tensor:
         """Return the ``(k, n)`` chances that each point came from each component."""
-        joint = self._joint(x)
-        return (joint - joint.amax(0)).clamp_(min=_LEAST_EXPONENT).softmax(0)
+        return _shares(self._joint(x))
 
     def moments(self, x: Tensor) -> Tensor:
         """Return each component's sums of ``[1, x] [1, x]ᵀ``, weighted by its responsibilities."""
+        inverse, means, peaks = self._whitened
+        rows = torch.cat([-means, inverse.expand(len(means), -1, -1)], dim=2)
+        forms, peaks = (rows.mT @ rows).flatten(1).to(x), peaks.to(x)
 
         def terms(x: Tensor) -> list[Tensor]:
             padded = _padded(x)
-            return [(self.responsibilities(x)[:, None] * padded) @ padded.T]
+            if len(forms) <= 2 * len(padded):
+                return [(self.responsibilities(x)[:, None] * padded) @ padded.T]
+            # Many components share the products of the coordinates, in which their log-densities are linear.
+            pairs = (padded[:, None] * padded).flatten(0, 1)
+            shares = _shares(torch.addmm(peaks, forms, pairs, alpha=-0.5))
+            return [(shares @ pairs.T).unflatten(1, (len(padded), -1))]
 
-        return summed(terms, max(16, _ENTRIES // self.size), x)[0].cpu()
+        return summed(terms, max(256, _ENTRIES // self.size), x)[0].cpu()
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Return Sobol draws in float32, with each component's share exact, and in random order."""
@@ -99,16 +106,16 @@ class NormalMixture:
         )
 
 
-def fit_mixture(x: Tensor, components: int) -> NormalMixture:
+def fit_mixture(x: Tensor, components: int, steps: int = _EM_STEPS) -> NormalMixture:
     """Fit whitened points by EM, on a new batch at each step."""
     d = x.shape[1]
     round_ones = torch.eye(d, dtype=torch.float64)[None] / 3
     mixture = NormalMixture(torch.ones(components).double(), x[:components].cpu().double(), round_ones)
     batches, moments = x.split(_EM_BATCH), torch.zeros(())
     batches = batches[:-1] or batches
-    for done in range(_EM_STEPS if components > 1 else 0):
+    for done in range(steps if components > 1 else 0):
         new = mixture.moments(batches[done % len(batches)])
-        moments = new + moments * (done > _EM_STEPS - _EM_AVERAGED)
+        moments = new + moments * (done > steps * (1 - _EM_AVERAGED))
         mixture = _from_moments(moments)
     return mixture if components > 1 else fit_groups(x, x.new_zeros(len(x), dtype=torch.int64))
 
@@ -117,6 +124,10 @@ def fit_groups(x: Tensor, labels: Tensor) -> NormalMixture:
     """Return one component for each label."""
     groups = x[labels.argsort(stable=True)].double().split(labels.unique(return_counts=True)[1].tolist())
     return _from_moments(torch.stack([part @ part.T for part in map(_padded, groups)]).cpu())
+
+
+def _shares(joint: Tensor) -> Tensor:
+    return (joint - joint.amax(0)).clamp_(min=_LEAST_EXPONENT).softmax(0)
 
 
 def _padded(x: Tensor) -> Tensor:

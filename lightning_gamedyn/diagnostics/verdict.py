@@ -22,7 +22,7 @@ _DENSITIES = {
     "grid": "the Fokker-Planck equation, solved on a grid",
     "gibbs": "the formula for a potential game at rest",
     "paths": "a fit to simulated paths of the SDE",
-    "map": "the fitted map",
+    "map": "the map's change of variables",
 }
 
 
@@ -89,7 +89,7 @@ def sources_of(solution: Solution) -> dict[str, str]:
         density = "a method that is chosen when it is first asked for"
     else:
         density = "nowhere, since this law has none"
-    draws = f"the fitted map, then {counted(steps, 'step')} of the SDE" if steps else "the fitted map alone"
+    draws = f"the fitted map, then {counted(steps, 'step')} of the SDE" if steps else "the map alone"
     return {"density": density, "draws": draws}
 
 

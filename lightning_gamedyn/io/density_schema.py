@@ -10,7 +10,7 @@ from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.io.record import Data, OneOf, Record
 from lightning_gamedyn.solution.densities import Densities
 
-DENSITIES = Record(Densities, "map_until map_doubt")
+DENSITIES = Record(Densities, "map_until map_doubt fitted_until")
 MIXTURE = Record(NormalMixture, "weights means covariances")
 SPLINE = Record(LogSpline, "nodes values ends")
 LOGIT = Record(Logit, "features theta", basis=Record(Basis, "directions levels"))

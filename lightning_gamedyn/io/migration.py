@@ -18,6 +18,9 @@ def upgrade(content: Data) -> None:
         if loop := content.get("loops", {}).get("fit_loop"):
             steps = loop["epoch_loop.manual_optimization.optim_step_progress"]
             loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"] = steps
+    if (entry := content["gamedyn"])["format"] == 2:
+        entry["densities"]["fitted_until"] = entry["solver"]["t"]
+        entry |= {"own_maps": [], "format": 3}
 
 
 def _from_1(entry: Data, shared: Data) -> None:

@@ -15,6 +15,7 @@ from lightning_gamedyn.dynamics.simplex import Simplex
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.flow.frame import Frame
+from lightning_gamedyn.flow.mixture import MixtureBase
 from lightning_gamedyn.flow.network import MLP, Network, NetworkSegment
 from lightning_gamedyn.flow.path import DenseOutput, MapPath
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
@@ -30,7 +31,7 @@ from lightning_gamedyn.solution.stand_in import StandIn
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import Statistics
 
-FORMAT = 2
+FORMAT = 3
 
 # The solution
 
@@ -55,6 +56,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
         "checks": [CHECK.write(check) for check in solution.checks.values()],
         "map": _write_map(solution.path),
         "densities": write_densities(solution.densities),
+        "own_maps": [_write_own_map(*entry) for entry in solution.densities.maps.items()],
     }
 
 
@@ -64,7 +66,8 @@ def read_solution(data: Data, game: Game | None, field: nn.Module | None, device
     traced = TracedGame(data["traced_game"]) if game is None and data["traced_game"] else None
     base = base_of(start, domain)
     path = replace(_read_map(data["map"], base, field, device), weak_since=data["solver"]["weak_since"])
-    records = tuple(map(CHECK.read, data["checks"]))
+    records, densities = tuple(map(CHECK.read, data["checks"])), read_densities(data["densities"], path)
+    densities.maps.update({entry["t"]: _read_own_map(entry, path) for entry in data["own_maps"]})
     return SOLUTION.read(
         data,
         domain=domain,
@@ -74,7 +77,7 @@ def read_solution(data: Data, game: Game | None, field: nn.Module | None, device
         initial=start,
         path=path,
         records=records,
-        densities=read_densities(data["densities"], path),
+        densities=densities,
         rest=_read_rest(data["t_rest"], records),
     )
 
@@ -102,6 +105,7 @@ def _read_noise(data: Data, game: Game | None) -> Diffusion:
 
 FRAME = Record(Frame, "centre scale whitening lower upper")
 RIDGES = Record(Ridges, "knots knot_widths normals offsets widths")
+MIXTURE_BASE = Record(MixtureBase, "anchors width std means roots log_weights blocks")
 
 
 def _write_map(path: MapPath) -> Data:
@@ -117,6 +121,19 @@ def _read_map(data: Data, start: BaseDistribution, field: nn.Module | None, devi
     network = data["network"] and _read_network(data["network"], field, start.domain.dim).to(device)
     tracks = tuple(_read_track(track, network, device) for track in data["tracks"])
     return MapPath(start.to(device), float(data["tau"]), data["blur"].cpu(), tracks, network)
+
+
+def _write_own_map(t: float, path: MapPath | None) -> Data:
+    base = MIXTURE_BASE.write(path.start) if path and isinstance(path.start, MixtureBase) else None
+    return {"t": t, "base": base, "map": path and _write_map(replace(path, network=None))}
+
+
+def _read_own_map(data: Data, fitted: MapPath) -> MapPath | None:
+    if (stored := data["map"]) is None:
+        return None
+    base = data["base"] and MIXTURE_BASE.read(data["base"], fitted.device, domain=fitted.start.domain)
+    tracks = tuple(_read_track(track, fitted.network, fitted.device) for track in stored["tracks"])
+    return MapPath(base or fitted.start, stored["tau"], stored["blur"].cpu(), tracks, fitted.network)
 
 
 def _read_network(data: Data, field: nn.Module | None, dim: int) -> Network:

@@ -15,6 +15,7 @@ from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.solution.check import Check, Rest, Status
 
 Key = TypeVar("Key")
+Found = TypeVar("Found")
 
 _KEPT = 8  # densities. Each takes up to a few megabytes of a checkpoint.
 _MOST_TOLERANCES, _MOST_TRUSTED = 5, 0.05
@@ -33,12 +34,21 @@ class Densities:
         map_doubt: What that run said against it.
         chosen: The answers of ``auto``, by time. A checkpoint holds them.
         named: Those of the other methods.
+        fitted_until: Up to this time the run was stored in format 1 or 2, and its map stays the fitted one.
+        maps: The maps that were started anew, by time, or None where that failed. A checkpoint holds them.
     """
 
     map_until: float = 0.0
     map_doubt: str | None = None
     chosen: dict[float, Density] = field(default_factory=dict)
     named: dict[tuple[str, float], Density] = field(default_factory=dict)
+    fitted_until: float = 0.0
+    maps: dict[float, MapPath | None] = field(default_factory=dict)
+
+    def own_map(self, fitted: MapPath, t: float, find: Callable[[], MapPath | None]) -> MapPath:
+        with plain_torch():
+            _keep(self.maps, t, self.maps[t] if t in self.maps else find(), fitted.t)
+        return self.maps[t] or fitted
 
     def of_map(self, path: MapPath, t: float) -> MapDensity:
         """Return the fitted map's density as ``auto`` reads it."""
@@ -69,6 +79,7 @@ class LazyDensity:
     """The density at one time, by one method.
 
     Attributes:
+        path: The map: under that method its own at this time, and otherwise the fitted one.
         pose: Returns the problem, which takes some work. It is None if the game is not at hand.
         rest: How the search for rest ended, if the law is asked for as the one at rest.
     """
@@ -128,7 +139,7 @@ class LazyDensity:
 
     @property
     def _method(self) -> Method:
-        return {"auto": Auto(), "map": Map(self.kept.peer), **BLOCK_METHODS}[self.name]
+        return {"auto": Auto(), "map": Map(self.path, self.kept.peer), **BLOCK_METHODS}[self.name]
 
     @property
     def _known(self) -> Density | None:
@@ -144,13 +155,13 @@ class LazyDensity:
             return own if self.name == "auto" else MapDensity(self.path, self.t, inset=False)
         with plain_torch():
             if self.name == "auto" and self.t <= self.kept.map_until:
-                return own.measured(Map(best_product).error(self._problem, own))
+                return own.measured(Map(self.path, best_product).error(self._problem, own))
             return self._method.solve(self._problem)
 
 
-def _keep(store: dict[Key, Density], key: Key, density: Density, lasting: Key | None) -> None:
-    """Put the density last, and drop the oldest others."""
+def _keep(store: dict[Key, Found], key: Key, found: Found, lasting: Key | None) -> None:
+    """Put what was found last, and drop the oldest others."""
     store.pop(key, None)
-    store[key] = density
+    store[key] = found
     for old in [each for each in store if each != lasting][:-_KEPT]:
         del store[old]

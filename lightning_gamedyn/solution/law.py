@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.density.method import Density
 from lightning_gamedyn.density.product import Product
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
+from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.placement import batch_size
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.densities import LazyDensity
@@ -35,9 +37,15 @@ class Law(Distribution):
     has_rsample = True
 
     def __init__(
-        self, sampler: Sampler, averages: Averages, density: LazyDensity, no_density: str | None
+        self,
+        fitted: MapPath,
+        sampler: Sampler,
+        drawing: Callable[[], Sampler],
+        averages: Averages,
+        density: LazyDensity,
+        no_density: str | None,
     ) -> None:
-        self._sampler, self.averages = sampler, averages
+        self._fitted, self._sampler, self._drawing, self.averages = fitted, sampler, drawing, averages
         self._lazy, self._no_density = density, no_density
         path, self.t = sampler.path, sampler.t
         self._reference, self._map = path.base(self.t), path.map(self.t)
@@ -109,9 +117,13 @@ class Law(Distribution):
         draws = torch.empty(math.prod(shape[:-1]), shape[-1], dtype=self.dtype, device=self._device)
         rows = self._rows
         for first in range(0, len(draws), rows):
-            x = self._sampler.draw(min(rows, len(draws) - first), generator)
+            x = self._drawer.draw(min(rows, len(draws) - first), generator)
             draws[first : first + rows] = self._rounded(x, self.dtype)
         return draws.view(shape)
+
+    @cached_property
+    def _drawer(self) -> Sampler:
+        return self._drawing()
 
     def sample(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
         with torch.no_grad():
@@ -136,14 +148,11 @@ class Law(Distribution):
                 f"Starting point {row + 1} is {shown(flat[row])}, which is not finite or lies outside the "
                 "walls. Give points inside them."
             )
-        dtype = torch.promote_types(x.dtype, self.dtype)
-        parts = [
-            self._rounded(
-                self._map.forward(self._confined(self._domain.to_coordinates(part.double()))), dtype
-            ).to(x.device)
-            for part in flat.split(self._rows)
-        ]
-        return torch.cat(parts).view(x.shape)
+        dtype, fitted = torch.promote_types(x.dtype, self.dtype), self._fitted.map(self.t)
+        starts = (
+            self._confined(self._domain.to_coordinates(part.double())) for part in flat.split(self._rows)
+        )
+        return torch.cat([self._rounded(fitted.forward(z), dtype).to(x.device) for z in starts]).view(x.shape)
 
     def _found(self, name: str) -> LazyDensity:
         if self._no_density:

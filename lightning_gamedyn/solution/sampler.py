@@ -60,12 +60,12 @@ class Sampler:
         seed = int(torch.randint(2**62, (), generator=generator, device=cube.device))
         return self._simulated(cube, self.steps, seed, centred=False)
 
-    def even(self, count: int) -> Tensor:
+    def even(self, count: int, work: float = _EVEN_WORK) -> Tensor:
         """Return up to ``count`` points that suit a mean, the same at every call. Those that escape go."""
         cube = sobol_cube(count, self.path.start.columns)
         if (steps := self.steps) is None:
             return finite_rows(self._mapped(cube, self.t))
-        affordable = 2 ** int(math.log2(_EVEN_WORK / steps.work * self._finer))
+        affordable = 2 ** int(math.log2(work / steps.work * self._finer))
         x = self._simulated(cube[: max(affordable, _FEWEST_EVEN)], steps, self.seed, centred=True)
         return x[~steps.box.holds(x)]
 

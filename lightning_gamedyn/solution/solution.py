@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number, shown
-from lightning_gamedyn.density.auto import end_of_map
+from lightning_gamedyn.density.auto import end_of_map, map_draws_alone
 from lightning_gamedyn.density.problem import DensityProblem, snapshots_of
 from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.errors import InputError
@@ -26,6 +26,7 @@ from lightning_gamedyn.solution.densities import Densities, LazyDensity
 from lightning_gamedyn.solution.law import Law
 from lightning_gamedyn.solution.map_law import MapLaw, MapShareLaw
 from lightning_gamedyn.solution.mean_field import MeanField
+from lightning_gamedyn.solution.own_map import can_improve, own_map
 from lightning_gamedyn.solution.sampler import Sampler
 from lightning_gamedyn.solution.share_law import ShareLaw
 from lightning_gamedyn.solution.stand_in import StandIn
@@ -136,8 +137,8 @@ class Solution:
         return replace(self, records=(*(old for old in self.records if old.kind != check.kind), check))
 
     def sources(self) -> Sources:
-        """Return where the law at ``t_end`` comes from, by default. That does not find its density."""
-        found, steps = self.densities.chosen.get(self.t_end), self._sampler(self.t_end).steps
+        """Return where the law at ``t_end`` comes from, by default. The density is named once found."""
+        steps, found = self._drawing(self.t_end).steps, self.densities.chosen.get(self.t_end)
         return Sources(found.method if found else None, len(steps.times) - 1 if steps else 0)
 
     def at(self, t: float, method: str = "auto") -> Law:
@@ -151,14 +152,14 @@ class Solution:
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f"method is {shown(method)}. Choose one of {', '.join(METHODS)}.")
         asked, t = number("t", t, infinite=True), self._checked(t)
-        density = self._density(t, method, self.rest if asked == math.inf else None)
+        sampler = self._mapped(t) if method == "map" else self._finished(t)
+        density = self._density(t, method, self.rest if asked == math.inf else None, path=sampler.path)
         density.check_method()
-        sampler = self._sampler(t, method)
         plain, of_shares = (MapLaw, MapShareLaw) if method == "map" else (Law, ShareLaw)
         kind = of_shares if self.domain.populations else plain
-        return kind(
-            sampler, Averages(sampler, self.game or self.stand_in.traced), density, self._no_density(t)
-        )
+        drawing = partial(self._mapped if method == "map" else self._drawing, t)
+        averages = Averages(sampler, self.game or self.stand_in.traced)
+        return kind(self.path, sampler, drawing, averages, density, self._no_density(t))
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.
@@ -201,17 +202,45 @@ class Solution:
             raise InputError(f"t is {t:.12g}, but the solution covers 0 to {self.t_end:.12g}. {remedy}.")
         return min(t, self.t_end)
 
-    def _sampler(self, t: float, method: str = "auto") -> Sampler:
-        # A run of format 1 keeps its map.
-        is_alone = method == "map" or t <= self.densities.map_until
-        since = math.inf if is_alone else end_of_map(self.path, self.diffusion, t)
-        return Sampler(self.path, t, self.sde, since, self.tolerance, self.seed, self.double)
+    def _sampler(self, path: MapPath, t: float, since: float = math.inf) -> Sampler:
+        return Sampler(path, t, self.sde, since, self.tolerance, self.seed, self.double)
+
+    def _finished(self, t: float) -> Sampler:
+        """Return the fitted map, followed by the SDE's steps where it needs them."""
+        # A run of format 1 keeps its draws.
+        since = math.inf if t <= self.densities.map_until else end_of_map(self.path, self.diffusion, t)
+        return self._sampler(self.path, t, since)
+
+    def _mapped(self, t: float) -> Sampler:
+        return self._sampler(self._own_map(t), t)
+
+    def _drawing(self, t: float) -> Sampler:
+        """Return what draws by default: the map alone, wherever it is within the tolerance."""
+        finished = self._finished(t)
+        if t <= max(finished.since, self.densities.fitted_until) or self._no_density(t):
+            return finished
+        density, own = (lambda: self._density(t).density), partial(self._own_map, t)
+        return (
+            self._mapped(t) if map_draws_alone(self.domain.dim, density, own, t, self.tolerance) else finished
+        )
+
+    def _own_map(self, t: float) -> MapPath:
+        path, sde, is_old = self.path, self.sde, t <= self.densities.fitted_until
+        if sde is None or is_old or sde.diffusion.vanishes or self._no_density(t) or not can_improve(path, t):
+            return self.densities.maps.get(t) or path
+        paths = self._sampler(path, t, since=0.0)
+        return self.densities.own_map(path, t, lambda: own_map(self._problem(sde, t, ALONE), paths))
 
     def _density(
-        self, t: float, method: str = "auto", rest: Rest | None = None, group: Group = ALONE
+        self,
+        t: float,
+        method: str = "auto",
+        rest: Rest | None = None,
+        group: Group = ALONE,
+        path: MapPath | None = None,
     ) -> LazyDensity:
         pose = partial(self._problem, self.sde, t, group) if self.sde else None
-        return LazyDensity(self.densities, self.path, t, method, self.tolerance, pose, rest)
+        return LazyDensity(self.densities, path or self.path, t, method, self.tolerance, pose, rest)
 
     def _problem(self, sde: SDE, t: float, group: Group) -> DensityProblem:
         rest = self.rest if t == self.t_end else None

@@ -29,6 +29,7 @@ _KEPT_ENTRIES = 2**23  # whose activations, or whole autograd graph, are kept be
 
 class NetworkAnsatz:
     most_scored_dim = 0  # the score needs second derivatives, which cost several times what b does
+    damping = _DAMPING
 
     def __init__(self, problem: Problem, network: Network) -> None:
         self.problem, self.network = problem, network
@@ -48,14 +49,15 @@ class NetworkAnsatz:
     def metric(self, projection: Projection) -> tuple[MetricAt, None]:
         velocity, network, group = projection.velocity, self.network, projection.group
         samples = replace(velocity.ensemble, x=velocity.s).leading(_FACTOR_SAMPLES)
+        factors = partial(LayerFactors, network, samples, self.damping)
         # The factors change little in a segment, unless the hidden layers only come to matter on the way.
-        first = cache(lambda: LayerFactors(network, velocity.s.new_zeros(projection.segment.size), samples))
+        first = cache(lambda: factors(velocity.s.new_zeros(projection.segment.size)))
 
         def at(theta: Tensor) -> PullbackMetric:
             plain = PullbackMetric(projection.evaluations.tangents(theta), projection.weight, group)
             if self.problem.options.linear_solver == "minres":
                 return plain
-            precondition = LayerFactors(network, theta, samples) if network.starts_at_zero else first()
+            precondition = factors(theta) if network.starts_at_zero else first()
             return replace(plain, damping=precondition.damping, precondition=precondition)
 
         return at, None
@@ -67,9 +69,9 @@ class LayerFactors:
     Weights outside linear layers are left as they are.
     """
 
-    def __init__(self, network: Network, theta: Tensor, samples: Ensemble) -> None:
+    def __init__(self, network: Network, samples: Ensemble, least: float, theta: Tensor) -> None:
         self.network, self.inverses, weight = network, {}, samples.weight[:, None]
-        damping = {name: torch.full_like(w, _DAMPING) for name, w in network.weights.items()}
+        damping = {name: torch.full_like(w, least) for name, w in network.weights.items()}
         with recording():
             output, layers = _traced(network, theta, samples.x)
             for prefix, (inputs, result) in layers.items():
@@ -81,7 +83,10 @@ class LayerFactors:
                 of_inputs, of_slopes = samples.group.sums(inputs.T @ (weight * inputs), of_slopes)
                 # Each layer is damped in proportion to its own effect on the output.
                 effect = (of_slopes.trace() / len(output)).clamp(min=1)
-                self.inverses[prefix] = _inverse(of_inputs), _inverse(of_slopes / effect) / effect
+                self.inverses[prefix] = (
+                    _inverse(of_inputs, least),
+                    _inverse(of_slopes / effect, least) / effect,
+                )
                 for name in {f"{prefix}weight", f"{prefix}bias"} & damping.keys():
                     damping[name] *= effect
         self.damping = torch.cat([part.flatten() for part in damping.values()])
@@ -111,5 +116,5 @@ def _traced(network: Network, theta: Tensor, s: Tensor) -> tuple[Tensor, dict[st
         return network.evaluate(s.new_tensor(0.5), s.clone(), theta.clone().requires_grad_()).sum(0), seen
 
 
-def _inverse(moment: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(moment + _DAMPING**0.5 * torch.ones_like(moment[0]).diag())[0]
+def _inverse(moment: Tensor, damping: float) -> Tensor:
+    return torch.linalg.inv_ex(moment + damping**0.5 * torch.ones_like(moment[0]).diag())[0]

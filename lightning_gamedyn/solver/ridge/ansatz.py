@@ -47,6 +47,7 @@ _MODE_MARGIN = 1.5  # on the modes' rates, which grow as a segment squeezes the 
 class RidgeAnsatz:
     chunk_entries, kept_chunks = 2**19, 48  # 4 MB for each array of a chunk, to stay near the cache
     most_scored_dim = 5  # beyond it the features miss so much that the score is rough, and costly to carry
+    finest, strong_damping = _FINEST_OBLIQUE, _DAMPING
 
     def __init__(self, problem: Problem) -> None:
         self.problem, dim, effort = problem, problem.sde.dim, problem.effort
@@ -116,7 +117,7 @@ class RidgeAnsatz:
         """Return the damping of a feature of width 1. Fewer samples than usual need more."""
         scarcity = max(1, _SAMPLES / (self.problem.samples or _SAMPLES))
         return scarcity * (
-            _DAMPING / self.problem.effort**3 if velocity.form.by_parts is None else _WEAK_DAMPING
+            self.strong_damping / self.problem.effort**3 if velocity.form.by_parts is None else _WEAK_DAMPING
         )
 
     def _has_barely_moved(self, velocity: Velocity, state: State) -> bool:
@@ -161,7 +162,7 @@ class RidgeAnsatz:
         count = power_of_two(max(_SAMPLES / 2 * effort, _SAMPLES_AN_OBLIQUE * self.oblique))
         ensemble = replace(velocity.ensemble, x=velocity.s).leading(count)
         target = (drift + form.first_velocity)[: len(ensemble.x)]
-        finest = _FINEST_OBLIQUE / effort**1.5 if form.by_parts is None else _FINEST_WEAK / effort**0.5
+        finest = self.finest / effort**1.5 if form.by_parts is None else _FINEST_WEAK / effort**0.5
         by_parts = None if form.by_parts is None else form.by_parts[: len(ensemble.x)]
         objective = Objective(ensemble, target, by_parts, finest, self.damping(velocity), form.cross)
         return objective, float((squares - mean**2).mean().abs().sqrt())

@@ -1,0 +1,91 @@
+"""The map's own law at one time.
+
+Noise wipes out a law's fine detail, but a chain of segments keeps its errors for ever, and costs more the
+longer it gets. So the map starts anew a few segments before that time, from a smooth base.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_gamedyn.density.blocks import independent_blocks
+from lightning_gamedyn.density.map import MapDensity
+from lightning_gamedyn.density.mixture import fit_mixture
+from lightning_gamedyn.density.problem import DensityProblem
+from lightning_gamedyn.dynamics import Box
+from lightning_gamedyn.flow.mixture import MixtureBase
+from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.solution.sampler import Sampler
+from lightning_gamedyn.solver.ensemble import power_of_two
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
+from lightning_gamedyn.solver.window import carried
+
+_MOST_STRATEGIES = 24  # beyond which a score costs too much to carry, and a mixture has too few components
+# In segments of the fit: a window, and the longest chain that is better taken from the start itself.
+# A network follows the velocity less closely, so its errors pile up sooner.
+_WINDOWS = {"ridges": (4, 12), "network": (2, 2)}
+# Points for a base, at the usual tolerance. They give a well's weight to 0.15%.
+_POINTS, _FEWEST_POINTS, _MOST_POINTS, _WORK = 2**17, 2**13, 2**20, 3e10
+_COMPONENTS_A_STRATEGY, _MOST_AT_WALLS, _POINTS_A_PARAMETER, _EM_STEPS = 24, 12, 32, 100
+_COMPARED = 4096  # paths, which tell the better of two maps unless they are within about 1% of each other
+
+
+def can_improve(path: MapPath, t: float) -> bool:
+    """Whether a new start may help. The map of a normal law is exact."""
+    is_curved = not all(segment.is_affine for segment, _ in path.map(t).parts)
+    return is_curved and t > path.tau and path.start.domain.dim <= _MOST_STRATEGIES
+
+
+def own_map(problem: DensityProblem, paths: Sampler) -> MapPath | None:
+    """Start the map anew. Return it, if it explains the SDE's ``paths`` better than the fitted map does."""
+    fitted, t = problem.path, problem.t
+    if problem.has_escaped or paths.steps is None:
+        return None
+    base, begin = fitted.start, _window_start(fitted, t)
+    if begin > 0:
+        wanted = _POINTS * (DEFAULT_TOLERANCE / problem.tolerance) ** 2
+        count = power_of_two(min(max(wanted, _FEWEST_POINTS), _MOST_POINTS))
+        points = replace(paths, t=begin, seed=paths.seed + 1).even(count, _WORK)
+        try:
+            base = mixture_base(points, problem.once(independent_blocks), problem.sde.domain)
+        except torch.linalg.LinAlgError:  # the law lies on a surface, or all but
+            return None
+    if (new := carried(problem.sde, fitted, base, (begin, t), problem.tolerance, problem.seed)) is None:
+        return None
+    true = paths.even(_COMPARED)
+    gain = MapDensity(new, t, inset=False).log_prob(true) - MapDensity(fitted, t, inset=False).log_prob(true)
+    # The slope of the likelihood of a mixture of the two, at equal weights. No single point can rule it.
+    return new if (gain / 2).tanh().nanmean() > 0 else None
+
+
+def _window_start(path: MapPath, t: float) -> float:
+    """Count the window in the fit's segments, which are short where the law is hard to follow."""
+    window, whole = _WINDOWS["network" if path.network else "ridges"]
+    ends = [0.0, *(link.times[-1] for link in path.chain)]
+    passed = float(np.interp(t, ends, range(len(ends))))
+    # A table's bumps and a box's edges are fine detail, which the noise must first be given time to blur.
+    if passed <= whole and len(path.start.anchors) == 1 and not path.start.width.any():
+        return 0.0
+    return max(float(np.interp(passed - window, range(len(ends)), ends)), t / 2)
+
+
+def mixture_base(x: Tensor, blocks: list[list[int]], domain: Box) -> MixtureBase:
+    """Fit a mixture to each block of the points."""
+    (count, dim), widest = x.shape, max(map(len, blocks))
+    centre, std = x.mean(0), x.std(0)
+    k = min(_COMPONENTS_A_STRATEGY * widest, 2 * count // (_POINTS_A_PARAMETER * (widest + 1) * (widest + 2)))
+    k = max(min(k, _MOST_AT_WALLS) if domain.walled else k, 1)
+    means, roots, log_weights = x.new_zeros(k, dim), x.new_zeros(k, dim, dim), x.new_zeros(k, len(blocks))
+    numbers = torch.zeros(dim, dtype=torch.int64, device=x.device)
+    for number, block in enumerate(blocks):
+        s = ((x - centre) / std)[:, block]
+        root = torch.linalg.cholesky(s.T @ s / count)
+        mixture = fit_mixture((s @ root.inverse().T).float(), k, _EM_STEPS)
+        rows = torch.tensor(block, device=x.device)
+        means[:, rows], numbers[rows] = mixture.means.to(x) @ root.T, number
+        roots[:, rows[:, None], rows] = torch.linalg.inv(root @ mixture.factors.to(x)).tril()
+        log_weights[:, number] = mixture.weights.log().to(x)
+    base = MixtureBase(centre[None], 0 * std, std, domain.to(x.device), means, roots, log_weights, numbers)
+    return base.fitted_to_walls(x) if domain.walled else base

@@ -1,0 +1,75 @@
+"""Natural-gradient steps from a smooth base over a short window of time, for the map's own density.
+
+A density rests on the map's derivatives. So these steps are in the strong form in any dimension, and have
+more features and samples than a whole fit can afford.
+"""
+
+from dataclasses import replace
+
+from lightning_gamedyn.dynamics import SDE
+from lightning_gamedyn.errors import SolverError
+from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.group import Group
+from lightning_gamedyn.solver.control import AdaptiveSteps
+from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz
+from lightning_gamedyn.solver.options import SolverOptions
+from lightning_gamedyn.solver.problem import Problem
+from lightning_gamedyn.solver.restart import Restarts
+from lightning_gamedyn.solver.ridge.ansatz import RidgeAnsatz
+from lightning_gamedyn.solver.solver import Solver
+from lightning_gamedyn.solver.state import State
+
+_OBLIQUE, _ALL_OBLIQUE = 50, 200  # features for each dimension, and in all
+_SAMPLES_AN_OBLIQUE, _NETWORK_SAMPLES = 80, 4096
+# The tolerance is a share of the fit's. A looser solve, or more damping, leaves out a network's finer modes.
+_LINEAR_TOLERANCE, _MOST_ITERATIONS = 0.1, 150
+_FEWEST_STEPS = 4  # as in a whole fit
+# Several times what a window is meant to need. With more, its score has blown up.
+_MOST_SEGMENTS, _MOST_ADVANCES = 24, 100
+
+
+class _FineRidges(RidgeAnsatz):
+    # The base's score has ripples that soon fade. Narrow features would chase them, and wide ones need less
+    # damping.
+    finest, strong_damping = 0.25, 1e-7
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._usual = min(_OBLIQUE * problem.sde.dim, _ALL_OBLIQUE)
+        self.oblique = round(self._usual * min(problem.effort, 2))
+
+    def sample_count(self, state: State) -> float:
+        return _SAMPLES_AN_OBLIQUE * self._usual
+
+
+class _FineNetwork(NetworkAnsatz):
+    damping = 1e-7
+
+    def sample_count(self, state: State) -> float:
+        return _NETWORK_SAMPLES
+
+
+def carried(
+    sde: SDE, fitted: MapPath, base: BaseDistribution, times: tuple[float, float], tolerance: float, seed: int
+) -> MapPath | None:
+    """Return a map with the fitted one's field, from one time to another, or None if it breaks down."""
+    (begin, end), network = times, fitted.network
+    solves = {"linear_tolerance": _LINEAR_TOLERANCE * tolerance, "max_iterations": _MOST_ITERATIONS}
+    method = getattr(fitted.chain[-1].segment, "method", "euler")
+    options = SolverOptions(form="strong", ode_method=method, **solves)  # type: ignore[arg-type]
+    problem = Problem(
+        sde, end, tolerance, None, seed, None, None, network, options, Group(device=fitted.device)
+    )
+    ansatz = _FineNetwork(problem, network) if network else _FineRidges(problem)
+    restarts = Restarts(problem, base.to("cpu"), ansatz)
+    state = replace(restarts.first_state(), t=begin, dt=(end - begin) / _FEWEST_STEPS)
+    solver = Solver(problem, restarts, AdaptiveSteps(problem), state)
+    while solver.state.t < end:
+        if len(solver.state.chain) > _MOST_SEGMENTS or solver.state.advances > _MOST_ADVANCES:
+            return None
+        try:
+            solver.step()
+        except SolverError:
+            return None
+    return MapPath(base, state.tau, state.blur, solver.state.chain, network)
