@@ -12,11 +12,14 @@ from pathlib import Path
 PARTS = {
     "samples": ("100,000 draws, against torchsde and a plain Euler-Maruyama loop", ["torchsde"]),
     "densities": ("2 to 20 dimensions, against a grid, a kernel estimate and a flow", ["pde", "zuko"]),
+    "maps": ("the map's own law against a flow, at one time and at twenty", ["zuko"]),
     "command": ("the whole time of the README's first command", []),
     "recipe": ("the paper's recipe against the defaults", []),
     "scaling": ("time and memory against samples, dimension and horizon", []),
     "kernel": ("the metric product's share of the matrix-multiply peak", []),
     "processes": ("one process against two, and what they exchange", []),
+    "threads": ("the density by paths on one thread, on two, and on two ranks", []),
+    "host": ("the share of three whole jobs that a GPU could not take over", []),
 }
 
 

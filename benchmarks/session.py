@@ -2,6 +2,8 @@
 
 import hashlib
 import multiprocessing
+import resource
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -54,3 +56,11 @@ def timed(job: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
 def in_fresh_process(job: Callable[..., T], *args: Any, **kwargs: Any) -> T:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(job, *args, **kwargs).result()
+
+
+def peak_megabytes() -> int:
+    if sys.platform == "darwin":
+        return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+    # On Linux, getrusage would report the parent's peak if that were greater.
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return round(int(status["VmHWM"].split()[0]) * 1024 / 1e6)

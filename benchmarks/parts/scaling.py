@@ -1,8 +1,5 @@
 """How a fit's time and memory grow with its samples, its dimension and its horizon."""
 
-import resource
-import sys
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +9,7 @@ from benchmarks import cases, known_laws, product
 from benchmarks.cases import Case
 from benchmarks.references import TrueSamples
 from benchmarks.results import SLICED, Table
-from benchmarks.session import Session, in_fresh_process, timed
+from benchmarks.session import Session, in_fresh_process, peak_megabytes, timed
 
 _MEMORY = "Peak memory (MB)"
 
@@ -67,13 +64,13 @@ def _measure(
 
 def _fit(case: Case, one_step: bool, draws: int, settings: dict[str, int]) -> _Outcome:
     product.warm_up()
-    idle = _peak_megabytes()
+    idle = peak_megabytes()
     module, seconds = timed(product.train, product.model(case, **settings), max_steps=1 if one_step else -1)
     figures = {
         "Steps": module.global_step,
         "Segments": int(module.last_metrics["solver/segments"]),
         "Fit (s)": seconds,
-        _MEMORY: _peak_megabytes(),
+        _MEMORY: peak_megabytes(),
         "Idle (MB)": idle,
     }
     return _Outcome(figures, product.draws(module, draws).numpy(), module.solution.warnings)
@@ -81,14 +78,6 @@ def _fit(case: Case, one_step: bool, draws: int, settings: dict[str, int]) -> _O
 
 def _draw_many(case: Case, count: int) -> dict[str, Any]:
     module = product.fit(case)
-    idle = _peak_megabytes()
+    idle = peak_megabytes()
     _, seconds = timed(product.draws, module, count)
-    return {"Draws": count, "Seconds": seconds, _MEMORY: _peak_megabytes(), "Idle (MB)": idle}
-
-
-def _peak_megabytes() -> int:
-    if sys.platform == "darwin":
-        return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
-    # On Linux, getrusage would report the parent's peak if that were greater.
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return round(int(status["VmHWM"].split()[0]) * 1024 / 1e6)
+    return {"Draws": count, "Seconds": seconds, _MEMORY: peak_megabytes(), "Idle (MB)": idle}

@@ -1,6 +1,7 @@
 """The SDE, simulated in float32. Each function returns ``(count, dim)`` points at the case's ``t_end``."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,18 +21,28 @@ def euler_maruyama(case: Case, count: int, step: float, seed: int) -> Tensor:
 
 
 def heun(case: Case, count: int, step: float, seed: int) -> Tensor:
-    """With additive noise, the law's error is of second order in the step. A wall mirrors."""
-    generator, (steps, h) = torch.Generator().manual_seed(seed), _even_steps(case, step)
-    parts = [x.contiguous() for x in case.start.draw(case.dim, count, generator).split(_BATCH, dim=1)]
-    for x in parts:
-        noise = torch.empty_like(x)
-        for k in range(steps):
-            first = case.drift(x, k * h)
-            x += noise.normal_(0, case.sigma * h**0.5, generator=generator)
-            x.add_(first + case.drift(x.add(first, alpha=h), k * h + h), alpha=h / 2)
-            if case.walled:
-                x.abs_()
-    return torch.cat(parts, dim=1).T.contiguous()
+    return heun_at(case, count, step, seed, 1)[0]
+
+
+def heun_at(case: Case, count: int, step: float, seed: int, looks: int) -> Tensor:
+    """Return the points at so many even times. The law's error is of second order. A wall mirrors."""
+    generator = torch.Generator().manual_seed(seed)
+    steps, h = _even_steps(replace(case, t_end=case.t_end / looks), step)
+    parts, seen = (
+        [x.contiguous() for x in case.start.draw(case.dim, count, generator).split(_BATCH, dim=1)],
+        [],
+    )
+    for look in range(looks):
+        for x in parts:
+            noise = torch.empty_like(x)
+            for k in range(look * steps, (look + 1) * steps):
+                first = case.drift(x, k * h)
+                x += noise.normal_(0, case.sigma * h**0.5, generator=generator)
+                x.add_(first + case.drift(x.add(first, alpha=h), k * h + h), alpha=h / 2)
+                if case.walled:
+                    x.abs_()
+        seen.append(torch.cat(parts, dim=1).T)
+    return torch.stack(seen)
 
 
 def with_torchsde(case: Case, count: int, step: float, seed: int) -> Tensor:

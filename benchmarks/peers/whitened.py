@@ -12,8 +12,8 @@ _ESCAPED = 10.0
 class WhitenedPaths:
     """The ends of simulated paths, moved to mean 0 and covariance I. A wall is first sent to -∞."""
 
-    def __init__(self, case: Case, count: int) -> None:
-        x = paths.heun(case, count, case.step, seed=0)
+    def __init__(self, case: Case, count: int, x: Tensor | None = None) -> None:
+        x = paths.heun(case, count, case.step, seed=0) if x is None else x
         x = x[(x.abs() < _ESCAPED).all(1)]
         self.layer = x.std(0) if case.walled else None
         y = self._unwalled(x)[0]
