@@ -111,7 +111,7 @@ def test_the_offline_wandb_run_reads_back(first_run):
     summary = {key: value for entry in records["summary"] for key, value in entry["update"].items()}
     # The game is linear, but a uniform start leaves it no closed form.
     assert summary["source/density"].endswith("(method grid)")
-    assert summary["source/draws"] == "the fitted map alone"
+    assert summary["source/draws"] == "the map alone"
     told = "The draws come from {source/draws}. The density comes from {source/density}.".format(**summary)
     assert told in first_run[1].out and told in (folder / "report.html").read_text(encoding="utf-8")
     assert [entry["exit_code"] for entry in records["exit"]] == [0]

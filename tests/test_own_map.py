@@ -106,7 +106,8 @@ def test_a_short_chain_from_a_smooth_start_needs_no_new_base():
 
 def test_auto_draws_from_the_map_alone_within_the_tolerance(long_fit, monkeypatch):
     solution = long_fit.solution
-    assert solution.sources().sde_steps == 0
+    solution.check_density()
+    assert solution.sources() == ("grid", 0)
     monkeypatch.delattr(Driver, "step")
     assert torch.equal(*(solution.at(100.0, method).sample((50,), seeded()) for method in ("auto", "map")))
 
@@ -116,7 +117,8 @@ def test_a_poor_new_map_is_dropped_and_the_sde_finishes_the_draws(monkeypatch):
     monkeypatch.setattr(own_map, "mixture_base", lambda x, *rest: fitted(x + 1, *rest))
     solution = solve(DECAY, Samples(ROWS), 1.0, tolerance=0.02)
     assert len(solution.at(1.0, method="map").transforms) == len(solution.path.chain)
-    assert solution.sources().sde_steps > 0
+    assert solution.sources() == (None, None)
+    assert solution.at(1.0).method == "closed_form" and solution.sources().sde_steps > 0
 
 
 def test_push_stays_the_fitted_map(long_fit):

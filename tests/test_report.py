@@ -117,7 +117,7 @@ def test_the_closing_lines_say_where_how_close_and_where_to_look(wells):
     assert f"{rows[-1]['w2/exact']:.3g} (W2, " in text
     assert f"chance alone gives {rows[-1]['w2/floor']:.3g}" in text
     assert (text.count("W2"), text.count("SDE"), text.count("change with time")) == (1, 1, 0)
-    assert "draws come from the fitted map alone" in text and "(method grid)" in text
+    assert "draws come from the map alone" in text and "(method grid)" in text
     assert str(folder / "snapshots") in text and str(folder / "report.html") in text
     assert "can be trusted, in its draws" in "\n".join(summary_lines(solution, [], folder / "absent"))
 

@@ -97,9 +97,22 @@ def test_density_comes_from_the_method_and_names_it(gamedyn, run, asked, used):
 
 
 def test_under_map_the_draws_and_the_means_are_the_maps_alone(gamedyn):
-    game = ("--model.game.payoffs", "[-x1^2, -x2^2]", "--model.game.lower", 0, "--model.solver.form", "weak")
+    game = (
+        "--model.game.payoffs",
+        "[-x1^2, -x2^2, -x3^2]",
+        "--model.game.lower",
+        0,
+        "--model.solver.form",
+        "weak",
+    )
     flags = ("--model.t_end", 0.2, "--model.tolerance", 0.05, "--trainer.default_root_dir", "run")
-    told = gamedyn("fit", "--config", "rotation", "--config", "minimal", *game, *flags).ok().out
+    told = (
+        gamedyn(
+            "fit", "--config", "rotation", "--config", "minimal", *game, "--model.initial.mean", 0.5, *flags
+        )
+        .ok()
+        .out
+    )
     assert re.search(r"draws come from the fitted map, then \d+ steps? of the SDE", told)
     assert "density comes from a method that is chosen when" in told
     for command in (["sample", "run", "--n", 5], ["summary", "run"]):

@@ -64,11 +64,14 @@ def _best_factor(problem: DensityProblem, block: list[int]) -> Factor | None:
     return min(found, key=lambda factor: factor.error, default=None)
 
 
-def map_draws_alone(
-    dim: int, density: Callable[[], Density], own: Callable[[], MapPath], t: float, tolerance: float
-) -> bool:
-    """Whether the map's ``own`` law is known to be within the tolerance, and so needs no step of the SDE."""
-    if dim > _MOST_VOUCHED_FOR or not (peer := density()).error < tolerance or peer.method == "map":
+def has_sure_peer(dim: int) -> bool:
+    """Whether a quick density can show the map to be within the tolerance."""
+    return dim <= _MOST_VOUCHED_FOR
+
+
+def map_draws_alone(peer: Density, own: Callable[[], MapPath], t: float, tolerance: float) -> bool:
+    """Whether the map's ``own`` law is within the tolerance, and so needs no step of the SDE."""
+    if peer.method == "map" or not peer.error < tolerance:
         return False
     with plain_torch():
         return distance_of_map(own(), t, peer) + peer.error <= tolerance

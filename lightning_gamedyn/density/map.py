@@ -87,7 +87,10 @@ class Map(Method):
     def error(self, problem: DensityProblem, own: MapDensity) -> float:
         # A copy, so that the density does not keep the paths that this takes.
         problem = replace(problem)
-        return own_error(problem, own, self.peer(problem))
+        peer = self.peer(problem)
+        # The likelihood favours a map that keeps the mass which escapes. The triangle inequality does not.
+        least = distance_of_map(self.path, problem.t, peer) - peer.error if peer else 0.0
+        return max(own_error(problem, own, peer), least)
 
 
 def own_error(problem: DensityProblem, own: MapDensity, peer: Density | None) -> float:

@@ -17,6 +17,7 @@ _DRAWS = {
 }
 _DENSITY = {"passed": "passed its check", "skipped": "was not checked"}
 
+_NOT_CHOSEN = "a method that is chosen when it is first asked for"
 _DENSITIES = {
     "closed_form": "the exact formula for a linear game",
     "grid": "the Fokker-Planck equation, solved on a grid",
@@ -86,11 +87,11 @@ def sources_of(solution: Solution) -> dict[str, str]:
     if method:
         density = density_source(method)
     elif solution.at(solution.t_end).has_density:
-        density = "a method that is chosen when it is first asked for"
+        density = _NOT_CHOSEN
     else:
         density = "nowhere, since this law has none"
     draws = f"the fitted map, then {counted(steps, 'step')} of the SDE" if steps else "the map alone"
-    return {"density": density, "draws": draws}
+    return {"density": density, "draws": _NOT_CHOSEN if steps is None else draws}
 
 
 def sources_told(solution: Solution) -> str:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number, shown
-from lightning_gamedyn.density.auto import end_of_map, map_draws_alone
+from lightning_gamedyn.density.auto import end_of_map, has_sure_peer, map_draws_alone
 from lightning_gamedyn.density.problem import DensityProblem, snapshots_of
 from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.errors import InputError
@@ -36,7 +36,8 @@ class Sources(NamedTuple):
     """Where a law's answers come from."""
 
     density: str | None  # the method's name, or None if there is no density or it has not been found yet
-    sde_steps: int  # of the SDE, which each draw takes after the map has carried it. 0 is the map alone.
+    # The SDE's, after the map has carried a draw: 0 for the map alone, or None until the density decides.
+    sde_steps: int | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,8 +138,10 @@ class Solution:
         return replace(self, records=(*(old for old in self.records if old.kind != check.kind), check))
 
     def sources(self) -> Sources:
-        """Return where the law at ``t_end`` comes from, by default. The density is named once found."""
-        steps, found = self._drawing(self.t_end).steps, self.densities.chosen.get(self.t_end)
+        """Return where the law at ``t_end`` comes from, by default. That does not find its density."""
+        if (found := self.densities.chosen.get(self.t_end)) is None and self._is_map_tried(self.t_end):
+            return Sources(None, None)
+        steps = self._drawing(self.t_end).steps
         return Sources(found.method if found else None, len(steps.times) - 1 if steps else 0)
 
     def at(self, t: float, method: str = "auto") -> Law:
@@ -216,13 +219,14 @@ class Solution:
 
     def _drawing(self, t: float) -> Sampler:
         """Return what draws by default: the map alone, wherever it is within the tolerance."""
-        finished = self._finished(t)
-        if t <= max(finished.since, self.densities.fitted_until) or self._no_density(t):
-            return finished
-        density, own = (lambda: self._density(t).density), partial(self._own_map, t)
-        return (
-            self._mapped(t) if map_draws_alone(self.domain.dim, density, own, t, self.tolerance) else finished
-        )
+        own = partial(self._own_map, t)
+        if self._is_map_tried(t) and map_draws_alone(self._density(t).density, own, t, self.tolerance):
+            return self._mapped(t)
+        return self._finished(t)
+
+    def _is_map_tried(self, t: float) -> bool:
+        is_late = t > max(self._finished(t).since, self.densities.fitted_until)
+        return is_late and has_sure_peer(self.domain.dim) and not self._no_density(t)
 
     def _own_map(self, t: float) -> MapPath:
         path, sde, is_old = self.path, self.sde, t <= self.densities.fitted_until

@@ -5,6 +5,7 @@ more features and samples than a whole fit can afford.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import SolverError
@@ -25,8 +26,13 @@ _SAMPLES_AN_OBLIQUE, _NETWORK_SAMPLES = 80, 4096
 # The tolerance is a share of the fit's. A looser solve, or more damping, leaves out a network's finer modes.
 _LINEAR_TOLERANCE, _MOST_ITERATIONS = 0.1, 150
 _FEWEST_STEPS = 4  # as in a whole fit
-# Several times what a window is meant to need. With more, its score has blown up.
-_MOST_SEGMENTS, _MOST_ADVANCES = 24, 100
+_SPARE_SEGMENTS, _STEPS_A_SEGMENT = 4, 8  # A window that needs more than these has a score that has blown up.
+
+
+class Window(NamedTuple):
+    begin: float
+    end: float
+    segments: float  # that the fit took for it
 
 
 class _FineRidges(RidgeAnsatz):
@@ -51,10 +57,11 @@ class _FineNetwork(NetworkAnsatz):
 
 
 def carried(
-    sde: SDE, fitted: MapPath, base: BaseDistribution, times: tuple[float, float], tolerance: float, seed: int
+    sde: SDE, fitted: MapPath, base: BaseDistribution, window: Window, tolerance: float, seed: int
 ) -> MapPath | None:
-    """Return a map with the fitted one's field, from one time to another, or None if it breaks down."""
-    (begin, end), network = times, fitted.network
+    """Return a map with the fitted one's field, over the window, or None if it breaks down."""
+    (begin, end, segments), network = window, fitted.network
+    most = segments + max(_SPARE_SEGMENTS, segments / 2)
     solves = {"linear_tolerance": _LINEAR_TOLERANCE * tolerance, "max_iterations": _MOST_ITERATIONS}
     method = getattr(fitted.chain[-1].segment, "method", "euler")
     options = SolverOptions(form="strong", ode_method=method, **solves)  # type: ignore[arg-type]
@@ -66,7 +73,7 @@ def carried(
     state = replace(restarts.first_state(), t=begin, dt=(end - begin) / _FEWEST_STEPS)
     solver = Solver(problem, restarts, AdaptiveSteps(problem), state)
     while solver.state.t < end:
-        if len(solver.state.chain) > _MOST_SEGMENTS or solver.state.advances > _MOST_ADVANCES:
+        if len(solver.state.chain) > most or solver.state.advances > _STEPS_A_SEGMENT * most:
             return None
         try:
             solver.step()
