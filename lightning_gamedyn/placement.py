@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 _COPIES = WeakIdKeyDictionary()
-_CORES_OF_A_DEVICE = 64  # which keeps a batch within a few hundred megabytes
+_CORES_OF_A_DEVICE = 16  # which keeps a batch within a few hundred megabytes
 _LARGEST_BLOCK = 31 * 2**20  # bytes. glibc takes no note of one above 32 MiB.
 
 

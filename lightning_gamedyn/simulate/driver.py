@@ -22,7 +22,7 @@ from lightning_gamedyn.threads import in_threads, pooled
 # Gives the length of a state's next step, or inf if there is none.
 Control = Callable[[SDE, PathState], float]
 
-_BATCH = 2**18  # entries at most. With fewer, threads wait for each other, and more leave the cache.
+_BATCH = 2**20  # entries at most. With fewer, threads wait for each other, and more leave the cache.
 
 _COUNTED_POINTS = 256
 _PRODUCTS_A_NUMBER = 32  # in a matrix product, which runs that much nearer the processor's peak
@@ -72,7 +72,8 @@ class Driver:
     def ends(self, x: Tensor, t: float = 0.0) -> Tensor:
         """Return where very many independent paths are after the last step, a batch at a time."""
         # A power of two of them, which threads share evenly.
-        batches = x.chunk(2 ** ((x.numel() - 1) // batch_size(x.device, _BATCH)).bit_length())
+        most = batch_size(x.device, _BATCH)
+        batches = x.chunk(max(2 ** ((x.numel() - 1) // most).bit_length(), 1 + (x.numel() > most / 4)))
 
         def end(batch: Tensor, noise: NoiseSource | None) -> Tensor:
             return replace(self, noise=noise).advance(self.start(batch, t)).x.contiguous()

@@ -25,7 +25,7 @@ from lightning_gamedyn.placement import placed
 from lightning_gamedyn.threads import by_chunks, summed
 
 # In a chunk of points and features. With fewer, threads wait for each other, and more leave the cache.
-_ENTRIES = 2**19
+_ENTRIES = 2**21
 _CANDIDATES = 300  # tried in a round. The Hessian's cost grows with their square.
 _PLAIN = 160  # of those, offered for their plainness
 _HESSIAN_POINTS = 24_000  # some tens for each feature and candidate
@@ -146,7 +146,7 @@ class Expansion:
         sums = [self._gradients(logit, parents, *part) for part in columns]
         self.halves, slopes = map(torch.stack, zip(*sums, strict=True))
         picked, weight = _thinned(
-            by_chunks(_interest, _ENTRIES // 8, self.points.log_g, labels, self.logits), contrast
+            by_chunks(_interest, _ENTRIES // 16, self.points.log_g, labels, self.logits), contrast
         )
         self.few, self.chance = self.points.at(picked), self.logits[picked].sigmoid()
         floor = _LEAST_CURVATURE * (labels[picked] - self.chance).abs() ** _FADING
@@ -237,7 +237,7 @@ class Expansion:
             at = at.double()
             return softplus(at + change) - softplus(at) - change * at.sigmoid()
 
-        return by_chunks(bend, _ENTRIES // 16, self.logits, change)
+        return by_chunks(bend, _ENTRIES // 32, self.logits, change)
 
     def decrement(self) -> float:
         """Return the χ² that a Newton step in the present features would gain."""

@@ -1,6 +1,7 @@
 """The density of a block of many strategies, fitted to the ends of simulated paths."""
 
 import math
+from contextlib import nullcontext
 
 import torch
 
@@ -9,6 +10,7 @@ from lightning_gamedyn.density.paths.ends import FEWEST_PATHS, PathEnds
 from lightning_gamedyn.density.paths.ratio import fit_paths
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.product import Factor
+from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 from lightning_gamedyn.threads import pooled
 
@@ -24,6 +26,11 @@ class FromPaths(BlockMethod):
 
     def factor(self, problem: DensityProblem, block: list[int]) -> Factor | None:
         """Fit a few paths, and then as many more as the goal needs and the work allows."""
+        # Torch's own threads would slow the small steps in between, but a user's code has no others.
+        with pooled(problem.device) if is_built_in(type(problem.sde.drift.game)) else nullcontext():
+            return self._factor(problem, block)
+
+    def _factor(self, problem: DensityProblem, block: list[int]) -> Factor | None:
         ends, goal = problem.once(PathEnds), problem.goal(block)
         count = int(_FIRST_PATHS * min(DEFAULT_TOLERANCE / problem.tolerance, 1))
         count = min(max(count, FEWEST_PATHS), ends.most)
