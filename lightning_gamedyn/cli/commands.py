@@ -30,7 +30,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "default": "auto",
         "choices": METHODS,
         "help": "where the density comes from (default: auto, the best that suits the game). Under map the "
-        "draws too are the fitted map's alone",
+        "draws too are the map's alone",
     },
     "--n": {"default": 10_000, "help": "how many points to draw (default: 10000)"},
     "--h": {"help": "the Euler-Maruyama step (default: 0.001, or one that suits the game's speed)"},
