@@ -14,16 +14,14 @@ from lightning_gamedyn.diagnostics.measurements import Means
 from lightning_gamedyn.diagnostics.monte_carlo import MonteCarloCheck, recorded, validate
 from lightning_gamedyn.dynamics import SDE, preflight
 from lightning_gamedyn.errors import AccuracyWarning, SolverError
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow import MapPath
 from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import snapshot
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io import resuming, schema
 from lightning_gamedyn.placement import keep_freed_memory
-from lightning_gamedyn.solution import Check, Solution
-from lightning_gamedyn.solution.check import Rest
-from lightning_gamedyn.solution.stand_in import StandIn
+from lightning_gamedyn.solution import Check, Rest, Solution, StandIn
 from lightning_gamedyn.solver.problem import Problem
 from lightning_gamedyn.solver.solver import Solver
 from lightning_gamedyn.solver.state import State

@@ -19,7 +19,7 @@ from lightning_gamedyn.diagnostics import monte_carlo, verdict
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.fit import Fit, unfitted
-from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.flow import Network
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial

@@ -14,13 +14,13 @@ from torch import distributions
 from torch.special import ndtr
 
 import lightning_gamedyn as gd
-from lightning_gamedyn.density.blocks import independent_blocks
-from lightning_gamedyn.density.closed_form.method import ClosedForm
+from lightning_gamedyn.density.closed_form import ClosedForm
 from lightning_gamedyn.density.grid.finite_volumes import mesh
-from lightning_gamedyn.density.grid.spline import LogSpline
+from lightning_gamedyn.density.grid.method import LogSpline
 from lightning_gamedyn.density.paths.ends import PathEnds, step_error
 from lightning_gamedyn.density.paths.features import directions
-from lightning_gamedyn.density.paths.ratio import fit_paths
+from lightning_gamedyn.density.paths.method import fit_paths
+from lightning_gamedyn.density.problem import independent_blocks
 from lightning_gamedyn.density.two_sample import cell_distance, dependence, errors_of_rivals
 from lightning_gamedyn.diagnostics.verdict import judge
 from lightning_gamedyn.dynamics import SDE
@@ -256,9 +256,9 @@ def test_a_fit_that_goes_on_forgets_its_verdict_on_the_density():
 def test_long_paths_are_split_only_once_they_would_forget_their_parent():
     fast = PathEnds(problem_of(Quadratic(-torch.eye(8), 0, 2**0.5), Point(3), 200.0, tolerance=0.05))
     x = fast.first(20_000)[0]
-    assert fast._plan.times[0] > 150 and x.std() == pytest.approx(1, abs=0.02) and x.mean().abs() < 0.01
+    assert fast.plan.times[0] > 150 and x.std() == pytest.approx(1, abs=0.02) and x.mean().abs() < 0.01
     walks = Quadratic(torch.diag(torch.tensor([-1.0, *[0] * 7])), 0, 1.0)
-    assert PathEnds(problem_of(walks, Point(0), 300.0, tolerance=0.05))._plan.times[0] == 0
+    assert PathEnds(problem_of(walks, Point(0), 300.0, tolerance=0.05)).plan.times[0] == 0
 
 
 def test_paths_that_a_long_step_throws_out_do_not_shorten_the_later_steps():

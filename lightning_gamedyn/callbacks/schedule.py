@@ -23,7 +23,7 @@ from lightning_gamedyn.diagnostics.measurements import times_until
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError, SolverError
-from lightning_gamedyn.flow.cloud import Cloud
+from lightning_gamedyn.flow import Cloud
 from lightning_gamedyn.initial import Initial
 from lightning_gamedyn.io.checkpoint import CALLBACKS_KEY
 from lightning_gamedyn.loop.clock import monitored

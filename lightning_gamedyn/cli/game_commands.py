@@ -13,8 +13,7 @@ from lightning_gamedyn.arguments import counted, number, positive, whole
 from lightning_gamedyn.cli import config_files
 from lightning_gamedyn.cli.output import Output, block_rows, note, progress
 from lightning_gamedyn.cli.settings import Settings
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.dynamics import SDE, finite_rows
 from lightning_gamedyn.dynamics.preflight import undefined_inside
 from lightning_gamedyn.equilibria import UNANIMOUS, search_box
 from lightning_gamedyn.errors import InputError

@@ -4,16 +4,15 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from lightning_gamedyn.density.closed_form.method import ClosedForm
+from lightning_gamedyn.density.closed_form import ClosedForm
 from lightning_gamedyn.density.gibbs import Gibbs
 from lightning_gamedyn.density.grid.method import Grid
 from lightning_gamedyn.density.map import MapDensity, distance_of_map, errors_beside, own_error
-from lightning_gamedyn.density.method import BlockMethod, Density, Method, plain_torch
+from lightning_gamedyn.density.method import BlockMethod, Density, Factor, Method, Product, plain_torch
 from lightning_gamedyn.density.paths.method import FromPaths
 from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.density.product import Factor, Product
 from lightning_gamedyn.dynamics import Diffusion
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow import MapPath
 
 # The surest first.
 BLOCK_METHODS: dict[str, BlockMethod] = {m.name: m for m in (ClosedForm(), Grid(), Gibbs(), FromPaths())}

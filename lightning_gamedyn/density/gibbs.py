@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.method import BlockMethod
+from lightning_gamedyn.density.method import BlockMethod, Factor
 from lightning_gamedyn.density.mixture import NormalMixture, fit_mixture
 from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.density.product import Factor
 from lightning_gamedyn.dynamics import SDE
 from lightning_gamedyn.placement import batch_size, placed
 

@@ -9,15 +9,13 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.mean_field import mean_field_error
-from lightning_gamedyn.density.method import Density, Method, plain_torch
+from lightning_gamedyn.density.method import Density, Method, mean_field_error, plain_torch
 from lightning_gamedyn.density.paths.ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.two_sample import errors_of_rivals
-from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
-from lightning_gamedyn.flow.base import sobol_cube, uniform_cube
-from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.simulate.driver import Driver, on_grid
+from lightning_gamedyn.dynamics import Bulk, finite_rows
+from lightning_gamedyn.flow import MapPath, sobol_cube, uniform_cube
+from lightning_gamedyn.simulate import Driver, on_grid
 from lightning_gamedyn.simulate.events import Stopping, reflection
 from lightning_gamedyn.simulate.time_grid import halved, time_grid
 
@@ -36,11 +34,7 @@ class MapDensity:
     method = "map"
 
     def __init__(
-        self,
-        path: MapPath,
-        t: float,
-        inset: bool = True,
-        measure: "Callable[[MapDensity], float] | None" = None,
+        self, path: MapPath, t: float, inset: bool = True, measure: Callable[..., float] | None = None
     ) -> None:
         self.path, self._measure = path, measure
         self._base, self._map = path.base(t), path.map(t)

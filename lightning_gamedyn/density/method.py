@@ -1,21 +1,93 @@
-"""What all methods have in common."""
+"""What all methods have in common: their interface, the product over blocks, and the mean field's error."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.blocks import independent_blocks
-from lightning_gamedyn.density.mean_field import mean_field_error
-from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.density.product import Factor, Product
+from lightning_gamedyn.autodiff import recording
+from lightning_gamedyn.density.problem import DensityProblem, independent_blocks
+from lightning_gamedyn.density.two_sample import moment_distance
+from lightning_gamedyn.dynamics import SDE, play_of
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow import sobol_cube
 from lightning_gamedyn.flow.rounded import without_tf32
+from lightning_gamedyn.method_names import METHODS
+from lightning_gamedyn.placement import batch_size
+from lightning_gamedyn.simulate import Driver, Noise, PathState, on_grid
+from lightning_gamedyn.simulate.time_grid import PILOT_PATHS, time_grid
+
+_ENTRIES = 2**21  # worked on at once, which bounds the memory of the score
+_WORK = 2**26  # for the mean field's error, in steps of one strategy on one path: a few seconds
+_FEWEST_PAIRS, _MOST_PAIRS = 2**11, 2**15
+_STEP_SHARE = 0.1  # of the tolerance. The particles' own step error would be taken for the map's.
+
+
+class LogDensity(Protocol):
+    @property
+    def size(self) -> int:
+        """About how many numbers it takes to evaluate one point."""
+
+    def log_prob(self, x: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The density of a block of strategies that is independent of the rest."""
+
+    method: str
+    block: list[int]
+    density: LogDensity
+    error: float  # in total variation
+    entropy: float
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """It takes float64 points inside the walls, on any device. The factors hold their tables on the CPU."""
+
+    factors: list[Factor]
+    tested_error: float | None = None  # from fresh paths, in place of the factors' own estimates
+
+    is_measured = True
+
+    @property
+    def method(self) -> str:
+        return max((factor.method for factor in self.factors), key=METHODS.index)
+
+    @property
+    def error(self) -> float:
+        """The blocks' errors in the log-density are independent, so they add in squares."""
+        own = min(math.hypot(*(factor.error for factor in self.factors)), 1.0)
+        return own if self.tested_error is None else self.tested_error
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        wanted = x.requires_grad and torch.is_grad_enabled()
+        # Tables are built on first use, and one made in inference mode could never serve a gradient.
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted), torch.device("cpu"):
+            parts = [self._log_prob(part.clone()) for part in self._parts(x)]
+        return torch.cat(parts).nan_to_num(-torch.inf, neginf=-torch.inf)
+
+    def score(self, x: Tensor) -> Tensor:
+        wanted, scores = x.requires_grad and torch.is_grad_enabled(), []
+        with recording(), torch.device("cpu"):
+            for part in self._parts(x):
+                part = part if wanted else part.detach().clone().requires_grad_()
+                scores.append(torch.autograd.grad(self._log_prob(part).sum(), part, create_graph=wanted)[0])
+        return torch.cat(scores).nan_to_num(0, 0, 0)
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
+        size = sum(factor.density.size for factor in self.factors)
+        return x.split(max(16, batch_size(x.device, _ENTRIES) // size))
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        return torch.stack([factor.density.log_prob(x[:, factor.block]) for factor in self.factors]).sum(0)
 
 
 class Density(Protocol):
@@ -105,3 +177,28 @@ def plain_torch() -> Iterator[None]:
             yield
     finally:
         torch.set_default_dtype(dtype)
+
+
+def mean_field_error(problem: DensityProblem) -> float:
+    """Return what a density loses by taking its population from the map, and not from itself.
+
+    That is the total variation between paths that face the map's law, and the same paths facing each other.
+    The particles' own sampling error is counted in. Opposite noises for each two keep that small.
+    """
+    following, start, generator = problem.sde, problem.start, problem.generator()
+    interacting = replace(following, drift=play_of(following.drift.game))
+    cube = sobol_cube(_MOST_PAIRS, start.columns, problem.seed).to(problem.device)
+    goal = _STEP_SHARE * problem.tolerance
+    both, pilots = (following, interacting), start.sample(cube[:PILOT_PATHS])
+    times = max((time_grid(sde, pilots, problem.t, goal, generator) for sde in both), key=len)
+    affordable = 2 ** (_WORK // (2 * len(times) * following.dim)).bit_length() // 2
+    pairs = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
+    x = start.sample(torch.cat([cube[:pairs], 1 - cube[:pairs]]))
+    drivers = [Driver(sde, on_grid(times), partial(_opposite, problem.generator())) for sde in both]
+    return min(moment_distance(*(driver.advance(driver.start(x)).x for driver in drivers)), 1.0)
+
+
+def _opposite(generator: torch.Generator, sde: SDE, state: PathState) -> Noise:
+    """Return noise whose shocks to the second half of the paths are minus those to the first."""
+    normal, at_walls = Noise.draw(sde, state.x[: len(state.x) // 2], generator)
+    return Noise(torch.cat([normal, -normal]), None if at_walls is None else at_walls.repeat(2, 1))

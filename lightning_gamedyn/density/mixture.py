@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtri
 
+from lightning_gamedyn.flow.mixture import LEAST_EXPONENT, log_sum_exp
 from lightning_gamedyn.placement import placed
 from lightning_gamedyn.threads import by_chunks, summed
 
 _ENTRIES = 2**19  # worked on at once, which stays in the cache
-_LEAST_EXPONENT = -60.0  # below it, float32 turns subnormal and slow
 # EM need only come close, since features mend the rest. The last steps are averaged against their noise.
 _EM_STEPS, _EM_AVERAGED, _EM_BATCH = 32, 0.25, 12_288
 
@@ -23,10 +23,6 @@ class NormalMixture:
     """Components with ``(k,)`` weights, ``(k, d)`` means and ``(k or 1, d, d)`` covariances, in float64.
 
     They are held on the CPU, and the methods answer on the device of their points.
-
-    >>> bell = NormalMixture(*(torch.ones(shape, dtype=torch.float64) for shape in [1, (1, 1), (1, 1, 1)]))
-    >>> round(bell.log_prob(torch.ones(1, 1)).exp().item(), 4)
-    0.3989
     """
 
     weights: Tensor
@@ -56,12 +52,7 @@ class NormalMixture:
         return self.means.numel()
 
     def log_prob(self, x: Tensor) -> Tensor:
-        def total(x: Tensor) -> Tensor:
-            joint = self._joint(x)
-            top = joint.detach().amax(0)
-            return (joint - top).clamp(min=_LEAST_EXPONENT).exp().sum(0).log() + top
-
-        return by_chunks(total, max(16, _ENTRIES // self.size), x)
+        return by_chunks(lambda x: log_sum_exp(self._joint(x)), max(16, _ENTRIES // self.size), x)
 
     def responsibilities(self, x: Tensor) -> Tensor:
         """Return the ``(k, n)`` chances that each point came from each component."""
@@ -127,7 +118,7 @@ def fit_groups(x: Tensor, labels: Tensor) -> NormalMixture:
 
 
 def _shares(joint: Tensor) -> Tensor:
-    return (joint - joint.amax(0)).clamp_(min=_LEAST_EXPONENT).softmax(0)
+    return (joint - joint.amax(0)).clamp_(min=LEAST_EXPONENT).softmax(0)
 
 
 def _padded(x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What every method is given."""
+"""What every method is given: the SDE, where its mass lies, and its independent blocks."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -7,18 +7,18 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import Bulk
-from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.flow.cloud import Cloud
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.dynamics import SDE, Bulk
+from lightning_gamedyn.flow import BaseDistribution, Cloud, MapPath
 from lightning_gamedyn.group import ALONE, Group
 
 T = TypeVar("T")
 
 _DRAWS, _EVEN_TIMES, _SOLVER_TIMES = 2048, 12, 8
+_ENTRIES = 2**22  # in all the trials at one time together
+_ROUNDING = 1e-11  # relative. A payoff that all share leaves this much of the others in each slope.
 
 
 class Snapshot(NamedTuple):
@@ -28,9 +28,8 @@ class Snapshot(NamedTuple):
 
 def snapshots_of(path: MapPath, t: float, seed: int) -> list[Snapshot]:
     """Return the map's draws at a few times that end with t, or none at a time when most have escaped."""
-    times = {t * k / _EVEN_TIMES for k in range(_EVEN_TIMES)} | set(
-        path.step_times(-math.inf, t, _SOLVER_TIMES)
-    )
+    even = [t * k / _EVEN_TIMES for k in range(_EVEN_TIMES)]
+    times = {*even, *path.step_times(-math.inf, t, _SOLVER_TIMES)}
     cloud, snapshots = Cloud.random(path, _DRAWS, seed), []
     for s in [*sorted(times), t]:
         x = cloud.at(s)
@@ -111,9 +110,38 @@ class DensityProblem:
 
     def covariance(self, x: Tensor, t: float, block: list[int]) -> Tensor:
         """Return the ``(n, k, k)`` covariance of a block's noise in unit time, at whole points."""
-        noise = self.sde.diffusion
-        sigma = noise.strength(x, t).expand_as(x)[:, block]
-        correlation = (
-            torch.eye(len(block)) if noise.correlation is None else noise.correlation[block][:, block]
-        )
+        sigma = self.sde.diffusion.strength(x, t).expand_as(x)[:, block]
+        whole = self.sde.diffusion.correlation
+        correlation = torch.eye(len(block)) if whole is None else whole[block][:, block]
         return sigma[:, :, None] * correlation.to(x) * sigma[:, None]
+
+
+def independent_blocks(problem: DensityProblem) -> list[list[int]]:
+    """Return blocks of strategies that never meet, by redrawing each and seeing whose motion that changes."""
+    sde, d = problem.sde, problem.sde.dim
+    if len(problem.start.anchors) > 1 or not problem.start.separable:
+        return [list(range(d))]
+    linked, generator = torch.eye(d, dtype=torch.bool, device=problem.device), problem.generator()
+    trials = [(t, x) for t, x in problem.snapshots]
+    if not sde.autonomous:
+        # Strategies may meet only for a while, between two snapshots.
+        pooled = torch.cat([x[:8] for _, x in trials])
+        trials = [(problem.t * k / 199, pooled) for k in range(200)] + trials
+    for t, x in reversed(trials):
+        x = x[: max(4, _ENTRIES // d**2)]
+        shock = torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
+        drift, noise = sde.drift(x, t), sde.diffusion.increment(x, t, 1.0, shock)
+        for j in range(d):
+            y, other = x.clone(), shock.clone()
+            y[:, j], other[:, j] = x[:, j].roll(1), -shock[:, j]
+            linked[j] |= _differs(sde.drift(y, t), drift)
+            linked[j] |= _differs(sde.diffusion.increment(y, t, 1.0, other), noise)
+        count, labels = connected_components(linked.cpu().numpy(), directed=False)
+        if count == 1:
+            break
+    return [(labels == label).nonzero()[0].tolist() for label in range(count)]
+
+
+def _differs(new: Tensor, old: Tensor) -> Tensor:
+    size = old.nan_to_num(0, 0, 0).abs().amax(0)
+    return (((new - old).abs() > _ROUNDING * size) | (new.isfinite() != old.isfinite())).any(0)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.dynamics import Bulk
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
 from lightning_gamedyn.threads import summed
 
@@ -24,11 +24,8 @@ def cell_distance(x: Tensor, y: Tensor, weights: Tensor) -> float:
     both = torch.cat([x, y])
     signed = torch.cat([weights.new_full((len(x),), 1 / len(x)), -weights / weights.sum()])
     flipped = signed * (1 - 2 * (torch.arange(len(both), device=x.device) % 2))
-    cells, middles, largest = (
-        torch.zeros_like(signed, dtype=torch.int64),
-        signed.new_full((1,), torch.inf),
-        0.0,
-    )
+    cells, middles = torch.zeros_like(signed, dtype=torch.int64), signed.new_full((1,), torch.inf)
+    largest = 0.0
 
     def halved(points: Tensor, cell: Tensor, *masses: Tensor) -> list[Tensor]:
         cell.add_(cell + (points[:, (depth - 1) % x.shape[1]] > middles[cell]))
@@ -55,9 +52,8 @@ def moment_distance(coarse: Tensor, fine: Tensor) -> float:
     centre, scale = fine.mean(0), fine.std(0).clamp(min=1e-300)
     variances, axes = torch.linalg.eigh(torch.atleast_2d(torch.cov(((fine - centre) / scale).T)))
     u, v = ((y - centre) / scale @ (axes / variances.clamp(min=1e-12).sqrt()) for y in (coarse, fine))
-    i, j = (torch.triu_indices(dim, dim) if dim <= _MOST_CROSSED else torch.arange(dim).expand(2, -1)).to(
-        u.device
-    )
+    pairs = torch.triu_indices(dim, dim) if dim <= _MOST_CROSSED else torch.arange(dim).expand(2, -1)
+    i, j = pairs.to(u.device)
     gaps = torch.cat([u - v, (u[:, i] * u[:, j] - v[:, i] * v[:, j]) / (1 + (i == j)).sqrt()], dim=1)
     chance = gaps.var(0) / len(gaps)
     squared = gaps.mean(0).square().sum() - chance.sum() - 2 * chance.norm()

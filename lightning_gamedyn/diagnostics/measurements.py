@@ -16,7 +16,7 @@ from lightning_gamedyn.diagnostics import metrics
 from lightning_gamedyn.dynamics import finite_rows
 from lightning_gamedyn.equilibria.field import Field
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, RestPoint, nearest
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow import MapPath
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.solution import Solution
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_gamedyn.diagnostics import checks, measurements
 from lightning_gamedyn.diagnostics.metrics import least_spread
 from lightning_gamedyn.dynamics import finite_rows, median, ordered
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow import MapPath
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.simulate import Paths
 from lightning_gamedyn.solution import Check, Solution

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import get_args
 
 from lightning_gamedyn.arguments import counted
-from lightning_gamedyn.solution import Check, Solution
-from lightning_gamedyn.solution.check import Status
+from lightning_gamedyn.solution import Check, Solution, Status
 
 _GRAVITY = get_args(Status).index
 _COMPARISONS = ("monte_carlo", "wasserstein")

@@ -5,15 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.equilibria import starts
 from lightning_gamedyn.equilibria.field import APART, EPS, HUGE, SAME, TOLERANCE, Field
 from lightning_gamedyn.equilibria.newton import linearised, newton_step, search, solve
-from lightning_gamedyn.equilibria.starts import (
-    carried_along,
-    followed_by_sign,
-    is_mostly_flat,
-    scattered,
-    zoomed,
-)
 
 _CONTINUUM_STEPS = (2 * APART, 10 * APART)
 _SAFETY = 30
@@ -123,24 +117,24 @@ def spread_out(field: Field, points: Tensor, count: int) -> list[int]:
 
 def find_roots(field: Field, count: int) -> tuple[Roots, Tensor, DriftSize] | None:
     """Return the roots from about ``count`` starts, and those starts. None, if no drift there is finite."""
-    spread, few = scattered(field, count), max(32, count // 16)
-    is_flat = is_mostly_flat(field.drift(spread))
-    followed = _defined(field, followed_by_sign(field, spread[: 4 * few]) if is_flat else spread[:0])
+    spread, few = starts.scattered(field, count), max(32, count // 16)
+    is_flat = starts.is_mostly_flat(field.drift(spread))
+    followed = _defined(field, starts.followed_by_sign(field, spread[: 4 * few]) if is_flat else spread[:0])
     spread = _defined(field, spread)
     if not (field.drift(torch.cat([spread, followed])).abs() < HUGE).all(1).any():
         return None
-    starts = torch.cat([spread, carried_along(field, spread[:few]), followed])
-    ends, converged = search(field, starts)
+    begin = torch.cat([spread, starts.carried_along(field, spread[:few]), followed])
+    ends, converged = search(field, begin)
     drift_size = DriftSize.of(field.drift(spread if len(spread) else followed), field.drift(ends[~converged]))
     roots = distinct_roots(field, ends[converged], drift_size)
     # Around one root of a flat drift it is neither flat nor huge, so that is where to look for others.
     centres = roots.points if len(roots.points) else followed
-    if len(followed) and len(near := _defined(field, zoomed(field, centres, count))):
+    if len(followed) and len(near := _defined(field, starts.zoomed(field, centres, count))):
         more, settled = search(field, near)
         local = DriftSize.of(field.drift(near), field.drift(more[~settled]))
         drift_size = DriftSize(drift_size.small.minimum(local.small), drift_size.fades | local.fades)
         roots = distinct_roots(field, torch.cat([ends[converged], more[settled]]), drift_size)
-    return roots, starts, drift_size
+    return roots, begin, drift_size
 
 
 def _defined(field: Field, x: Tensor) -> Tensor:

@@ -125,7 +125,7 @@ def uniform_cube(
     return cube.clamp_(min=2.0**-54)
 
 
-def sobol_cube(rows: int, columns: int) -> Tensor:
+def sobol_cube(rows: int, columns: int, seed: int = 0) -> Tensor:
     """Return the same evenly spread points at every call. Any leading power of 2 is even too."""
     with torch.device("cpu"):
-        return SobolEngine(columns, scramble=True, seed=0).draw(rows, dtype=torch.float64) + 2.0**-31
+        return SobolEngine(columns, scramble=True, seed=seed).draw(rows, dtype=torch.float64) + 2.0**-31

@@ -12,7 +12,7 @@ from lightning_gamedyn.flow.base import BaseDistribution
 from lightning_gamedyn.threads import by_chunks
 
 _ENTRIES = 2**17  # worked on at once, which stays in the cache
-_LEAST_EXPONENT = -60.0  # below it, float32 turns subnormal and slow
+LEAST_EXPONENT = -60.0  # below it, float32 turns subnormal and slow
 _FAR = 11.0  # in standard deviations, for the same reason
 # Adam's steps against the walls. The rate is in each component's own units, and falls to 0.
 _STEPS, _BATCH, _RATE = 200, 2048, 0.05
@@ -66,9 +66,7 @@ class MixtureBase(BaseDistribution):
             below, above = (room.to(s).T for room in self._room(x))
             each = each - _mass_between(z - slopes * below, z + slopes * above).log()
         members = self.blocks == torch.arange(self.log_weights.shape[1], device=x.device)[:, None]
-        joint = members.to(s) @ each + self.log_weights[:, :, None]
-        top = joint.detach().amax(0)
-        return ((joint - top).clamp(min=_LEAST_EXPONENT).exp().sum(0).log() + top).sum(0)
+        return log_sum_exp(members.to(s) @ each + self.log_weights[:, :, None]).sum(0)
 
     def _room(self, x: Tensor) -> list[Tensor]:
         """Return the distances to the walls below and above. They are finite, so as to be differentiable."""
@@ -99,6 +97,11 @@ class MixtureBase(BaseDistribution):
         return replace(self, means=self.means.to(moves) + moves, roots=roots, log_weights=log_weights)
 
 
+def log_sum_exp(joint: Tensor) -> Tensor:
+    top = joint.detach().amax(0)
+    return (joint - top).clamp(min=LEAST_EXPONENT).exp().sum(0).log() + top
+
+
 def _upper_tail(z: Tensor) -> Tensor:
     return (z / math.sqrt(2)).erfc() / 2
 
@@ -107,7 +110,7 @@ def _mass_between(low: Tensor, high: Tensor) -> Tensor:
     """Return a standard normal law's mass between two points, from the side where it keeps its digits."""
     near, far = torch.maximum(low, -high), torch.maximum(high, -low)
     mass = _upper_tail(near.clamp(-_FAR, _FAR)) - _upper_tail(far.clamp(max=_FAR + 1))
-    return mass.clamp(min=math.exp(_LEAST_EXPONENT))
+    return mass.clamp(min=math.exp(LEAST_EXPONENT))
 
 
 def _cut_quantile(level: Tensor, low: Tensor, high: Tensor) -> Tensor:

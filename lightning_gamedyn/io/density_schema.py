@@ -1,12 +1,12 @@
 """What a checkpoint holds of the densities that have been found. It is part of the ``schema``'s format."""
 
-from lightning_gamedyn.density.grid.spline import LogSpline
+from lightning_gamedyn.density.grid.method import LogSpline
+from lightning_gamedyn.density.method import Factor, Product
 from lightning_gamedyn.density.mixture import NormalMixture
 from lightning_gamedyn.density.paths.contrastive import Logit
 from lightning_gamedyn.density.paths.features import Basis
-from lightning_gamedyn.density.paths.ratio import TiltedMixture
-from lightning_gamedyn.density.product import Factor, Product
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.density.paths.method import TiltedMixture
+from lightning_gamedyn.flow import MapPath
 from lightning_gamedyn.io.record import Data, OneOf, Record
 from lightning_gamedyn.solution.densities import Densities
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_gamedyn.arguments import shown
 from lightning_gamedyn.dynamics import SDE, Box
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.flow import Network
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.initial import Initial, fingerprint
 from lightning_gamedyn.solution import Solution

@@ -13,21 +13,18 @@ from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.dynamics.diffusion import ConstantNoise, UnknownNoise
 from lightning_gamedyn.dynamics.simplex import Simplex
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow import BaseDistribution, Segment
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.mixture import MixtureBase
 from lightning_gamedyn.flow.network import MLP, Network, NetworkSegment
 from lightning_gamedyn.flow.path import DenseOutput, MapPath
 from lightning_gamedyn.flow.ridges import Ridges, RidgeSegment
-from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.flow.starts import base_of
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.traced_game import TracedGame
 from lightning_gamedyn.io.density_schema import read_densities, write_densities
 from lightning_gamedyn.io.record import Data, Device, OneOf, Record, moved
-from lightning_gamedyn.solution import Check, Solution
-from lightning_gamedyn.solution.check import Rest
-from lightning_gamedyn.solution.stand_in import StandIn
+from lightning_gamedyn.solution import Check, Rest, Solution, StandIn
 from lightning_gamedyn.solver.state import State
 from lightning_gamedyn.solver.statistics import Statistics
 
@@ -39,12 +36,12 @@ BOX = Record(Box, "names lower upper")
 SIMPLEX = Record(Simplex, "names lower upper actions sizes contrasts")
 DOMAIN = OneOf(box=BOX, simplex=SIMPLEX)
 CHECK = Record(Check, "kind status value t message about")
-CONSTANT_NOISE, FORMULA_NOISE = Record(ConstantNoise, "sigma correlation"), Record(UnknownNoise, "noisy")
+NOISE = OneOf(constant=Record(ConstantNoise, "sigma correlation"), formula=Record(UnknownNoise, "noisy"))
 SOLUTION = Record(Solution, "description t_goal tolerance seed double failure accumulated_error")
 
 
 def write_solution(solution: Solution, game: Game) -> Data:
-    traced = solution.stand_in.traced
+    traced, noise = solution.stand_in.traced, solution.diffusion
     return SOLUTION.write(solution) | {
         "format": FORMAT,
         "game": game.spec(),
@@ -52,7 +49,7 @@ def write_solution(solution: Solution, game: Game) -> Data:
         "t_rest": solution.t_rest,
         "initial": solution.initial.spec(),
         "domain": DOMAIN.write(solution.domain),
-        "diffusion": _write_noise(solution.diffusion),
+        "diffusion": NOISE.write(noise if isinstance(noise, ConstantNoise) else UnknownNoise(noise.noisy)),
         "checks": [CHECK.write(check) for check in solution.checks.values()],
         "map": _write_map(solution.path),
         "densities": write_densities(solution.densities),
@@ -89,16 +86,10 @@ def _read_rest(took: float | None, records: tuple[Check, ...]) -> Rest | None:
     return Rest(took, check.value or 0.0, check.message if check.status == "failed" else None)
 
 
-def _write_noise(noise: Diffusion) -> Data:
-    if isinstance(noise, ConstantNoise):
-        return {"kind": "constant"} | CONSTANT_NOISE.write(noise)
-    return {"kind": "formula"} | FORMULA_NOISE.write(noise)
-
-
 def _read_noise(data: Data, game: Game | None) -> Diffusion:
     if data["kind"] == "formula" and game is not None:
         return SDE.of(game).diffusion  # the formulas are among its arguments
-    return OneOf(constant=CONSTANT_NOISE, formula=FORMULA_NOISE).read(data)
+    return NOISE.read(data)
 
 
 # The map

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.flow import Network
 from lightning_gamedyn.flow.path import DenseOutput
 
 

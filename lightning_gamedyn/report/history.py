@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from lightning_gamedyn.diagnostics.measurements import times_until
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.dynamics import SDE, finite_rows
 from lightning_gamedyn.equilibria.basins import Attraction, attraction
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint, nearest
 from lightning_gamedyn.plots.view import Projection, View

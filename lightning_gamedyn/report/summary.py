@@ -11,7 +11,7 @@ import torch
 from lightning_gamedyn.diagnostics.checks import Row, percent, rows_with
 from lightning_gamedyn.diagnostics.measurements import share_key
 from lightning_gamedyn.diagnostics.verdict import judge, sources_told
-from lightning_gamedyn.dynamics.escape import finite_rows
+from lightning_gamedyn.dynamics import finite_rows
 from lightning_gamedyn.equilibria.tracker import CONTINUUM, EquilibriumTracker, RestPoint
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.io import checkpoint

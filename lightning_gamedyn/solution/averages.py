@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.dynamics.drift import play_of
+from lightning_gamedyn.dynamics import play_of
 from lightning_gamedyn.dynamics.preflight import NEGLIGIBLE_SHARE
 from lightning_gamedyn.errors import InputError
 from lightning_gamedyn.games import Game, Population
@@ -29,7 +29,7 @@ class Averages:
     """The law at time t, as points of equal weight. Results are float64."""
 
     def __init__(self, sampler: Sampler, game: Game | None) -> None:
-        self._sampler, self._path, self._t, self._game = sampler, sampler.path, sampler.t, game
+        self.sampler, self._path, self._t, self._game = sampler, sampler.path, sampler.t, game
         self._names = self._path.start.domain.strategies.names
         wanted = 2 ** math.ceil(math.log2(_POINTS_BY_TOLERANCE / sampler.tolerance))
         affordable = 2 ** int(math.log2(_MOST_ENTRIES / len(self._names)))
@@ -46,20 +46,11 @@ class Averages:
         if self._t == 0 and base.singular.all():
             return base.anchors
         with torch.no_grad():
-            return self._sampler.even(self._count)
+            return self.sampler.even(self._count)
 
     @cached_property
     def mean(self) -> Tensor:
         return _mean(self.points)
-
-    @cached_property
-    def variance(self) -> Tensor:
-        return (self.points - self.mean).square().mean(0)
-
-    @cached_property
-    def covariance(self) -> Tensor:
-        centred = self.points - self.mean
-        return centred.T @ centred / len(centred)
 
     def entropy(self, log_prob: Callable[[Tensor], Tensor]) -> Tensor:
         values = log_prob(self.coordinates[: self._count // _DENSITY_SHARE])
@@ -90,9 +81,8 @@ class Averages:
         if isinstance(f, str):
             return _mean(self.of_formula(f))
         if not callable(f):
-            raise InputError(
-                f'f is {shown(f)}. Give a formula, such as "x1*x2", or a function of the points.'
-            )
+            remedy = 'Give a formula, such as "x1*x2", or a function of the points.'
+            raise InputError(f"f is {shown(f)}. {remedy}")
         # A copy, since the function may write to it.
         return _mean(self._values(lambda x: _a_row_each(f(x.to(dtype, copy=True)), x), "The function"))
 

@@ -1,21 +1,17 @@
 """A solution's densities: found on first use, kept, and judged."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
+from typing import Any
 
 from lightning_gamedyn.density.auto import BLOCK_METHODS, Auto, best_product
 from lightning_gamedyn.density.map import Map, MapDensity
-from lightning_gamedyn.density.method import Density, Method, plain_torch, refusal
+from lightning_gamedyn.density.method import Density, Product, plain_torch, refusal
 from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.density.product import Product
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow import MapPath
 from lightning_gamedyn.solution.check import Check, Rest, Status
-
-Key = TypeVar("Key")
-Found = TypeVar("Found")
 
 _KEPT = 8  # densities. Each takes up to a few megabytes of a checkpoint.
 _MOST_TOLERANCES, _MOST_TRUSTED = 5, 0.05
@@ -64,14 +60,11 @@ class Densities:
         text = f"The density at t = {t:.6g} is off by {size} in total variation."
         if error <= min(_MOST_TOLERANCES * tolerance, _MOST_TRUSTED):
             return Check("density", "passed", error, t, text, "density")
-        is_old = t <= self.map_until
-        remedy = (
-            "It was stored by an earlier release: fit again." if is_old else "A smaller tolerance may help."
-        )
+        stale = "It was stored by an earlier release: fit again."
+        remedy = stale if t <= self.map_until else "A smaller tolerance may help."
+        text = f"{text} The draws do not depend on it. {remedy}"
         status: Status = "caution" if error <= _MOST_TOLERANCES * tolerance else "failed"
-        return Check(
-            "density", status, error, t, f"{text} The draws do not depend on it. {remedy}", "density"
-        )
+        return Check("density", status, error, t, text, "density")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +74,17 @@ class LazyDensity:
     Attributes:
         path: The map: under that method its own at this time, and otherwise the fitted one.
         pose: Returns the problem, which takes some work. It is None if the game is not at hand.
+        absence: Why there is no density, if there is none.
         rest: How the search for rest ended, if the law is asked for as the one at rest.
     """
 
     kept: Densities
     path: MapPath
     t: float
-    name: str
     tolerance: float
     pose: Callable[[], DensityProblem] | None
+    absence: str | None
+    name: str = "auto"
     rest: Rest | None = None
 
     def check_method(self) -> None:
@@ -97,7 +92,7 @@ class LazyDensity:
         if self.name not in BLOCK_METHODS or self._known:
             return
         with plain_torch():
-            reason = self._method.objection(self._problem) if self.pose else _NO_GAME
+            reason = BLOCK_METHODS[self.name].objection(self._problem) if self.pose else _NO_GAME
         if reason:
             raise refusal(self.name, self.t, reason)
 
@@ -126,20 +121,13 @@ class LazyDensity:
         if density.is_measured and not math.isnan(density.error):
             check = self.kept.judged(self.t, density.error, self.tolerance)
             return check.message if check.status == "failed" else None
-        if is_old or self.name == "map":
-            return None
-        return (
-            f"The density at t = {self.t:.6g} is the map's own, and its error was not measured: {_NO_GAME}."
-        )
+        text = f"The density at t = {self.t:.6g} is the map's own, and its error was not measured"
+        return None if is_old or self.name == "map" else f"{text}: {_NO_GAME}."
 
     @cached_property
     def _problem(self) -> DensityProblem:
         assert self.pose is not None
         return self.pose()
-
-    @property
-    def _method(self) -> Method:
-        return {"auto": Auto(), "map": Map(self.path, self.kept.peer), **BLOCK_METHODS}[self.name]
 
     @property
     def _known(self) -> Density | None:
@@ -156,10 +144,11 @@ class LazyDensity:
         with plain_torch():
             if self.name == "auto" and self.t <= self.kept.map_until:
                 return own.measured(Map(self.path, best_product).error(self._problem, own))
-            return self._method.solve(self._problem)
+            methods = {"auto": Auto(), "map": Map(self.path, self.kept.peer), **BLOCK_METHODS}
+            return methods[self.name].solve(self._problem)
 
 
-def _keep(store: dict[Key, Found], key: Key, found: Found, lasting: Key | None) -> None:
+def _keep(store: dict[Any, Any], key: Hashable, found: object, lasting: float | None) -> None:
     """Put what was found last, and drop the oldest others."""
     store.pop(key, None)
     store[key] = found

@@ -1,4 +1,4 @@
-"""The law of the strategies at one time."""
+"""The law of the strategies at one time, in a box or on simplices."""
 
 import math
 import warnings
@@ -12,10 +12,11 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from lightning_gamedyn.arguments import shown
-from lightning_gamedyn.density.method import Density
-from lightning_gamedyn.density.product import Product
+from lightning_gamedyn.density.method import Density, Product
+from lightning_gamedyn.dynamics.simplex import Simplex
 from lightning_gamedyn.errors import AccuracyWarning, InputError, NoDensityError
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow import MapPath
+from lightning_gamedyn.initial import check_inside
 from lightning_gamedyn.placement import batch_size
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.densities import LazyDensity
@@ -24,6 +25,8 @@ from lightning_gamedyn.solution.sampler import Sampler
 _CHUNK_ENTRIES = 2**21
 _FLOAT32_RANGE = 1e30
 _FLOAT32_RESOLVES = 1e-4  # a spread this small beside the law's distance from 0
+_FLOAT32_REACH = 30.0  # of a log-ratio. Twice as far out, a share comes near to underflow.
+_DEVIATIONS = 6.0
 
 
 class Law(Distribution):
@@ -37,23 +40,16 @@ class Law(Distribution):
     has_rsample = True
 
     def __init__(
-        self,
-        fitted: MapPath,
-        sampler: Sampler,
-        drawing: Callable[[], Sampler],
-        averages: Averages,
-        density: LazyDensity,
-        no_density: str | None,
+        self, fitted: MapPath, drawing: Callable[[], Sampler], averages: Averages, density: LazyDensity
     ) -> None:
-        self._fitted, self._sampler, self._drawing, self.averages = fitted, sampler, drawing, averages
-        self._lazy, self._no_density = density, no_density
-        path, self.t = sampler.path, sampler.t
+        self._fitted, self._drawing, self.averages, self._lazy = fitted, drawing, averages, density
+        path, self.t = density.path, density.t
         self._reference, self._map = path.base(self.t), path.map(self.t)
         self._domain, self._device = path.start.domain, path.device
-        self.dtype = torch.float64 if sampler.double or not self._suits_float32() else torch.float32
-        Distribution.__init__(
-            self, event_shape=torch.Size([self._domain.strategies.dim]), validate_args=False
-        )
+        self.dtype = torch.float64 if averages.sampler.double or not self._suits_float32() else torch.float32
+        event_shape = torch.Size([self._domain.strategies.dim])
+        self._rows = max(1, batch_size(self._device, _CHUNK_ENTRIES) // event_shape[0])
+        Distribution.__init__(self, event_shape=event_shape, validate_args=False)
 
     @property
     def method(self) -> str:
@@ -64,7 +60,7 @@ class Law(Distribution):
 
     @property
     def has_density(self) -> bool:
-        return self._no_density is None
+        return self._lazy.absence is None
 
     @property
     def density_error(self) -> float:
@@ -81,11 +77,12 @@ class Law(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return self._answer(self.averages.variance)
+        return self._answer((self.averages.points - self.averages.mean).square().mean(0))
 
     @property
     def covariance_matrix(self) -> Tensor:
-        return self._answer(self.averages.covariance)
+        centred = self.averages.points - self.averages.mean
+        return self._answer(centred.T @ centred / len(centred))
 
     @property
     def payoffs(self) -> Tensor:
@@ -96,7 +93,8 @@ class Law(Distribution):
         """Return the mean of ``-log_prob``."""
         density = self._warned("entropy")
         if isinstance(density, Product):
-            return self._answer(torch.tensor(density.entropy, dtype=torch.float64, device=self._device))
+            total = sum(factor.entropy for factor in density.factors)
+            return self._answer(torch.tensor(total, dtype=torch.float64, device=self._device))
         return self._answer(self.averages.entropy(density.log_prob))
 
     def expect(self, f: str | Callable[[Tensor], Tensor]) -> Tensor:
@@ -115,10 +113,9 @@ class Law(Distribution):
         """Return independent ``(*sample_shape, dim)`` draws. A generator may be on the CPU or the device."""
         shape = self._extended_shape(torch.Size(sample_shape))
         draws = torch.empty(math.prod(shape[:-1]), shape[-1], dtype=self.dtype, device=self._device)
-        rows = self._rows
-        for first in range(0, len(draws), rows):
-            x = self._drawer.draw(min(rows, len(draws) - first), generator)
-            draws[first : first + rows] = self._rounded(x, self.dtype)
+        for first in range(0, len(draws), self._rows):
+            x = self._drawer.draw(min(self._rows, len(draws) - first), generator)
+            draws[first : first + len(x)] = self._rounded(x, self.dtype)
         return draws.view(shape)
 
     @cached_property
@@ -149,14 +146,13 @@ class Law(Distribution):
                 "walls. Give points inside them."
             )
         dtype, fitted = torch.promote_types(x.dtype, self.dtype), self._fitted.map(self.t)
-        starts = (
-            self._confined(self._domain.to_coordinates(part.double())) for part in flat.split(self._rows)
-        )
+        parts = flat.double().split(self._rows)
+        starts = (self._confined(self._domain.to_coordinates(part)) for part in parts)
         return torch.cat([self._rounded(fitted.forward(z), dtype).to(x.device) for z in starts]).view(x.shape)
 
     def _found(self, name: str) -> LazyDensity:
-        if self._no_density:
-            raise NoDensityError(f"There is no {name} at t = {self.t:.6g}: {self._no_density}")
+        if self._lazy.absence:
+            raise NoDensityError(f"There is no {name} at t = {self.t:.6g}: {self._lazy.absence}")
         return self._lazy
 
     def _warned(self, name: str) -> Density:
@@ -177,27 +173,17 @@ class Law(Distribution):
         x = x.to(self._device, torch.float64)
         return x + (self._domain.clamp(x) - x).detach()
 
-    @property
-    def _rows(self) -> int:
-        return max(1, batch_size(self._device, _CHUNK_ENTRIES) // self.event_shape[0])
-
     def _rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return self._domain.rounded(x, dtype)
 
     def _whereabouts(self) -> tuple[Tensor, Tensor]:
         """Return roughly the centre and the spread of the coordinates."""
-        reference = self._reference
-        centre, spread = (
-            reference.anchors.mean(0),
-            reference.std + reference.width + reference.anchors.std(0, correction=0),
-        )
-        if self._map.parts:
-            frame = self._map.parts[-1][0].frame
-            centre, spread = (
-                frame.centre,
-                frame.scale if len(self._map.parts) > 1 else torch.minimum(frame.scale, spread),
-            )
-        return centre, spread
+        base, parts = self._reference, self._map.parts
+        spread = base.std + base.width + base.anchors.std(0, correction=0)
+        if not parts:
+            return base.anchors.mean(0), spread
+        frame = parts[-1][0].frame
+        return frame.centre, frame.scale if len(parts) > 1 else frame.scale.minimum(spread)
 
     def _suits_float32(self) -> bool:
         centre, spread = self._whereabouts()
@@ -218,3 +204,41 @@ def as_points(value: Any, dim: int) -> Tensor:
     if x.ndim == 0 or x.shape[-1] != dim:
         raise InputError(f"The points have shape {tuple(x.shape)}. {remedy}")
     return x if x.dtype in (torch.float32, torch.float64) else x.double()
+
+
+class ShareLaw(Law):
+    """``log_prob`` is a density on all but the last share of each population, as for torch's Dirichlet.
+
+    It reads the shares as proportions of their sum. So ``score[i] - score[j]`` is its slope as mass moves
+    from action j to action i of the same population.
+    """
+
+    _domain: Simplex
+
+    def entropy(self) -> Tensor:
+        return super().entropy() - self._answer(self._domain.log_slope(self.averages.coordinates).mean())
+
+    def push(self, points: Tensor) -> Tensor:
+        shares = as_points(points, self.event_shape[0])
+        check_inside("Starting point {row}", shares.reshape(-1, shares.shape[-1]), self._domain)
+        return super().push(shares)
+
+    def _rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return self._domain.to_strategies(x).to(dtype).clamp(min=torch.finfo(dtype).tiny)
+
+    def _density(self, name: str, value: Tensor, outside: float) -> Tensor:
+        domain, given = self._domain, as_points(value, self.event_shape[0])
+        inside = domain.admits(given)
+        shares = given.double().where(inside[..., None], 1.0)
+        x = domain.to_coordinates(shares)
+        result = super()._density(name, x, outside)
+        if name == "log_prob":
+            return (result + domain.log_slope(x)).where(inside, outside).to(given)
+        sizes = domain.totals(torch.ones_like(shares))
+        result = (result @ domain.contrasts.to(result) - 1) / shares + sizes / domain.totals(shares)
+        return result.where(inside[..., None], outside).to(given)
+
+    def _suits_float32(self) -> bool:
+        centre, spread = self._whereabouts()
+        reach = centre.abs() + _DEVIATIONS * spread
+        return super()._suits_float32() and bool((reach < _FLOAT32_REACH).all())

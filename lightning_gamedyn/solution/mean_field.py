@@ -6,8 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from lightning_gamedyn.flow.cloud import Cloud
-from lightning_gamedyn.flow.path import MapPath
+from lightning_gamedyn.flow import Cloud, MapPath
 from lightning_gamedyn.games import Population
 
 _POINTS = 4096  # Sobol points. They give a mean to under 0.1% of the spread.

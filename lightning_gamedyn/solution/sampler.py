@@ -10,14 +10,10 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.density.method import plain_torch
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import Bulk, finite_rows
-from lightning_gamedyn.flow.base import sobol_cube, uniform_cube
-from lightning_gamedyn.flow.cloud import Cloud
-from lightning_gamedyn.flow.path import MapPath
-from lightning_gamedyn.simulate.driver import Driver, on_grid, step_work
+from lightning_gamedyn.dynamics import SDE, Bulk, finite_rows
+from lightning_gamedyn.flow import Cloud, MapPath, sobol_cube, uniform_cube
+from lightning_gamedyn.simulate import Driver, Stream, on_grid, step_work
 from lightning_gamedyn.simulate.events import Confinement, reflection
-from lightning_gamedyn.simulate.noise import Stream
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
 from lightning_gamedyn.simulate.step_size import choose_step, pilot_count
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
@@ -110,9 +106,8 @@ class Sampler:
         dtype = torch.float64 if self.double else sufficient_dtype(points)
         allowed = min(max(_WORK / work, _FEWEST_STEPS), _MOST_STEPS) * self._finer**0.5
         times = _last_times(reviews, lengths, round(allowed))
-        return Steps(
-            sde, times, work * len(times), Confinement((low - reach).to(dtype), (high + reach).to(dtype))
-        )
+        box = Confinement((low - reach).to(dtype), (high + reach).to(dtype))
+        return Steps(sde, times, work * len(times), box)
 
 
 def _last_times(reviews: list[float], lengths: list[float], most: int) -> list[float]:

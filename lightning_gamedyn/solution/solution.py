@@ -14,8 +14,8 @@ from lightning_gamedyn.density.auto import end_of_map, has_sure_peer, map_draws_
 from lightning_gamedyn.density.problem import DensityProblem, snapshots_of
 from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.errors import InputError
+from lightning_gamedyn.flow import MapPath
 from lightning_gamedyn.flow.cloud import Carrier, Cloud
-from lightning_gamedyn.flow.path import MapPath
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.initial import Initial
@@ -23,12 +23,11 @@ from lightning_gamedyn.method_names import METHODS
 from lightning_gamedyn.solution.averages import Averages
 from lightning_gamedyn.solution.check import Check, Rest
 from lightning_gamedyn.solution.densities import Densities, LazyDensity
-from lightning_gamedyn.solution.law import Law
+from lightning_gamedyn.solution.law import Law, ShareLaw
 from lightning_gamedyn.solution.map_law import MapLaw, MapShareLaw
 from lightning_gamedyn.solution.mean_field import MeanField
 from lightning_gamedyn.solution.own_map import can_improve, own_map
 from lightning_gamedyn.solution.sampler import Sampler
-from lightning_gamedyn.solution.share_law import ShareLaw
 from lightning_gamedyn.solution.stand_in import StandIn
 
 
@@ -156,13 +155,13 @@ class Solution:
             raise InputError(f"method is {shown(method)}. Choose one of {', '.join(METHODS)}.")
         asked, t = number("t", t, infinite=True), self._checked(t)
         sampler = self._mapped(t) if method == "map" else self._finished(t)
-        density = self._density(t, method, self.rest if asked == math.inf else None, path=sampler.path)
+        rest = self.rest if asked == math.inf else None
+        density = replace(self._density(t), path=sampler.path, name=method, rest=rest)
         density.check_method()
         plain, of_shares = (MapLaw, MapShareLaw) if method == "map" else (Law, ShareLaw)
         kind = of_shares if self.domain.populations else plain
         drawing = partial(self._mapped if method == "map" else self._drawing, t)
-        averages = Averages(sampler, self.game or self.stand_in.traced)
-        return kind(self.path, sampler, drawing, averages, density, self._no_density(t))
+        return kind(self.path, drawing, Averages(sampler, self.game or self.stand_in.traced), density)
 
     def push(self, x0: Any, t: float) -> Tensor:
         """Return where the map takes ``(..., dim)`` starting points by time t. It adds no noise.
@@ -191,18 +190,16 @@ class Solution:
 
     def _checked(self, t: float) -> float:
         t = number("t", t, infinite=True)
+        covered = f"the solution covers 0 to {self.t_end:.12g}"
         if t == math.inf and self.t_rest is not None:
             return self.t_end
         if t == math.inf:
             remedy = "Fit with t_end=inf" if self.t_goal < math.inf else "Give a time in that range"
-            raise InputError(
-                f"t is inf, but the law was not found at rest: the solution covers 0 to "
-                f"{self.t_end:.12g}. {remedy}."
-            )
+            raise InputError(f"t is inf, but the law was not found at rest: {covered}. {remedy}.")
         # A time that went through float32 may overshoot the end a little.
         if not 0 <= t <= self.t_end * (1 + 1e-7):
             remedy = "Give a time in that range" + ", or fit on to a later t_end" * (t > 0)
-            raise InputError(f"t is {t:.12g}, but the solution covers 0 to {self.t_end:.12g}. {remedy}.")
+            raise InputError(f"t is {t:.12g}, but {covered}. {remedy}.")
         return min(t, self.t_end)
 
     def _sampler(self, path: MapPath, t: float, since: float = math.inf) -> Sampler:
@@ -235,16 +232,9 @@ class Solution:
         paths = self._sampler(path, t, since=0.0)
         return self.densities.own_map(path, t, lambda: own_map(self._problem(sde, t, ALONE), paths))
 
-    def _density(
-        self,
-        t: float,
-        method: str = "auto",
-        rest: Rest | None = None,
-        group: Group = ALONE,
-        path: MapPath | None = None,
-    ) -> LazyDensity:
+    def _density(self, t: float, group: Group = ALONE) -> LazyDensity:
         pose = partial(self._problem, self.sde, t, group) if self.sde else None
-        return LazyDensity(self.densities, path or self.path, t, method, self.tolerance, pose, rest)
+        return LazyDensity(self.densities, self.path, t, self.tolerance, pose, self._no_density(t))
 
     def _problem(self, sde: SDE, t: float, group: Group) -> DensityProblem:
         rest = self.rest if t == self.t_end else None
@@ -263,11 +253,11 @@ class Solution:
                 f"{self.domain.names[quiet[0]]} starts at single points and has no noise. Draw samples, "
                 "or give it a positive sigma or a start with some width."
             )
-        if self.path.base(t).singular.any() and self.path.tau > 0:
+        if not self.path.base(t).singular.any():
+            return None
+        if self.path.tau > 0:
             return "the start puts its mass on single points at which sigma is 0. Draw samples."
-        if self.path.base(t).singular.any():
-            return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
-        return None
+        return "the start puts its mass on single points, and smoothing_time is 0. Leave that unset."
 
     def __repr__(self) -> str:
         return f"Solution(dim={self.dim}, t_end={self.t_end:.6g}, warnings={len(self.warnings)})"

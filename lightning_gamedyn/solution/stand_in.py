@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from lightning_gamedyn.flow.base import BaseDistribution, sobol_cube
+from lightning_gamedyn.flow import BaseDistribution, sobol_cube
 from lightning_gamedyn.games import Game
 from lightning_gamedyn.games.game import is_built_in
 from lightning_gamedyn.games.traced_game import ROWS, TracedGame, traced_game

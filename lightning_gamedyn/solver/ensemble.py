@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtr, ndtri
 
-from lightning_gamedyn.flow.base import BaseDistribution
-from lightning_gamedyn.flow.segment import Segment
+from lightning_gamedyn.flow import BaseDistribution, Segment
 from lightning_gamedyn.group import Group
 
 _TAIL_STRETCH = 0.7  # more holds the map farther out, and leaves fewer samples for the bulk

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.network import Network
+from lightning_gamedyn.flow import Network, Segment
 from lightning_gamedyn.flow.rounded import RoundedSegment
-from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.group import Group
 from lightning_gamedyn.solver.options import SolverOptions
 

@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol, cast
 import torch
 from torch import Tensor
 
+from lightning_gamedyn.flow import Segment
 from lightning_gamedyn.flow.evaluation import Linearised
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.flow.ridges import DENSE_DIM
-from lightning_gamedyn.flow.segment import Segment
 from lightning_gamedyn.solver.integrators import Modes
 from lightning_gamedyn.solver.linear import Operator, Solve, conjugate_gradient, minres
 from lightning_gamedyn.solver.metric import Chunks, PullbackMetric

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from lightning_gamedyn.errors import InputError
-from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow import BaseDistribution
 from lightning_gamedyn.flow.path import DenseOutput
 from lightning_gamedyn.solver import smoothing
 from lightning_gamedyn.solver.ensemble import Ensemble, derived_seed, power_of_two

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow import BaseDistribution
 from lightning_gamedyn.simulate import step
 
 _PATHS, _SUBSTEPS = 512, 8  # τ is needed only to within a fifth, so few will do

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from lightning_gamedyn.flow.base import BaseDistribution
+from lightning_gamedyn.flow import BaseDistribution
 from lightning_gamedyn.flow.rounded import without_tf32
 from lightning_gamedyn.solver.control import AdaptiveSteps, FixedSteps, Step, StepControl
 from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import Bulk
+from lightning_gamedyn.dynamics import SDE, Bulk
 from lightning_gamedyn.flow.frame import Frame
 from lightning_gamedyn.group import ALONE, Group
 from lightning_gamedyn.placement import running_sum

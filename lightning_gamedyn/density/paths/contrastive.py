@@ -80,13 +80,8 @@ class Logit:
 
     def keeping(self, used: Tensor) -> "Logit":
         """Return the logit with those entries of θ alone. The first always stays."""
-        return Logit(
-            self.basis, self.features[used[1:]], torch.cat([self.theta[:1], self.theta[1:][used[1:]]])
-        )
-
-    def widened(self, features: Tensor) -> "Logit":
-        theta = torch.cat([self.theta, self.theta.new_zeros(len(features))])
-        return Logit(self.basis, torch.cat([self.features, features]), theta)
+        theta = torch.cat([self.theta[:1], self.theta[1:][used[1:]]])
+        return Logit(self.basis, self.features[used[1:]], theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +101,8 @@ class Contrast:
 
     def part(self, start: float, end: float) -> "Contrast":
         """Return the points between two shares of each kind."""
-        paths, noise = (
-            points.at(slice(math.ceil(start * len(points.x)), math.ceil(end * len(points.x))))
-            for points in (self.paths, self.noise)
-        )
+        kinds = self.paths, self.noise
+        paths, noise = (p.at(slice(math.ceil(start * len(p.x)), math.ceil(end * len(p.x)))) for p in kinds)
         return replace(self, paths=paths, noise=noise)
 
     def sums(self, work: Callable[..., Sequence[Tensor]], rows: int, *columns: Tensor) -> list[Tensor]:
@@ -145,9 +138,7 @@ class Expansion:
         columns = zip(*(column.split(sizes) for column in (*self.points, labels, self.logits)), strict=True)
         sums = [self._gradients(logit, parents, *part) for part in columns]
         self.halves, slopes = map(torch.stack, zip(*sums, strict=True))
-        picked, weight = _thinned(
-            by_chunks(_interest, _ENTRIES // 16, self.points.log_g, labels, self.logits), contrast
-        )
+        picked, weight = _thinned(contrast, self.points.log_g, labels, self.logits)
         self.few, self.chance = self.points.at(picked), self.logits[picked].sigmoid()
         floor = _LEAST_CURVATURE * (labels[picked] - self.chance).abs() ** _FADING
         self.curvature = weight * (self.chance * (1 - self.chance) + floor)
@@ -155,7 +146,8 @@ class Expansion:
             factors = logit.features[parents]
             worth = slopes[0].square() / (self._sizes(logit.basis, factors) + _DAMPING)
             new, places = contrast.group.agreed(partial(_candidates, logit, factors, worth))
-            logit = logit.widened(new)
+            theta = torch.cat([logit.theta, logit.theta.new_zeros(len(new))])
+            logit = Logit(logit.basis, torch.cat([logit.features, new]), theta)
             self.halves = torch.cat([self.halves, slopes.flatten(1)[:, places]], dim=1)
         self.logit = logit
         self.hessian = self._curvatures(self.few, self.curvature)
@@ -224,9 +216,8 @@ class Expansion:
                 break
             # The Hessian's points missed a few that this step moves a long way.
             bends, rows = self._bends(change).topk(min(_INFLUENTIAL // group.size + 1, len(change)))
-            hessian += self._curvatures(
-                self.points.at(rows), (2 * bends / change[rows].square()).nan_to_num(0).clamp(min=0)
-            )
+            missed = (2 * bends / change[rows].square()).nan_to_num(0).clamp(min=0)
+            hessian += self._curvatures(self.points.at(rows), missed)
         theta = logit.theta + next(filter(is_quadratic, _STEP_SIZES), 0.0) * move
         return Logit(logit.basis, logit.features, theta).keeping((theta != 0) | (costs == 0))
 
@@ -253,9 +244,8 @@ class Expansion:
         def terms(x: Tensor, log_g: Tensor, weight: Tensor) -> list[Tensor]:
             return [(factor @ self.logit.design(x, log_g)[own]).square().sum(0) @ weight]
 
-        (total,) = self.contrast.sums(
-            terms, self.logit.rows, *self.few, self.curvature / (1 - self.chance).clamp(min=0.02)
-        )
+        weight = self.curvature / (1 - self.chance).clamp(min=0.02)
+        (total,) = self.contrast.sums(terms, self.logit.rows, *self.few, weight)
         return float(total) / (self.contrast.group.size * len(self.contrast.paths.x))
 
     def squared_bias(self) -> float:
@@ -264,11 +254,8 @@ class Expansion:
         cross = torch.linalg.solve(self.hessian[own, own], self.hessian[own, new])
         unexplained = self.hessian[new, new] - self.hessian[new, own] @ cross
         first, second = 2 * (self.halves[:, new] - self.halves[:, own] @ cross)
-        return float(
-            first
-            @ torch.linalg.solve(unexplained, second)
-            / float(self.contrast.group.sum(self.curvature.sum()))
-        )
+        total = float(self.contrast.group.sum(self.curvature.sum()))
+        return float(first @ torch.linalg.solve(unexplained, second) / total)
 
 
 def _candidates(logit: Logit, factors: Tensor, worth: Tensor) -> tuple[Tensor, Tensor]:
@@ -303,13 +290,13 @@ def _plainness(basis: Basis, factors: Tensor) -> Tensor:
     return (levels.sum(1) <= 1)[:, None] * uses.clamp(max=3) * (basis.level > 0) / basis.level.clamp(min=1)
 
 
-def _interest(log_g: Tensor, label: Tensor, logit: Tensor) -> Tensor:
-    """Rare and surprising points tell the Hessian more."""
-    return (-log_g / 2).clamp(max=_THINNEST).exp() * (0.1 + (label - logit.sigmoid()).abs())
+def _thinned(contrast: Contrast, *columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Hessian's points and their weights. Rare and surprising points tell it more."""
 
+    def interest_of(log_g: Tensor, label: Tensor, logit: Tensor) -> Tensor:
+        return (-log_g / 2).clamp(max=_THINNEST).exp() * (0.1 + (label - logit.sigmoid()).abs())
 
-def _thinned(interest: Tensor, contrast: Contrast) -> tuple[Tensor, Tensor]:
-    """Pick points for the Hessian by their interest. Return which, and their weights."""
+    interest = by_chunks(interest_of, _ENTRIES // 16, *columns)
     unit = contrast.group.sum(interest.sum()) / _HESSIAN_POINTS
     bars = torch.empty_like(interest).uniform_(generator=contrast.generator).mul_(unit)
     picked = (bars < interest).nonzero()[:, 0]

@@ -13,11 +13,9 @@ from torch import Tensor
 
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.two_sample import dependence, moment_distance
-from lightning_gamedyn.dynamics import SDE
-from lightning_gamedyn.dynamics.escape import Bulk
-from lightning_gamedyn.flow.base import uniform_cube
-from lightning_gamedyn.simulate.driver import Driver, on_grid, step_work
-from lightning_gamedyn.simulate.noise import Noise, PathState, Stream, generator_for
+from lightning_gamedyn.dynamics import SDE, Bulk
+from lightning_gamedyn.flow import uniform_cube
+from lightning_gamedyn.simulate import Driver, Noise, PathState, Stream, generator_for, on_grid, step_work
 from lightning_gamedyn.simulate.schemes import sufficient_dtype
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS, halved, time_grid
 from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
@@ -50,9 +48,11 @@ class PathEnds:
     """
 
     def __init__(self, problem: DensityProblem) -> None:
-        self.problem, self.generator = problem, _generator(problem, "paths")
+        self.problem = problem
+        self.generator = self._generator("paths")
         self._ends = torch.zeros(0, problem.sde.dim, device=problem.device)
         self._rows = self._ends.new_zeros(0, dtype=torch.int64)
+        self._dtype = sufficient_dtype([x for _, x in problem.snapshots])
         extra = min(max((DEFAULT_TOLERANCE / problem.tolerance) ** 2, 0.1), _MOST_EXTRA_WORK)
         self._work = _WORK * extra
         self._fitting_work = _FITTING_WORK + _FITTING_WORK_A_STRATEGY * problem.sde.dim
@@ -63,37 +63,36 @@ class PathEnds:
         return step_work(self.problem.sde, x, t) * (1.5 if self._dtype == torch.float64 else 1)
 
     @property
-    def error(self) -> float:
-        return self._plan.error
-
-    @property
     def most(self) -> int:
         """How many paths the work allows."""
-        return max(self._affordable(len(self._plan.times)), FEWEST_PATHS)
+        return max(self._affordable(len(self.plan.times)), FEWEST_PATHS)
 
     def first(self, count: int) -> tuple[Tensor, Tensor | None]:
         """Return the first so many ends, and the rows of a table at which they began."""
         if count > len(self._ends):
             x, rows = self._fresh(count - len(self._ends))
             self._ends, self._rows = torch.cat([self._ends.to(x), x]), torch.cat([self._rows, rows])
-        from_table = len(self.problem.start.anchors) > 1 and not self._plan.parents
+        from_table = len(self.problem.start.anchors) > 1 and not self.plan.parents
         return self._ends[:count], self._rows[:count] if from_table else None
 
     def held_out(self, count: int) -> Tensor:
         """Return the ends of paths apart from the first ones, whether or not those have been simulated."""
         apart = copy.copy(self)
-        apart._plan, apart._parents = self._plan, self._parents
-        apart.generator = _generator(self.problem, "held out")
+        apart.plan, apart._parents = self.plan, self._parents
+        apart.generator = self._generator("held out")
         return apart._fresh(count)[0]
+
+    def _generator(self, purpose: str) -> torch.Generator:
+        return generator_for(self.problem.seed, purpose, self.problem.group.rank, device=self.problem.device)
 
     def _fresh(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the ends of new paths, with NaN for those that escaped, and where each began."""
-        x, rows = self._shared(count, self._parents, self._plan.times)
+        x, rows = self._shared(count, self._parents, self.plan.times)
         return x.masked_fill_(Bulk.of(x[:FEWEST_PATHS]).escaped(x)[:, None], torch.nan), rows
 
     @cached_property
     def _parents(self) -> Tensor | None:
-        return self._shared(self._plan.parents, None, self._plan.early)[0] if self._plan.parents else None
+        return self._shared(self.plan.parents, None, self.plan.early)[0] if self.plan.parents else None
 
     def _shared(self, count: int, parents: Tensor | None, times: Sequence[float]) -> tuple[Tensor, Tensor]:
         group = self.problem.group
@@ -108,10 +107,8 @@ class PathEnds:
         """Return points and their rows. Each parent, or row of a table, is taken equally often."""
         start = self.problem.start
         rows = len(start.anchors if parents is None else parents)
-        picked = (
-            torch.randperm(max(count, rows), generator=self.generator, device=self.problem.device)[:count]
-            % rows
-        )
+        order = torch.randperm(max(count, rows), generator=self.generator, device=self.problem.device)
+        picked = order[:count] % rows
         if parents is not None:
             return parents[picked], picked
         cube = uniform_cube(count, start.columns, self.generator)
@@ -119,19 +116,12 @@ class PathEnds:
             cube[:, 0] = (picked.double() + 0.5) / rows
         return by_chunks(start.sample, FEWEST_PATHS, cube).to(self._dtype), picked
 
-    @cached_property
-    def _dtype(self) -> torch.dtype:
-        return sufficient_dtype([x for _, x in self.problem.snapshots])
-
     def _affordable(self, steps: int) -> int:
         work = steps * self._step_work + self._fitting_work
         return int(min(self._work / work, _MOST_ENTRIES / self.problem.sde.dim))
 
-    def _pairs(self, steps: int) -> int:
-        return min(max(self._affordable(steps) // 40, _FEWEST_PAIRS), _PAIRS)
-
     @cached_property
-    def _plan(self) -> _Plan:
+    def plan(self) -> _Plan:
         return self.problem.group.agreed(self._planned) if self.problem.t > 0 else _Plan([0.0])
 
     def _planned(self) -> _Plan:
@@ -142,7 +132,8 @@ class PathEnds:
         while 2 * len(times) * self._step_work < _CHEAP_STEPS * self._fitting_work:
             times = halved(times)
         for halvings in range(_MOST_HALVINGS + 1):
-            error = step_error(sde, self._starts(self._pairs(len(times)), parents)[0], times, self.generator)
+            pairs = min(max(self._affordable(len(times)) // 40, _FEWEST_PAIRS), _PAIRS)
+            error = step_error(sde, self._starts(pairs, parents)[0], times, self.generator)
             # Shorter steps mean fewer paths, whose own error may soon be the larger.
             if error < goal or self._affordable(2 * len(times)) * error**2 < 10 or halvings == _MOST_HALVINGS:
                 break
@@ -155,9 +146,8 @@ class PathEnds:
         if len(times) * self._step_work < self._fitting_work:
             return _Plan(times), None
         count = min(max(self._affordable(len(times)) // 4, 4 * _FEWEST_PAIRS), _MOST_PARENTS)
-        cuts = sorted(
-            {bisect_left(times, t - t / 2**k) for k in range(1, 12)} & set(range(1, len(times) - 32))
-        )
+        places = {bisect_left(times, t - t / 2**k) for k in range(1, 12)}
+        cuts = sorted(cut for cut in places if 0 < cut < len(times) - 32)
         states = [self._starts(4 * _FEWEST_PAIRS, None)[0]]
         for a, b in pairwise([0, *cuts, len(times) - 1]):
             states.append(self._ends_of(states[-1], times[a : b + 1]))
@@ -167,10 +157,6 @@ class PathEnds:
             if error < _STEP_SHARE * self.problem.tolerance:
                 return _Plan(times[cut:], error, count, times[: cut + 1]), state
         return _Plan(times), None
-
-
-def _generator(problem: DensityProblem, purpose: str) -> torch.Generator:
-    return generator_for(problem.seed, purpose, problem.group.rank, device=problem.device)
 
 
 def step_error(sde: SDE, x: Tensor, times: list[float], generator: torch.Generator) -> float:

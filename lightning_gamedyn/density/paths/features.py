@@ -39,9 +39,8 @@ class Basis:
         square = v * v
         polynomials = [u, (u * u - 1) / 2, (square - 3) * v / 2.5, ((square - 6) * square + 3) / 5]
         rows, k = placed(self._rows if waves is None else waves, x, torch.int64)
-        values = torch.cat([x.new_ones(1, len(x)), *polynomials, (u / _WAVE_WIDTH).sigmoid()]).index_select(
-            0, rows
-        )
+        sigmoids = (u / _WAVE_WIDTH).sigmoid()
+        values = torch.cat([x.new_ones(1, len(x)), *polynomials, sigmoids]).index_select(0, rows)
         values[self.first_wave :].mul_(math.pi * k[self.first_wave :, None].to(x)).cos_()
         return values
 
@@ -59,9 +58,8 @@ class Basis:
         """Return the waves that the features use, and the features as indices into the values with those."""
         is_wave = features >= self.first_wave
         waves, places = features[is_wave].unique(return_inverse=True)
-        return self._rows[:, torch.cat([torch.arange(self.first_wave), waves])], features.masked_scatter(
-            is_wave, places + self.first_wave
-        )
+        rows = self._rows[:, torch.cat([torch.arange(self.first_wave), waves])]
+        return rows, features.masked_scatter(is_wave, places + self.first_wave)
 
     @cached_property
     def level(self) -> Tensor:
@@ -104,9 +102,8 @@ def directions(x: Tensor, axes: Tensor, generator: torch.Generator) -> Tensor:
         return [(bent @ x).T, bent.square().sum(1), (size + (-2 * size).exp_().log1p_()).sum(1)]
 
     for batch in [x[:_ICA_BATCH]] * _ICA_STEPS + [x] * _ICA_POLISH:
-        pull, squares, log_cosh = (
-            total.to(x) / len(batch) for total in summed(moments, 4 * _ICA_BATCH, batch)
-        )
+        totals = summed(moments, 4 * _ICA_BATCH, batch)
+        pull, squares, log_cosh = (total.to(x) / len(batch) for total in totals)
         moved = pull - turn * (1 - squares)
         left, _, right = torch.linalg.svd(moved * (moved * turn).sum(0).sign())
         turn = left @ right

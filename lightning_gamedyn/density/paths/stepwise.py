@@ -25,9 +25,8 @@ def select(hessian: Tensor, target: Tensor, costs: Tensor, active: int) -> Tenso
     def loss(theta: Tensor) -> float:
         return float(theta @ (hessian @ theta - 2 * target) + costs[theta != 0].sum())
 
-    return min(
-        in_threads(_search, [(hessian, target, costs, k) for k in sorted({active, len(target)})]), key=loss
-    )
+    starts = [(hessian, target, costs, k) for k in sorted({active, len(target)})]
+    return min(in_threads(_search, starts), key=loss)
 
 
 @np.errstate(all="ignore")
@@ -58,9 +57,8 @@ class _Tableau:
         cross = inverse @ hessian[:active, active:]
         rest = hessian[active:, active:] - hessian[active:, :active] @ cross
         self.first = torch.cat([torch.cat([-inverse, cross], 1), torch.cat([cross.T, rest], 1)]).numpy()
-        self.target = torch.cat(
-            [inverse @ target[:active], target[active:] - cross.T @ target[:active]]
-        ).numpy()
+        gradient = target[active:] - cross.T @ target[:active]
+        self.target = torch.cat([inverse @ target[:active], gradient]).numpy()
         self.diagonal = self.first.diagonal().copy()
         self.chosen = np.arange(len(target)) < active
         self.changes = np.empty((len(target) + 2 * _MOST_ADDED, len(target)))

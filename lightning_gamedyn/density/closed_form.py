@@ -1,21 +1,47 @@
-"""The closed form: an affine drift and constant noise carry normal laws to normal laws."""
+"""The method ``closed_form``: an affine drift and constant noise carry normal laws to normal laws.
+
+If the drift changes with time or with the population, the moments come from an ODE.
+"""
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.integrate import RK45
 from torch import Tensor
 
-from lightning_gamedyn.density.closed_form.moments import Transition, coefficients, integrated, widened
-from lightning_gamedyn.density.method import BlockMethod
+from lightning_gamedyn.density.method import BlockMethod, Factor
 from lightning_gamedyn.density.mixture import NormalMixture
 from lightning_gamedyn.density.problem import DensityProblem
-from lightning_gamedyn.density.product import Factor
+from lightning_gamedyn.dynamics import GradientPlay
+from lightning_gamedyn.flow import sobol_cube
 from lightning_gamedyn.simulate.time_grid import TV_PER_RMS
 
 _MOST_ROWS = 20_000  # of a table. Each point of log_prob is compared with all of them.
 _CLEAR_OF_WALLS = 5.5  # standard deviations, which one path in 50 million crosses at any one time
 _DOUBLINGS = 8  # the walls are looked at 2^this times, and at every halving of the first of those
 _ENTROPY_ENTRIES = 2**28
+_ROUNDING, _ACCURACY = 1e-9, 1e-7
+_FEWEST_STEPS, _MOST_STEPS = 100, 5000  # a pulse in t can hide between steps; a stiff game is left to others
+_POPULATION, _PROBES = 4096, 16
+
+
+class Transition(NamedTuple):
+    """Over some time, x goes to ``flow @ x + shift``, plus normal noise of that ``covariance``."""
+
+    flow: Tensor
+    shift: Tensor
+    covariance: Tensor
+
+    def then(self, later: "Transition") -> "Transition":
+        flow, shift, covariance = later
+        carried = flow @ self.covariance @ flow.T
+        return Transition(flow @ self.flow, flow @ self.shift + shift, carried + covariance)
+
+
+class _NotAffine(Exception):
+    pass
 
 
 class ClosedForm(BlockMethod):
@@ -55,7 +81,7 @@ class ClosedForm(BlockMethod):
         error = 0.0
         if problem.is_own_population(block) and problem.t > 0:
             # Other points for the population show what its means owe to them.
-            other = integrated(problem, block, _first(problem, block), problem.seed + 1)
+            other = _integrated(problem, block, _first(problem, block), problem.seed + 1)
             error = _distance(last, other[-1], anchors) if other else 1.0
         return Factor(self.name, block, law, error, _entropy(law, problem.generator()))
 
@@ -69,9 +95,9 @@ def _transitions(problem: DensityProblem, block: list[int]) -> list[Transition]:
     """Return the transitions to several times, of which the problem's is the last. None, if not affine."""
     first = _first(problem, block)
     if not problem.sde.autonomous and problem.t != 0:
-        return integrated(problem, block, first, problem.seed)
-    x = torch.cat([widened(problem, x) for _, x in problem.snapshots])
-    if (found := coefficients(problem, problem.sde.drift, x, 0.0, block)) is None:
+        return _integrated(problem, block, first, problem.seed)
+    x = torch.cat([_widened(problem, x) for _, x in problem.snapshots])
+    if (found := _coefficients(problem, problem.sde.drift, x, 0.0, block)) is None:
         return []
     doubled, seen, now = _doubled(*found, problem.t), [], first
     if problem.sde.domain.restricted(block).walled:
@@ -118,3 +144,78 @@ def _entropy(law: NormalMixture, generator: torch.Generator) -> float:
     gaps = torch.randn(count, d, dtype=torch.float64, generator=generator) @ bump.factors[0].T
     x = law.means[torch.arange(count) * rows // count] + gaps
     return own + float((bump.log_prob(gaps) - law.log_prob(x)).mean())
+
+
+def _coefficients(
+    problem: DensityProblem, drift: GradientPlay, x: Tensor, t: float, block: list[int]
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Return A, b and Q, if the drift is ``A x + b`` and the noise's covariance Q at all these points."""
+    values = drift(x, t)[:, block]
+    matrix = drift.jacobian(x[-1:], t)[0][block][:, block]
+    offsets = values - x[:, block] @ matrix.T
+    size = (values.abs() + x[:, block].abs() @ matrix.abs().T).amax(0)
+    sigma = problem.sde.diffusion.strength(x, t).expand_as(x)[:, block]
+    if not (((offsets - offsets[-1]).abs() <= _ROUNDING * size).all() and (sigma == sigma[0]).all()):
+        return None
+    return matrix, offsets[-1], problem.covariance(x[:1], t, block)[0]
+
+
+def _widened(problem: DensityProblem, x: Tensor) -> Tensor:
+    """Return the draws, and the same spread three times as wide, for a kink or a bend in the tails."""
+    return problem.sde.domain.clamp(torch.cat([x, x.mean(0).lerp(x, 3.0)]))
+
+
+def _integrated(problem: DensityProblem, block: list[int], first: Transition, seed: int) -> list[Transition]:
+    """Return the transition at each step, or none if the drift is not affine.
+
+    If the block holds all the strategies, it is its own population, which the seed lays out as points.
+    """
+    drift, k, anchors = problem.sde.drift, len(block), problem.start.anchors[:, block]
+    if not all(_coefficients(problem, drift, _widened(problem, x), t, block) for t, x in problem.snapshots):
+        return []
+    last = problem.snapshots[-1].x
+    probes = _widened(problem, torch.cat([x[:1] for _, x in problem.snapshots] + [last[:_PROBES]]))
+    normal = _normal_points(len(anchors), k, seed) if problem.is_own_population(block) else None
+
+    def unpacked(y: np.ndarray) -> Transition:
+        flow, shift, covariance = torch.from_numpy(y.copy()).split([k * k, k, k * k])
+        return Transition(flow.view(k, k), shift, covariance.view(k, k))
+
+    def rate(t: float, y: np.ndarray) -> np.ndarray:
+        (flow, shift, covariance), facing = unpacked(y), drift
+        if normal is not None:
+            values, axes = torch.linalg.eigh(covariance)
+            root = axes * values.clamp(min=0).sqrt() @ axes.T
+            facing = drift.among((anchors @ flow.T + shift + normal @ root).flatten(0, 1))
+        if (found := _coefficients(problem, facing, probes, t, block)) is None:
+            raise _NotAffine
+        matrix, offset, noise = found
+        spreading = matrix @ covariance
+        return _packed(matrix @ flow, matrix @ shift + offset, spreading + spreading.T + noise)
+
+    spread = last[:, block].std(0).clamp(min=1e-100)
+    units = _packed(spread[:, None] / (spread + anchors.abs().amax(0)), spread, spread.outer(spread))
+    is_timeless = drift.among(last).autonomous and problem.sde.diffusion.autonomous
+    # The walls are looked at after each step.
+    longest = problem.t / (1 if is_timeless and not problem.sde.domain.walled else _FEWEST_STEPS)
+    limits = {"rtol": _ACCURACY, "atol": _ACCURACY * units, "max_step": longest}
+    try:
+        steps, seen = RK45(rate, 0.0, _packed(*first), problem.t, **limits), [first]
+        while steps.status == "running" and len(seen) < _MOST_STEPS:
+            steps.step()
+            seen.append(unpacked(steps.y))
+    except (_NotAffine, torch.linalg.LinAlgError):
+        return []
+    return seen if steps.status == "finished" else []
+
+
+def _packed(*parts: Tensor) -> np.ndarray:
+    return torch.cat([part.flatten() for part in parts]).numpy()
+
+
+def _normal_points(rows: int, k: int, seed: int) -> Tensor:
+    """Return ``(count, rows, k)`` points, whose first three moments are exactly the standard normal law's."""
+    pairs = math.ceil(max(_POPULATION, 4 * k) / 2 / rows)
+    z = torch.special.ndtri(sobol_cube(pairs * rows, k, seed))
+    z = z @ torch.linalg.cholesky(z.T @ z / len(z)).inverse().T
+    return torch.cat([z, -z]).view(-1, rows, k)

@@ -1,1 +1,0 @@
-"""The method ``closed_form``: an affine drift and constant noise carry normal laws to normal laws."""
