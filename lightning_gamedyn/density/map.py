@@ -9,7 +9,8 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from lightning_gamedyn.density.method import Density, Method, mean_field_error, plain_torch
+from lightning_gamedyn.density.mean_field import mean_field_error
+from lightning_gamedyn.density.method import Density, Method, plain_torch
 from lightning_gamedyn.density.paths.ends import PathEnds
 from lightning_gamedyn.density.problem import DensityProblem
 from lightning_gamedyn.density.two_sample import errors_of_rivals

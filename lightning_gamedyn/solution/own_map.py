@@ -2,14 +2,10 @@
 
 Noise wipes out a law's fine detail, but a chain of segments keeps its errors for ever, and costs more the
 longer it gets. So the map starts anew a few segments before that time, from a smooth base.
-
-A density rests on the map's derivatives. So the natural-gradient steps over that window are in the strong
-form in any dimension, and have more features and samples than a whole fit can afford.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,20 +15,12 @@ from lightning_gamedyn.density.map import MapDensity
 from lightning_gamedyn.density.mixture import fit_mixture
 from lightning_gamedyn.density.problem import DensityProblem, independent_blocks
 from lightning_gamedyn.dynamics import Box
-from lightning_gamedyn.errors import SolverError
-from lightning_gamedyn.flow import BaseDistribution, MapPath
+from lightning_gamedyn.flow import MapPath
 from lightning_gamedyn.flow.mixture import MixtureBase
-from lightning_gamedyn.group import Group
 from lightning_gamedyn.solution.sampler import Sampler
-from lightning_gamedyn.solver.control import AdaptiveSteps
+from lightning_gamedyn.solution.window import Window, carried
 from lightning_gamedyn.solver.ensemble import power_of_two
-from lightning_gamedyn.solver.network.ansatz import NetworkAnsatz
-from lightning_gamedyn.solver.options import SolverOptions
-from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE, Problem
-from lightning_gamedyn.solver.restart import Restarts
-from lightning_gamedyn.solver.ridge.ansatz import RidgeAnsatz
-from lightning_gamedyn.solver.solver import Solver
-from lightning_gamedyn.solver.state import State
+from lightning_gamedyn.solver.problem import DEFAULT_TOLERANCE
 
 _MOST_STRATEGIES = 24  # beyond which a score costs too much to carry, and a mixture has too few components
 # In segments of the fit: a window, and the longest chain that is better taken from the start itself.
@@ -44,18 +32,6 @@ _RELAXATIONS, _PROBES = 3.0, 64
 _POINTS, _FEWEST_POINTS, _MOST_POINTS, _WORK = 2**17, 2**13, 2**20, 3e10
 _COMPONENTS_A_STRATEGY, _MOST_AT_WALLS, _POINTS_A_PARAMETER, _EM_STEPS = 24, 12, 32, 100
 _COMPARED = 4096  # paths, which tell the better of two maps unless they are within about 1% of each other
-_OBLIQUE, _ALL_OBLIQUE = 50, 200  # features for each dimension, and in all
-_SAMPLES_AN_OBLIQUE, _NETWORK_SAMPLES = 80, 4096
-# The tolerance is a share of the fit's. A looser solve, or more damping, leaves out a network's finer modes.
-_LINEAR_TOLERANCE, _MOST_ITERATIONS = 0.1, 150
-_FEWEST_STEPS = 4  # as in a whole fit
-_SPARE_SEGMENTS, _STEPS_A_SEGMENT = 4, 8  # A window that needs more than these has a score that has blown up.
-
-
-class Window(NamedTuple):
-    begin: float
-    end: float
-    segments: float  # that the fit took for it
 
 
 def can_improve(path: MapPath, t: float) -> bool:
@@ -80,7 +56,7 @@ def own_map(problem: DensityProblem, paths: Sampler) -> MapPath | None:
                 base = mixture_base(points, problem.once(independent_blocks), problem.sde.domain)
             except torch.linalg.LinAlgError:  # the law lies on a surface, or all but
                 return None
-        if (new := _carried(problem, base, window)) is None:
+        if (new := carried(problem, base, window)) is None:
             continue
         # The slope of the likelihood of a mixture of the two, at equal weights. No single point can rule it.
         slopes = ((MapDensity(new, t, inset=False).log_prob(true) - before) / 2).tanh().nan_to_num(0)
@@ -122,49 +98,3 @@ def mixture_base(x: Tensor, blocks: list[list[int]], domain: Box) -> MixtureBase
         log_weights[:, number] = mixture.weights.log().to(x)
     base = MixtureBase(centre[None], 0 * std, std, domain.to(x.device), means, roots, log_weights, numbers)
     return base.fitted_to_walls(x) if domain.walled else base
-
-
-class _FineRidges(RidgeAnsatz):
-    # The base's score has ripples that soon fade. Narrow features would chase them, and wide ones need less
-    # damping.
-    finest, strong_damping = 0.25, 1e-7
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._usual = min(_OBLIQUE * problem.sde.dim, _ALL_OBLIQUE)
-        self.oblique = round(self._usual * min(problem.effort, 2))
-
-    def sample_count(self, state: State) -> float:
-        return _SAMPLES_AN_OBLIQUE * self._usual
-
-
-class _FineNetwork(NetworkAnsatz):
-    damping = 1e-7
-
-    def sample_count(self, state: State) -> float:
-        return _NETWORK_SAMPLES
-
-
-def _carried(problem: DensityProblem, base: BaseDistribution, window: Window) -> MapPath | None:
-    """Return a map with the fitted one's field, over the window, or None if it breaks down."""
-    (begin, end, segments), fitted, network = window, problem.path, problem.path.network
-    most = segments + max(_SPARE_SEGMENTS, segments / 2)
-    solves = {"linear_tolerance": _LINEAR_TOLERANCE * problem.tolerance, "max_iterations": _MOST_ITERATIONS}
-    method = getattr(fitted.chain[-1].segment, "method", "euler")
-    options = SolverOptions(form="strong", ode_method=method, **solves)  # type: ignore[arg-type]
-    alone = Group(device=fitted.device)
-    posed = Problem(
-        problem.sde, end, problem.tolerance, None, problem.seed, None, None, network, options, alone
-    )
-    ansatz = _FineNetwork(posed, network) if network else _FineRidges(posed)
-    restarts = Restarts(posed, base.to("cpu"), ansatz)
-    state = replace(restarts.first_state(), t=begin, dt=(end - begin) / _FEWEST_STEPS)
-    solver = Solver(posed, restarts, AdaptiveSteps(posed), state)
-    while solver.state.t < end:
-        if len(solver.state.chain) > most or solver.state.advances > _STEPS_A_SEGMENT * most:
-            return None
-        try:
-            solver.step()
-        except SolverError:
-            return None
-    return MapPath(base, state.tau, state.blur, solver.state.chain, network)
