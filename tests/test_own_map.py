@@ -112,6 +112,18 @@ def test_auto_draws_from_the_map_alone_within_the_tolerance(long_fit, monkeypatc
     assert torch.equal(*(solution.at(100.0, method).sample((50,), seeded()) for method in ("auto", "map")))
 
 
+def test_auto_tries_the_map_for_more_strategies_once_the_sdes_steps_are_many():
+    solution = solve(
+        Formula(["-x1^2 - x1", "-x2^2", "-x3^2"], 0.5, lower=0),
+        Uniform(0, 1),
+        12.0,
+        tolerance=0.05,
+        form="weak",
+    )
+    assert solution._drawing(0.5).step_count > 0 and solution._finished(12.0).step_count > 500
+    assert torch.equal(*(solution.at(12.0, method).sample((50,), seeded()) for method in ("auto", "map")))
+
+
 def test_a_poor_new_map_is_dropped_and_the_sde_finishes_the_draws(monkeypatch):
     fitted = own_map.mixture_base
     monkeypatch.setattr(own_map, "mixture_base", lambda x, *rest: fitted(x + 1, *rest))

@@ -25,7 +25,8 @@ def sampled(law, n, seed=0):
 @pytest.fixture
 def by_the_sde(monkeypatch):
     """Have the SDE finish the draws, as it does where the map is not known to be within the tolerance."""
-    monkeypatch.setattr(auto, "_MOST_VOUCHED_FOR", 0)
+    monkeypatch.setattr(auto, "_MOST_TRIED", 0)
+    monkeypatch.setattr(auto, "_ALWAYS_TRIED", 0)
 
 
 @pytest.fixture(scope="module")

@@ -17,8 +17,9 @@ from lightning_gamedyn.flow import MapPath
 # The surest first.
 BLOCK_METHODS: dict[str, BlockMethod] = {m.name: m for m in (ClosedForm(), Grid(), Gibbs(), FromPaths())}
 _BEST_OF_PATHS = 0.002  # in total variation. No affordable number of them does better.
-# Strategies. With more the peer is a fit to paths, which is dear, and itself errs by about a tolerance.
-_MOST_VOUCHED_FOR = 2
+# The map's own law is tried for up to so many strategies. Above the first number that takes about a minute,
+# and succeeds only once a law has long settled, which is also when the SDE's steps are many.
+_ALWAYS_TRIED, _MOST_TRIED, _MANY_STEPS = 2, 6, 500
 _MOST_SEGMENTS = 12  # curved ones. On a cycle, where errors do not fade, more add up to over a tolerance.
 
 
@@ -63,9 +64,9 @@ def _best_factor(problem: DensityProblem, block: list[int]) -> Factor | None:
     return min(found, key=lambda factor: factor.error, default=None)
 
 
-def has_sure_peer(dim: int) -> bool:
-    """Whether a quick density can show the map to be within the tolerance."""
-    return dim <= _MOST_VOUCHED_FOR
+def is_map_tried(dim: int, sde_steps: int) -> bool:
+    """Whether to see if the map's own law can draw in place of so many steps of the SDE."""
+    return dim <= (_MOST_TRIED if sde_steps >= _MANY_STEPS else _ALWAYS_TRIED)
 
 
 def map_draws_alone(peer: Density, own: Callable[[], MapPath], t: float, tolerance: float) -> bool:
@@ -73,7 +74,8 @@ def map_draws_alone(peer: Density, own: Callable[[], MapPath], t: float, toleran
     if peer.method == "map" or not peer.error < tolerance:
         return False
     with plain_torch():
-        return distance_of_map(own(), t, peer) + peer.error <= tolerance
+        # The two errors add in squares, and the peer's may be half of what it estimates.
+        return distance_of_map(own(), t, peer) <= math.hypot(tolerance, peer.error / 2)
 
 
 def end_of_map(path: MapPath, noise: Diffusion, t: float) -> float:

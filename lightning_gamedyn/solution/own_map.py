@@ -30,7 +30,7 @@ _SEGMENTS = {"ridges": (4, 12), "network": (2, 2)}
 _RELAXATIONS, _PROBES = 3.0, 64
 # Points for a base, at the usual tolerance. They give a well's weight to 0.15%.
 _POINTS, _FEWEST_POINTS, _MOST_POINTS, _WORK = 2**17, 2**13, 2**20, 3e10
-_COMPONENTS_A_STRATEGY, _MOST_AT_WALLS, _POINTS_A_PARAMETER, _EM_STEPS = 24, 12, 32, 100
+_COMPONENTS_A_STRATEGY, _MOST_AT_WALLS, _POINTS_A_PARAMETER, _EM_STEPS = 24, 12, 8, 100
 _COMPARED = 4096  # paths, which tell the better of two maps unless they are within about 1% of each other
 
 

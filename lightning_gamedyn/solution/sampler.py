@@ -66,6 +66,10 @@ class Sampler:
         return x[~steps.box.holds(x)]
 
     @property
+    def step_count(self) -> int:
+        return len(self.steps.times) - 1 if self.steps else 0
+
+    @property
     def _finer(self) -> float:
         # A looser tolerance is meant for the fit, and would save the draws little.
         return max(DEFAULT_TOLERANCE / self.tolerance, 1)

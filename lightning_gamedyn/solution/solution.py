@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_gamedyn.arguments import number, shown
-from lightning_gamedyn.density.auto import end_of_map, has_sure_peer, map_draws_alone
+from lightning_gamedyn.density.auto import end_of_map, is_map_tried, map_draws_alone
 from lightning_gamedyn.density.problem import DensityProblem, snapshots_of
 from lightning_gamedyn.dynamics import SDE, Box, Diffusion
 from lightning_gamedyn.errors import InputError
@@ -140,8 +140,7 @@ class Solution:
         """Return where the law at ``t_end`` comes from, by default. That does not find its density."""
         if (found := self.densities.chosen.get(self.t_end)) is None and self._is_map_tried(self.t_end):
             return Sources(None, None)
-        steps = self._drawing(self.t_end).steps
-        return Sources(found.method if found else None, len(steps.times) - 1 if steps else 0)
+        return Sources(found.method if found else None, self._drawing(self.t_end).step_count)
 
     def at(self, t: float, method: str = "auto") -> Law:
         """Return the law at time t, as a ``torch.distributions.Distribution``. At ``inf`` it is at rest.
@@ -222,8 +221,9 @@ class Solution:
         return self._finished(t)
 
     def _is_map_tried(self, t: float) -> bool:
-        is_late = t > max(self._finished(t).since, self.densities.fitted_until)
-        return is_late and has_sure_peer(self.domain.dim) and not self._no_density(t)
+        finished = self._finished(t)
+        is_late = t > max(finished.since, self.densities.fitted_until) and not self._no_density(t)
+        return is_late and is_map_tried(self.domain.dim, finished.step_count)
 
     def _own_map(self, t: float) -> MapPath:
         path, sde, is_old = self.path, self.sde, t <= self.densities.fitted_until
