@@ -64,9 +64,9 @@ def _best_factor(problem: DensityProblem, block: list[int]) -> Factor | None:
     return min(found, key=lambda factor: factor.error, default=None)
 
 
-def is_map_tried(dim: int, sde_steps: int) -> bool:
+def is_map_tried(dim: int, sde_steps: Callable[[], int]) -> bool:
     """Whether to see if the map's own law can draw in place of so many steps of the SDE."""
-    return dim <= (_MOST_TRIED if sde_steps >= _MANY_STEPS else _ALWAYS_TRIED)
+    return dim <= _ALWAYS_TRIED or (dim <= _MOST_TRIED and sde_steps() >= _MANY_STEPS)
 
 
 def map_draws_alone(peer: Density, own: Callable[[], MapPath], t: float, tolerance: float) -> bool:

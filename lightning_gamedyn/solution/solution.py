@@ -223,7 +223,7 @@ class Solution:
     def _is_map_tried(self, t: float) -> bool:
         finished = self._finished(t)
         is_late = t > max(finished.since, self.densities.fitted_until) and not self._no_density(t)
-        return is_late and is_map_tried(self.domain.dim, finished.step_count)
+        return is_late and is_map_tried(self.domain.dim, lambda: finished.step_count)
 
     def _own_map(self, t: float) -> MapPath:
         path, sde, is_old = self.path, self.sde, t <= self.densities.fitted_until
