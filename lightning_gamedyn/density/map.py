@@ -112,8 +112,8 @@ def errors_beside(problem: DensityProblem, own: MapDensity, peer: Density) -> tu
 def distance_of_map(path: MapPath, t: float, peer: Density) -> float:
     """Return the total variation between the map's law and a peer's density, from the map's draws."""
     z = path.starting_points(sobol_cube(_POINTS, path.start.columns), t)
-    x, log_det = path.map(t).forward_with_log_det(z)
-    return _distance(peer.log_prob(x) - path.base(t).log_prob(z) + log_det)
+    x, log_prob = path.map(t).forward_with_log_prob(path.base(t), z)
+    return _distance(peer.log_prob(x) - log_prob)
 
 
 def _distance(log_ratio: Tensor) -> float:

@@ -59,12 +59,12 @@ class Composition:
             x = torch.cat([segment.forward(part, theta).T for part in x.split(rows)], dim=1).T
         return x.contiguous()
 
-    def forward_with_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        log_det = x.new_zeros(len(x))
+    def forward_with_log_prob(self, base: BaseDistribution, z: Tensor) -> tuple[Tensor, Tensor]:
+        x, log_det = z, z.new_zeros(len(z))
         for segment, theta in self.parts:
             shift, jacobian = segment.evaluation(segment.frame.standard(x)).differentiate(theta)
             x, log_det = segment.frame.displaced(x, shift), log_det + torch.linalg.slogdet(jacobian)[1]
-        return x, log_det
+        return x, base.log_prob(z) - log_det
 
     def inverse(self, x: Tensor) -> tuple[Tensor, Tensor]:
         log_det = x.new_zeros(len(x))

@@ -111,10 +111,9 @@ class MapLaw(Law, TransformedDistribution):
         cubes = uniform_cube(shape[:-1].numel(), path.start.columns, generator, self._device)
         draws, log_probs = [], []
         for cube in cubes.split(self._map.rows // 4):
-            z = path.starting_points(cube, self.t)
-            x, log_det = self._map.forward_with_log_det(z)
+            x, log_prob = self._map.forward_with_log_prob(self._reference, path.starting_points(cube, self.t))
             draws.append(self._rounded(x, self.dtype))
-            log_probs.append(self._reference.log_prob(z) - log_det + self._domain.log_slope(x))
+            log_probs.append(log_prob + self._domain.log_slope(x))
         return torch.cat(draws).view(shape), torch.cat(log_probs).to(self.dtype).view(shape[:-1])
 
 

@@ -138,7 +138,8 @@ class Solution:
 
     def sources(self) -> Sources:
         """Return where the law at ``t_end`` comes from, by default. That does not find its density."""
-        if (found := self.densities.chosen.get(self.t_end)) is None and self._is_map_tried(self.t_end):
+        found = self.densities.chosen.get(self.t_end)
+        if found is None and self._is_map_tried(self._finished(self.t_end)):
             return Sources(None, None)
         return Sources(found.method if found else None, self._drawing(self.t_end).step_count)
 
@@ -215,13 +216,13 @@ class Solution:
 
     def _drawing(self, t: float) -> Sampler:
         """Return what draws by default: the map alone, wherever it is within the tolerance."""
-        own = partial(self._own_map, t)
-        if self._is_map_tried(t) and map_draws_alone(self._density(t).density, own, t, self.tolerance):
+        finished, own = self._finished(t), partial(self._own_map, t)
+        if self._is_map_tried(finished) and map_draws_alone(self._density(t).density, own, t, self.tolerance):
             return self._mapped(t)
-        return self._finished(t)
+        return finished
 
-    def _is_map_tried(self, t: float) -> bool:
-        finished = self._finished(t)
+    def _is_map_tried(self, finished: Sampler) -> bool:
+        t = finished.t
         is_late = t > max(finished.since, self.densities.fitted_until) and not self._no_density(t)
         return is_late and is_map_tried(self.domain.dim, lambda: finished.step_count)
 
